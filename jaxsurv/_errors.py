@@ -1,0 +1,47 @@
+"""The exceptions and warnings that every layer shares."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+_SHOWN = 5
+
+
+class DataError(ValueError):
+    """The data cannot be analysed as given. The message names the column, the rows and the fix."""
+
+
+class DataWarning(UserWarning):
+    """The analysis went ahead, but left something out, such as rows with missing values."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An estimate is not at a proper maximum of the likelihood. The message names the parameter."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the user's code that called into the package."""
+    package, level = os.path.dirname(__file__), 1
+    frame: Any = sys._getframe()
+    while frame and (frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listed(items: Iterable[Any], shown: int = _SHOWN) -> str:
+    """The first few items, quoted where they are text, and a count of the rest."""
+    values = [item.item() if isinstance(item, np.generic) else item for item in items]
+    text = ", ".join(repr(value) for value in values[:shown])
+    return text if len(values) <= shown else f"{text} and {len(values) - shown:,} more"
+
+
+def rows_text(positions: Any) -> str:
+    """'rows 3, 8 and 12 more', for row positions counted from 0."""
+    positions = np.asarray(positions)
+    text = ", ".join(str(position) for position in positions[:_SHOWN])
+    rest = f" and {len(positions) - _SHOWN:,} more" if len(positions) > _SHOWN else ""
+    return f"row{'s' if len(positions) > 1 else ''} {text}{rest}"

@@ -1,0 +1,1 @@
+"""Lifetime distributions: the base class, one file a family, and the wrappers."""

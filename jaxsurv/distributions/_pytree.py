@@ -1,0 +1,165 @@
+"""Turns a class of annotated parameters into an immutable pytree, and walks such trees."""
+
+import dataclasses
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._links import VECTOR, Link
+
+
+class Parameter(NamedTuple):
+    name: str
+    link: Link
+    is_vector: bool
+
+
+def as_real(x: Any) -> Any:
+    """Numbers as floats, left on the host so that they take the precision of the later computation."""
+    if isinstance(x, jax.Array | float):
+        return x
+    if isinstance(x, int):
+        return float(x)
+    if isinstance(x, list | tuple) and any(isinstance(item, jax.Array) for item in jax.tree.leaves(x)):
+        return jnp.asarray(x)
+    array = np.asarray(x)
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"expected numbers, got {x!r:.60}")
+    return array if array.dtype.kind == "f" else array.astype(float)
+
+
+def common_dtype(*trees: Any) -> Any:
+    return jnp.result_type(float, *jax.tree.leaves(trees))
+
+
+def _hashable(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        value = value.tolist()
+    return tuple(_hashable(item) for item in value) if isinstance(value, list | tuple | range) else value
+
+
+def _resolved(cls: type, annotation: Any) -> Any:
+    if not isinstance(annotation, str):
+        return annotation
+    from . import _links
+
+    # Under `from __future__ import annotations`, the name `js` may be local to the function that made the class.
+    name = annotation.rpartition(".")[2]
+    if name in ("Positive", "Real", "Probability"):
+        return getattr(_links, name)
+    try:
+        return eval(annotation, vars(sys.modules[cls.__module__]))
+    except NameError:
+        return annotation
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+class ParameterTree:
+    """Fields annotated with a link are leaves, fields annotated with a tree class are subtrees, the rest are static."""
+
+    _parameters = ()  # type: tuple[Parameter, ...]
+    _children = ()  # type: tuple[str, ...]
+    _static = ()  # type: tuple[str, ...]
+    # Link values, where the tree was built from them: exact, and valid even if the natural value overflows.
+    _links = None  # type: dict[str, Any] | None
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        doc = cls.__doc__
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        cls.__doc__ = doc or cls.__doc__
+        kinds = {field.name: _resolved(cls, field.type) for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
+        kinds.pop("main_parameter", None)
+        notes = {name: getattr(kind, "__metadata__", ()) for name, kind in kinds.items()}
+        cls._parameters = tuple(
+            Parameter(name, link, VECTOR in notes[name])
+            for name in kinds
+            for link in [note for note in notes[name] if isinstance(note, Link)][-1:]
+        )
+        cls._children = tuple(
+            n for n, kind in kinds.items() if isinstance(kind, type) and issubclass(kind, ParameterTree)
+        )
+        leaves = {parameter.name for parameter in cls._parameters}
+        dynamic = [name for name in kinds if name in leaves or name in cls._children]
+        cls._static = tuple(name for name in kinds if name not in dynamic)
+
+        def flatten(tree: ParameterTree) -> tuple[list[Any], Any]:
+            keyed = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in dynamic]
+            return keyed, tuple(getattr(tree, name) for name in cls._static)
+
+        def unflatten(static: Any, values: Any) -> ParameterTree:
+            return cls._unchecked(**dict(zip((*dynamic, *cls._static), (*values, *static), strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __post_init__(self) -> None:
+        for name, link, is_vector in self._parameters:
+            value = self.__dict__[name] = as_real(getattr(self, name))
+            if is_vector and np.ndim(value) == 0:
+                raise ValueError(f"{type(self).__name__}: {name} must be a sequence")
+            low, high = link.bounds
+            if not isinstance(value, jax.core.Tracer) and np.any(
+                (np.asarray(value) < low) | (np.asarray(value) > high)
+            ):
+                allowed = "be positive" if high == np.inf else "lie between 0 and 1"
+                raise ValueError(f"{type(self).__name__}: {name} must {allowed}, got {value}")
+        for name in self._children:
+            if not isinstance(getattr(self, name), ParameterTree):
+                raise TypeError(f"{type(self).__name__}: {name} must be a distribution, such as js.Weibull(1.5, 10.0)")
+        for name in self._static:
+            self.__dict__[name] = _hashable(getattr(self, name))
+
+    def __repr__(self) -> str:
+        names = (*self._children, *(parameter.name for parameter in self._parameters), *self._static)
+        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
+
+    @classmethod
+    def _unchecked(cls, **fields: Any) -> Self:
+        tree = object.__new__(cls)
+        tree.__dict__.update(fields)
+        return tree
+
+    def _link_of(self, parameter: Parameter) -> Link:
+        return parameter.link
+
+    def _linked(self, name: str) -> Any:
+        """A parameter on its link scale."""
+        if self._links and name in self._links:
+            return self._links[name]
+        parameter = next(parameter for parameter in self._parameters if parameter.name == name)
+        return self._link_of(parameter).apply(getattr(self, name))
+
+    def _walk(self) -> Iterator[tuple["ParameterTree", Parameter]]:
+        """Every parameter with its owner, subtrees first."""
+        for name in self._children:
+            yield from getattr(self, name)._walk()
+        for parameter in self._parameters:
+            yield self, parameter._replace(link=self._link_of(parameter))
+
+    def _mapped(self, natural: Callable[["ParameterTree", Parameter], Any]) -> Self:
+        """A copy with new parameter values, asked for in the order of `_walk`."""
+        fields = {name: getattr(self, name)._mapped(natural) for name in self._children}
+        fields |= {p.name: natural(self, p._replace(link=self._link_of(p))) for p in self._parameters}
+        return self._unchecked(**fields, **{name: getattr(self, name) for name in self._static})
+
+    def _from_links(self, linked: Iterator[Any]) -> Self:
+        """A copy with the given link values, in the order of `_walk`."""
+        children = {name: getattr(self, name)._from_links(linked) for name in self._children}
+        links = {parameter.name: next(linked) for parameter in self._parameters}
+        natural = {p.name: self._link_of(p).invert(links[p.name]) for p in self._parameters}
+        return self._unchecked(**children, **natural, **{n: getattr(self, n) for n in self._static}, _links=links)
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        shapes = (np.shape(getattr(owner, p.name))[: -1 if p.is_vector else None] for owner, p in self._walk())
+        return np.broadcast_shapes(*shapes)
+
+    def _spread(self, x: Any) -> jax.Array:
+        """`x` broadcast against the parameters."""
+        return jnp.broadcast_to(x, np.broadcast_shapes(np.shape(x), self._batch_shape()))
+
+    def _full(self, value: float) -> jax.Array:
+        return jnp.full(self._batch_shape(), value, common_dtype(self))

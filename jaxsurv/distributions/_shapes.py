@@ -1,0 +1,83 @@
+"""Names the shape of a hazard or a mean residual life. Runs on the host, on concrete parameters."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._pytree import ParameterTree
+
+_NAMES = {(): "constant", (1,): "increasing", (-1,): "decreasing", (-1, 1): "bathtub", (1, -1): "unimodal"}
+_CUMULATIVE_HAZARDS = np.exp(np.r_[np.linspace(-60, -8, 100), np.linspace(-7.97, 9, 500)])
+
+
+def shape_of_curve(values: np.ndarray, noise: float = 1e-9) -> str:
+    """From the order of a curve's rises and falls. Moves smaller than the noise do not count."""
+    values = np.clip(values[~np.isnan(values)], -1e300, 1e300)
+    if not len(values):
+        return "undefined"
+    moves: list[int] = []
+    extreme = values[0]
+    for value in values[1:]:
+        move = 1 if value > extreme else -1
+        if moves and move == moves[-1]:
+            extreme = value
+        elif abs(value - extreme) > noise * (1 + abs(value)):
+            moves.append(move)
+            extreme = value
+    return _NAMES.get(tuple(moves), "other")
+
+
+def shape_from_end_slopes(early: float, late: float) -> str:
+    """For a hazard that turns at most once, given the signs of its slope near 0 and near ∞."""
+    signs = [1 if slope > 0 else -1 for slope in (early, late) if abs(slope) > 1e-12]
+    return _NAMES[tuple(dict.fromkeys(signs))]
+
+
+def _scan_times(d: Any) -> np.ndarray:
+    times = np.asarray(_times_at(d, -_CUMULATIVE_HAZARDS))
+    jumps = np.asarray(d._jumps(), float)
+    times = np.unique(np.r_[times, jumps * (1 - 1e-9), jumps * (1 + 1e-9)])
+    return times[np.isfinite(times) & (times > d._origin)]
+
+
+@jax.jit
+def _times_at(d: Any, log_survival: jax.Array) -> jax.Array:
+    return d._time_at(log_survival)
+
+
+def scanned_hazard_shape(d: Any) -> str:
+    return shape_of_curve(np.asarray(d.log_hazard(_scan_times(d))))
+
+
+def mean_residual_life_shape(d: Any) -> str:
+    """By the theorems of Gupta and Akman (1995) where the hazard turns at most once, else by a scan."""
+    mean, hazard = float(d.mean()), d._hazard_shape()
+    if not np.isfinite(mean):
+        return "undefined"
+    if d._continuous and hazard in ("constant", "increasing", "decreasing"):
+        return {"increasing": "decreasing", "decreasing": "increasing"}.get(hazard, hazard)
+    if d._continuous and d._origin == 0 and hazard in ("bathtub", "unimodal"):
+        first_slope = float(d.hazard(0.0)) * mean - 1
+        if hazard == "bathtub":
+            return "unimodal" if first_slope > 0 else "decreasing"
+        return "bathtub" if first_slope < 0 else "increasing"
+    times = _scan_times(d)
+    times = np.union1d(times[::5], d._jumps()) if d._continuous else np.asarray(d.times)[:-1]
+    return shape_of_curve(np.log(np.asarray(d.mean_residual_life(times))), noise=1e-7)
+
+
+def for_each_member(d: ParameterTree, shape_of: Any) -> Any:
+    """A string for scalar parameters, an array of strings for a batch."""
+    batch = d._batch_shape()
+
+    def member(index: tuple[int, ...]) -> Any:
+        def value(owner: Any, parameter: Any) -> np.ndarray:
+            values = np.asarray(getattr(owner, parameter.name), float)
+            return np.broadcast_to(values, batch + values.shape[-1:] * parameter.is_vector)[index]
+
+        return d._mapped(value)
+
+    with jax.enable_x64(True):
+        names = [shape_of(member(index)) for index in np.ndindex(batch)]
+    return np.array(names).reshape(batch) if batch else names[0]

@@ -1,0 +1,79 @@
+"""Starting values, from the data's own time scale, so that no fit depends on the units of time."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_MOST_CANDIDATES = 120
+
+Links = dict[str, Any]
+
+
+class Simpler(NamedTuple):
+    """A nested family, and the way from its estimates to a start."""
+
+    family: Any
+    to_start: Callable[[Links], Links]
+    slope_sign: float = 1.0
+    obstacle: Callable[[Links], str | None] = lambda _: None  # why those estimates leave the larger family no maximum
+
+
+def centre_and_spread(values: np.ndarray) -> tuple[float, float]:
+    centre, spread = float(np.mean(values)), float(np.std(values))
+    return centre, spread if spread > 1e-12 * abs(centre) else max(abs(centre), 1.0)
+
+
+def log_times(time: np.ndarray) -> np.ndarray:
+    positive = time[time > 0]
+    return np.log(np.maximum(time, positive.min() if len(positive) else 1.0))
+
+
+def crude_rate(time: np.ndarray, event: np.ndarray) -> float:
+    return max(float(np.sum(event)), 0.5) / (float(np.sum(time)) or 1.0)
+
+
+def extreme_value_start(values: np.ndarray, event: np.ndarray) -> tuple[float, float]:
+    """A scale from the spread, and the location that is best for it, so that no row starts far in the thin tail."""
+    scale = centre_and_spread(values)[1] * 0.8
+    top = float(np.max(values))
+    return top + scale * math.log(np.sum(np.exp((values - top) / scale)) / max(np.sum(event), 0.5)), scale
+
+
+def _by_dimension(link: Any, time: np.ndarray, event: np.ndarray) -> list[float]:
+    """Link values for a parameter that may be a pure number, a time, a rate or the log of either."""
+    log_time = -math.log(crude_rate(np.abs(time), event))
+    if link.name == "log":
+        return [0.0, log_time, -log_time]
+    if link.name == "identity":
+        return [0.0, 1 / (float(np.max(np.abs(time))) or 1.0), log_time, -log_time, math.exp(log_time), 1.0]
+    return [0.0]
+
+
+def candidates(d: Any, time: np.ndarray, event: np.ndarray) -> list[Links]:
+    given = d.starting_values(time, event)
+    if not given and (simpler := d._simpler()):
+        return [simpler.to_start(links) for links in simpler.family._start_links(time, event)]
+    links = {parameter.name: d._link_of(parameter) for parameter in d._parameters}
+    children = [getattr(d, name)._start_links(time, event) for name in d._children]
+    found = []
+    for values in [given] if isinstance(given, dict) else given:
+        if unknown := set(values) - set(links):
+            raise ValueError(f"{type(d).__name__}.starting_values names {sorted(unknown)}, which are not parameters")
+        own = [
+            [{name: link.apply(np.asarray(values[name], float))}]
+            if name in values
+            else [{name: value} for value in _by_dimension(link, time, event)]
+            for name, link in links.items()
+        ]
+        choices = [*children, *own]
+        if math.prod(map(len, choices)) <= _MOST_CANDIDATES:
+            picked: Any = itertools.product(*choices)
+        else:
+            random = np.random.default_rng(0)
+            draws = [[options[random.integers(len(options))] for options in choices] for _ in range(_MOST_CANDIDATES)]
+            picked = [[options[0] for options in choices], *draws]
+        found += [{name: value for part in parts for name, value in part.items()} for parts in picked]
+    return found

@@ -1,0 +1,1 @@
+"""The Newton solver, and the block engine that feeds it sums over rows."""

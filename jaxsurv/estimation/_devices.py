@@ -1,0 +1,112 @@
+"""Where blocks live and programs run: one device, or a mesh over which rows are sharded."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import chain, islice
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+
+AXIS = "shard"
+CORES = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 16)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(CORES, thread_name_prefix="jaxsurv")
+
+
+def in_threads(function: Callable[[Any], Any], items: Iterable[Any], threads: int = CORES) -> Iterator[Any]:
+    """`map` in float64, in order, with few results in flight. XLA runs a loop over small blocks on one core only."""
+    items = iter(items)
+    first = list(islice(items, 2))
+    guard = jax.config.jax_transfer_guard  # type: ignore[attr-defined]
+
+    def run(item: Any) -> Any:
+        with jax.enable_x64(True), jax.transfer_guard(guard or "allow"):
+            return function(item)
+
+    if threads == 1 or len(first) < 2:
+        yield from map(run, chain(first, items))
+        return
+    pending: deque[Future[Any]] = deque()
+    for item in chain(first, items):
+        pending.append(_pool(os.getpid()).submit(run, item))
+        if len(pending) > 2 * threads:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+
+
+@dataclass(frozen=True)
+class Placement:
+    devices: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, devices: Sequence[Any] | None = None) -> Self:
+        """By default all local accelerators, or one CPU device, whose cores are used by threads."""
+        if devices is None:
+            local = jax.local_devices()
+            return cls(tuple(local[:1] if local[0].platform == "cpu" else local))
+        devices = [devices] if isinstance(devices, jax.Device) else list(devices)
+        if (
+            not devices
+            or not all(isinstance(device, jax.Device) for device in devices)
+            or len(set(devices)) < len(devices)
+        ):
+            raise ValueError(f"devices must be distinct JAX devices, such as jax.local_devices(); got {devices}")
+        if any(device.process_index != jax.process_index() for device in devices):
+            raise ValueError("devices must belong to this process; use jax.local_devices()")
+        return cls(tuple(devices))
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    @property
+    def threads(self) -> int:
+        return CORES if self.on_cpu and len(self.devices) == 1 else 1
+
+    @cached_property
+    def mesh(self) -> Mesh | None:
+        return Mesh(np.array(self.devices), (AXIS,)) if len(self.devices) > 1 else None
+
+    def chunk_shape(self, rows: int) -> tuple[int, int]:
+        """Blocks in a chunk, and rows in a block. A CPU wants a block in cache; an accelerator wants it to fill the chip."""
+        small = rows <= 4096
+        capacity, block = ((16, 256) if small else (64, 1024)) if self.on_cpu else ((1, 4096) if small else (8, 131072))
+        return capacity, block * len(self.devices)
+
+    def put(self, tree: Any, axis: int | None = None) -> Any:
+        """On the devices: split along `axis`, or whole on each."""
+        if self.mesh is None:
+            return jax.device_put(tree, SingleDeviceSharding(self.devices[0]))
+        return jax.device_put(tree, jax.tree.map(lambda x: NamedSharding(self.mesh, split(x, axis)), tree))  # type: ignore[arg-type]
+
+
+def split(x: Any, axis: int | None) -> PartitionSpec:
+    return PartitionSpec() if axis is None else PartitionSpec(*[None] * (axis % np.ndim(x)), AXIS)
+
+
+@cache
+def _compiler_options() -> dict[str, Any] | None:
+    # XLA's older CPU code generator compiles these programs in half the time. Not every release has the switch.
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        if jax.default_backend() == "cpu":
+            jax.jit(lambda: (), compiler_options=options).lower().compile()
+            return options
+    except (RuntimeError, ValueError):
+        pass
+    return None
+
+
+def program(function: Callable[..., Any]) -> Any:
+    """`jit`, for a function that is only ever called from the host."""
+    return jax.jit(function, compiler_options=_compiler_options())

@@ -1,0 +1,59 @@
+"""Evaluates a quantity of the fitted distribution, and its derivatives in the slots, for a flat list of elements."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..distributions._conditional import Conditional
+from ._devices import Placement, in_threads, program
+from ._kernel import with_partials
+from ._structure import Structure
+
+Quantity = Callable[[Any, Array], Array]
+
+
+def element_program(structure: Structure, quantity: Quantity, derivatives: bool, one_by_one: bool = False) -> Any:
+    """(intercepts, shifts, argument, given) → the value, then any derivatives, as (1 + slots, elements)."""
+
+    def value(intercepts: Array, shifts: Array, argument: Array, given: Array | None) -> Array:
+        d = structure.build(intercepts, list(shifts))
+        return quantity(d if given is None else Conditional._unchecked(baseline=d, given=given, _links={}), argument)
+
+    def jaxsurv_elements(intercepts: Array, *args: Any) -> Array:
+        batch = jax.vmap(value, in_axes=(None, 1, 0, 0)) if one_by_one else value
+        function = lambda at: jax.numpy.broadcast_to(batch(at, *args), args[1].shape)
+        return jax.numpy.vstack(with_partials(function, intercepts)) if derivatives else function(intercepts)[None]
+
+    return program(jaxsurv_elements)
+
+
+shared_element_program = lru_cache(maxsize=512)(element_program)
+
+
+def block_size(structure: Structure, elements: int, integrates: bool) -> int:
+    """Quadrature holds hundreds of nodes for each element, and thousands where the hazard is integrated too."""
+    nested = sum(owner._defined == {"log_hazard"} for owner in {owner for owner, _ in structure.family._walk()})
+    small, large = [(256, 16384), (32, 1024), (8, 64)][min(nested + integrates, 2)]
+    return small if elements <= 4 * small else large
+
+
+def evaluate(
+    compiled: Any, block: int, intercepts: np.ndarray, shifts: np.ndarray, argument: np.ndarray, given: Any
+) -> np.ndarray:
+    """Run an element program over any number of elements."""
+    placement, size = Placement.of(Placement.of().devices[:1]), len(argument)
+
+    def run(start: int) -> np.ndarray:
+        index: Any = slice(start, start + block)
+        if start + block > size:
+            index = np.minimum(np.arange(start, start + block), size - 1)
+        args = (intercepts, shifts[:, index], argument[index], None if given is None else given[index])
+        return jax.device_get(compiled(*placement.put(args)))[:, : size - start]
+
+    with jax.enable_x64(True):
+        first = run(0)
+    return np.concatenate([first, *in_threads(run, range(block, size, block), placement.threads)], axis=1)

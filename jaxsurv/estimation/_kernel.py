@@ -1,0 +1,188 @@
+"""The fast path: value, score and information of a chunk of rows.
+
+A row depends on the coefficients only through a few slots. Autodiff takes its derivatives in those, and matrix
+products with the design turn them into derivatives in the coefficients.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.sharding import Mesh, PartitionSpec
+
+from ..distributions._conditional import WithBackground
+from ..likelihood._rows import row_log_likelihood
+from ._chunks import Blocks
+from ._devices import AXIS, program, split
+from ._structure import Structure
+
+# Forward mode costs slots² a row but works on any user code. Families with more slots take the gradient in reverse.
+_MOST_FORWARD_SLOTS = 10
+
+_dot = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+@custom_vmap
+def _weighted_gram(weight: Array, left: Array, right: Array | None) -> Array:
+    return _dot(left * weight, (left if right is None else right).T)
+
+
+@_weighted_gram.def_vmap
+def _weighted_gram_of_batch(
+    size: int, batched: list[Any], weight: Array, left: Array, right: Any
+) -> tuple[Array, bool]:
+    if batched[1] or batched[2] or size < len(left) / 2:
+        axes = [0 if flag else None for flag in batched]
+        return jax.vmap(_weighted_gram.fun, in_axes=axes)(weight, left, right), True
+    # Replicates share their design, so the products of column pairs are formed once and meet all weights in one product.
+    if right is not None:
+        return _dot(weight, (left[:, None] * right).reshape(-1, left.shape[-1]).T).reshape(size, len(left), -1), True
+    i, j = np.triu_indices(len(left))
+    position = np.zeros((len(left),) * 2, int)
+    position[i, j] = position[j, i] = np.arange(len(i))
+    return _dot(weight, (left[i] * left[j]).T)[:, position], True
+
+
+def _predictors(structure: Structure, z: Array, block: Blocks) -> tuple[Array, list[Array]]:
+    """The intercepts, and what each design adds to its slot."""
+    first = len(structure.slots)
+    intercepts, shifts = z[:first], []
+    for design in block.designs[: len(structure.targets)]:
+        shifts.append(_dot(z[first : first + len(design)], design))
+        first += len(design)
+    if block.offset is not None:
+        shifts[0] += block.offset
+    return intercepts, shifts
+
+
+def _rows(structure: Structure, block: Blocks, intercepts: Array, shifts: list[Array]) -> Array:
+    d = structure.build(intercepts, shifts)
+    # XLA cancels this exponential against the family's logarithm, the slowest operation in most passes.
+    y = block.y if block.log_time is None else block.y._replace(time=jnp.exp(block.log_time))
+    if block.background is None:
+        return row_log_likelihood(d, y)
+    # As in flexsurv, the value leaves out survival from the background alone, which no parameter affects.
+    entry = 0.0 if y.entry is None else y.entry
+    constant = block.background * (jnp.maximum(jnp.maximum(y.time, 0), entry) - entry)
+    return row_log_likelihood(WithBackground._unchecked(baseline=d, background=block.background), y) + constant
+
+
+def with_partials(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
+    """The value, and its derivatives in each element of x on a new first axis."""
+    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(jnp.eye(len(x), dtype=x.dtype))
+
+
+def block_sums(structure: Structure, z: Array, block: Blocks) -> Any:
+    """The pieces of the bordered Hessian [[value, scoreᵀ], [score, Hessian]], as a nested list of matrices."""
+    intercepts, shifts = _predictors(structure, z, block)
+    targets, designs = structure.targets, block.designs[: len(structure.targets)]
+    weighted = lambda values: jnp.where(block.weight > 0, block.weight * values, 0)
+
+    if len(intercepts) <= _MOST_FORWARD_SLOTS:
+        first_order = partial(with_partials, lambda at: _rows(structure, block, at, shifts))
+        (value, scores), (_, hessians) = jax.tree.map(weighted, with_partials(first_order, intercepts))
+        value, score, hessian = value.sum(-1), scores.sum(-1), hessians.sum(-1)
+        row_scores, row_hessians = [scores[slot] for slot in targets], [hessians[:, slot] for slot in targets]
+    else:
+        total = lambda at, shifts: weighted(_rows(structure, block, at, shifts)).sum()
+        first_order = lambda at: jax.value_and_grad(total, (0, 1))(at, shifts)  # type: ignore[assignment]
+        (value, (score, row_scores)), (_, (hessian, row_hessians)) = with_partials(first_order, intercepts)
+
+    corner = jnp.block([[value[None, None], score[None]], [score[:, None], hessian]])
+    edges = [_dot(jnp.vstack([g, h]), x.T) for g, h, x in zip(row_scores, row_hessians, designs, strict=True)]
+    grams = [
+        [_weighted_gram(row_hessians[a][targets[b]], designs[a], None if a == b else designs[b]) for b in range(a + 1)]
+        for a in range(len(designs))
+    ]
+    return corner, edges, grams
+
+
+def assemble(pieces: Any) -> Array:
+    corner, edges, grams = pieces
+    gram = lambda a, b: grams[a][b] if b <= a else grams[b][a].T
+    return jnp.block(
+        [[corner, *edges], *([edge.T, *(gram(a, b) for b in range(len(edges)))] for a, edge in enumerate(edges))]
+    )
+
+
+def _block_at(blocks: Any, index: Array) -> Any:
+    return jax.tree.map(lambda values: lax.dynamic_index_in_dim(values, index, keepdims=False), blocks)
+
+
+def chunk_sums(structure: Structure, single: bool, z: Array, blocks: Blocks, count: Array) -> Array:
+    """The bordered Hessian of the first `count` blocks. With `single`, blocks are computed in float32."""
+    narrow = lambda tree: jax.tree.map(lambda x: x.astype(jnp.float32) if single and x.dtype != bool else x, tree)
+    sizes = [design.shape[1] for design in blocks.designs[: len(structure.targets)]]
+    border = len(structure.slots) + 1
+    zeros = lambda *shape: jnp.zeros(shape, z.dtype)
+    grams = [[zeros(size, other) for other in sizes[: a + 1]] for a, size in enumerate(sizes)]
+
+    def add(index: Array, totals: Any) -> Any:
+        return jax.tree.map(jnp.add, totals, block_sums(structure, *narrow((z, _block_at(blocks, index)))))
+
+    return assemble(lax.fori_loop(0, count, add, (zeros(border, border), [zeros(border, s) for s in sizes], grams)))
+
+
+@lru_cache(maxsize=256)
+def sums_program(structure: Structure, single: bool, mesh: Mesh | None) -> Any:
+    def jaxsurv_sums(z: Array, blocks: Blocks, count: Array) -> Array:
+        if mesh is None:
+            return chunk_sums(structure, single, z, blocks, count)
+        specs = (PartitionSpec(), jax.tree.map(lambda x: split(x, -1), blocks), PartitionSpec())
+        shard = lambda *args: lax.psum(chunk_sums(structure, single, *args), AXIS)
+        return jax.shard_map(shard, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)(
+            z, blocks, count
+        )
+
+    return program(jaxsurv_sums)
+
+
+@lru_cache(maxsize=256)
+def replicate_sums_program(structure: Structure, mesh: Mesh | None) -> Any:
+    """`chunk_sums` for a batch of coefficients, each with its own weights or outcomes in `own`."""
+
+    def one(z: Array, own: dict[str, Any], blocks: Blocks, count: Array) -> Array:
+        if "weight" in own:
+            own = own | {"weight": jnp.where(blocks.weight > 0, own["weight"], 0)}
+        return chunk_sums(structure, False, z, blocks._replace(**own), count)
+
+    def jaxsurv_replicate_sums(*args: Any) -> Array:
+        batch = jax.vmap(one, in_axes=(0, 0, None, None))
+        if mesh is None:
+            return batch(*args)
+        specs = (PartitionSpec(AXIS), PartitionSpec(AXIS), PartitionSpec(), PartitionSpec())
+        return jax.shard_map(batch, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)(*args)
+
+    return program(jaxsurv_replicate_sums)
+
+
+@lru_cache(maxsize=256)
+def separate_sums_program(structure: Structure) -> Any:
+    """The bordered Hessian of each block, at coefficients of its own."""
+
+    def jaxsurv_separate_sums(z: Array, blocks: Blocks) -> Array:
+        return jax.vmap(lambda z, block: assemble(block_sums(structure, z, block)))(z, blocks)
+
+    return program(jaxsurv_separate_sums)
+
+
+@lru_cache(maxsize=256)
+def scores_program(structure: Structure) -> Any:
+    """Each row's unweighted score in the slots, as (blocks, slots, rows)."""
+
+    def jaxsurv_scores(z: Array, blocks: Blocks, count: Array) -> Array:
+        def fill(index: Array, scores: Array) -> Array:
+            block = _block_at(blocks, index)
+            intercepts, shifts = _predictors(structure, z, block)
+            found = with_partials(lambda at: _rows(structure, block, at, shifts), intercepts)[1]
+            return scores.at[index].set(jnp.where(block.weight > 0, found, 0))
+
+        capacity, rows = blocks.weight.shape
+        return lax.fori_loop(0, count, fill, jnp.zeros((capacity, len(structure.slots), rows), z.dtype))
+
+    return program(jaxsurv_scores)

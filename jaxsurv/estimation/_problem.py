@@ -1,0 +1,101 @@
+"""A regression to be solved: its structure, its coordinates, and how its coefficients are reported."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ._absorption import absorbing_line, shifts_every_slot
+from ._chunks import Packing
+from ._cohort import Cohort
+from ._coordinates import Coordinates
+from ._newton import Evaluation, Settings, State, Status, covariance, maximise
+from ._structure import Structure
+
+# Link values that stand for a hazard of 0, and for a discrete hazard of 1, and keep derivatives finite.
+LIMITS = (-300.0, 36.0)
+
+
+@dataclass(frozen=True)
+class Problem:
+    structure: Structure
+    packing: Packing
+    held: dict[int, float] = field(default_factory=dict)  # values of the user's coefficients
+    penalty: float = 0.0
+    absorbing_times: np.ndarray | None = None  # set if the baseline absorbs the centring of an effect
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        structure, absorbs = self.structure, self.absorbing_times is not None
+        effect = [len(structure.slots) - 1] if structure.effect else []
+        return Coordinates(
+            [slot.link.has_units for slot in structure.slots],
+            structure.targets,
+            self.packing.bases[: len(structure.targets)],
+            self.packing.offset_centre,
+            held=self.held if absorbs else dict.fromkeys(effect, 0.0) | self.held,
+            held_internally=effect if absorbs else [],
+            penalty=self.penalty,
+        )
+
+    def absorbing(self, intercepts: np.ndarray, times: np.ndarray) -> "Problem":
+        """This problem, fitted at the centre of the covariates if that is the same model."""
+        structure = self.structure
+        if not structure.effect or len(structure.targets) > 1:
+            return self
+        # Away from the start, which may be a special case that absorbs when the family does not.
+        nudge = np.random.default_rng(0).uniform(0.1, 0.2, len(intercepts))
+        nearby = np.where(
+            [slot.link.has_units for slot in structure.slots], intercepts * (1 + nudge), intercepts + nudge
+        )
+        pinned = [entry for entry, value in self.held.items() if entry < len(nearby) and value not in LIMITS]
+        nearby[pinned] = [self.held[entry] for entry in pinned]
+        direction, _, exact = absorbing_line(structure, nearby, times)
+        moves = np.abs(direction) > 1e-9 * np.abs(direction).max()
+        return replace(self, absorbing_times=times if exact and not moves[pinned].any() else None)
+
+    def at_limits(self, state: State) -> dict[int, float] | None:
+        """For an unconverged fit of one hazard a period: the hazards that ran to 0 or 1, if nothing else is wrong."""
+        if state.status not in (Status.DIVERGING, Status.FLAT) or not shifts_every_slot(self.structure):
+            return None
+        slots, free = self.coordinates.slots, self.coordinates.free
+        variance = np.diag(covariance(np, state.information))
+        lost = ~(variance * np.maximum(self.coordinates.gauge[free, np.arange(len(free))], 1e-300) ** 2 < 1e4)
+        if not lost.any() or np.any(free[lost] >= slots):
+            return None
+        return {
+            int(entry): LIMITS[int(step > 0.1)] for entry, step in zip(free[lost], state.direction[lost], strict=True)
+        }
+
+    def report(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+        """The user's coefficients, their Jacobian in z, and whether the conversion is exact."""
+        coordinates = self.coordinates
+        values, jacobian, exact = coordinates.user(z), coordinates.to_user.copy(), True
+        if self.absorbing_times is not None:
+            effect = coordinates.slots - 1
+            direction, bend, exact = absorbing_line(self.structure, z[: effect + 1], self.absorbing_times)
+            jacobian[:effect] += np.outer(direction, jacobian[effect])
+            jacobian[:effect, :effect] += values[effect] * bend
+            values[:effect] += values[effect] * direction
+            values[effect] = jacobian[effect] = 0
+        jacobian[list(coordinates.held)] = 0
+        return self._with_held(values), jacobian, exact
+
+    def _with_held(self, values: np.ndarray) -> np.ndarray:
+        for entry, value in self.held.items():
+            is_limit = value in LIMITS and self.structure.names[min(entry, self.coordinates.slots - 1)].endswith("]")
+            values[..., entry] = value * np.inf if is_limit else value
+        return values
+
+    def reported_values(self, zs: np.ndarray) -> np.ndarray:
+        """The user's coefficients for each row of `zs`."""
+        if self.absorbing_times is None:
+            return self._with_held(self.coordinates.user(zs))
+        return np.array([self.report(z)[0] for z in zs])
+
+    def evaluate(self, cohort: Cohort, x: np.ndarray, single: bool = False) -> Evaluation:
+        z = self.coordinates.internal(x)
+        return self.coordinates.evaluation(z, cohort.sums(self.structure, z, single), cohort.unit)
+
+    def solve(self, cohort: Cohort, x: np.ndarray, settings: Settings, single: bool = False) -> State:
+        return maximise(lambda x: self.evaluate(cohort, x, single), x, self.coordinates.gauge, settings)

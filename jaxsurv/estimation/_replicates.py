@@ -1,0 +1,86 @@
+"""Refits one problem many times: replicates share the design, and differ in their weights or outcomes."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._chunks import Chunk
+from ._cohort import pad, padded_positions, unpad
+from ._devices import Placement, in_threads
+from ._kernel import replicate_sums_program
+from ._newton import Evaluation, Settings, State, maximise_each
+from ._problem import Problem
+
+SETTINGS = Settings(tolerance=1e-6, max_steps=80)
+_BATCH_BYTES = 2**28
+
+
+def _trimmed(chunk: Chunk, capacity: int) -> Any:
+    return jax.tree.map(lambda blocks: blocks[:capacity], chunk.blocks)
+
+
+class Refitter:
+    """`own` is a dict of the fields of `Blocks` that differ, each with one row a replicate and one column a row."""
+
+    def __init__(self, problem: Problem, chunks: list[Chunk], unit: float, placement: Placement) -> None:
+        self.problem, self.chunks, self.unit, self.placement = problem, chunks, unit, placement
+        self.capacity = min(problem.packing.capacity, 2 ** math.ceil(math.log2(max(chunk.count for chunk in chunks))))
+        self._shared = [placement.put((_trimmed(chunk, self.capacity), chunk.count)) for chunk in chunks]
+        # Enough replicates in a call to repay forming the products of columns; few enough to stay in cache.
+        slots = len(problem.structure.slots)
+        lanes = 64 if problem.packing.block <= 256 else 16
+        self.lanes = max(lanes // (4 if slots > 4 or problem.structure.family._direct_density else 1), 8) * len(
+            placement.devices
+        )
+        self._compiled = False
+
+    def batch_size(self, arrays: int) -> int:
+        """How many replicates to hold at once, if each has this many arrays of its own."""
+        rows = len(self.chunks) * self.capacity * self.problem.packing.block
+        each = 8 * (arrays * rows + 6 * self.problem.coordinates.size**2)
+        return int(np.clip(_BATCH_BYTES // each // self.lanes, 1, 1024 // self.lanes + 1)) * self.lanes
+
+    def _blocks(self, values: np.ndarray, chunk: Chunk, padding: Any) -> np.ndarray:
+        blocks = np.empty((len(values), self.capacity * self.problem.packing.block), values.dtype)
+        blocks[:, : chunk.size] = values[:, chunk.rows]
+        blocks[:, chunk.size :] = blocks[:, chunk.size - 1, None] if padding is None else padding
+        return blocks.reshape(len(values), self.capacity, -1)
+
+    def _sums(self, z: np.ndarray, members: np.ndarray, own: list[Any]) -> np.ndarray:
+        positions, length = padded_positions(self.problem.structure, self.problem.packing)
+        z, compiled = pad(z, positions, length), replicate_sums_program(self.problem.structure, self.placement.mesh)
+        tasks = [(start, k) for start in range(0, len(members), self.lanes) for k in range(len(self.chunks))]
+
+        def run(task: tuple[int, int]) -> np.ndarray:
+            start, k = task
+            lanes = np.minimum(np.arange(start, start + self.lanes), len(members) - 1)
+            mine = (z[lanes], jax.tree.map(lambda values: values[members[lanes]], own[k]))
+            return unpad(jax.device_get(compiled(*self.placement.put(mine, axis=0), *self._shared[k])), positions)
+
+        def results() -> Iterator[np.ndarray]:
+            alone = 0 if self._compiled else 1
+            yield from map(run, tasks[:alone])
+            yield from in_threads(run, tasks[alone:], self.placement.threads)
+
+        total = np.zeros((len(members), len(positions) + 1, len(positions) + 1))
+        with np.errstate(all="ignore"):
+            for (start, _), part in zip(tasks, results(), strict=True):
+                total[start : start + self.lanes] += part[: len(members) - start]
+        self._compiled = True
+        return total
+
+    def refit(self, start: np.ndarray, own: dict[str, Any]) -> State:
+        coordinates = self.problem.coordinates
+        spread: Callable[..., Any] = lambda name, chunk: jax.tree.map(
+            lambda values: self._blocks(values, chunk, 0.0 if name == "weight" else None), own[name]
+        )
+        blocks = [{name: spread(name, chunk) for name in own} for chunk in self.chunks]
+
+        def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
+            z = coordinates.internal(x)
+            return coordinates.evaluation(z, self._sums(z, members, blocks), self.unit)
+
+        return maximise_each(evaluate, np.tile(start, (len(jax.tree.leaves(own)[0]), 1)), coordinates.gauge, SETTINGS)

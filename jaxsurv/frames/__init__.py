@@ -1,0 +1,1 @@
+"""Formulas, data frames and files in; validated arrays out."""

@@ -1,0 +1,126 @@
+"""Turns a frame into design columns in the same way at the fit and at every prediction."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError, DataWarning, listed, rows_text, warn
+from ..estimation._rows import Rows
+from ..likelihood._surv import refuse
+from ._design import Design, lay_out
+from ._expression import Expression
+from ._factors import Coding, Factor, learn_factor
+from ._request import Complete, Request, take_rows
+from ._table import Columns, Table, as_numbers, missing_values
+
+
+class NewRows(NamedTuple):
+    """Rows to predict for. Designs and offset hold only the complete ones."""
+
+    table: Table
+    size: int
+    complete: np.ndarray | None  # positions; None if all are
+    designs: list[list[np.ndarray]]
+    offset: np.ndarray | None
+    columns: Columns
+
+    @property
+    def count(self) -> int:
+        return self.size if self.complete is None else len(self.complete)
+
+
+@dataclass
+class Encoder:
+    factors: dict[str, Factor]
+    designs: list[Design]
+    offset: Expression | None = None
+    from_matrix: bool = False
+
+    @classmethod
+    def of(cls, request: Request, learned: dict[str, tuple[Factor, Coding]]) -> Self:
+        factors, codings = ({name: pair[k] for name, pair in learned.items()} for k in (0, 1))
+        designs = [lay_out(terms, factors, codings) for terms in request.designs]  # type: ignore[arg-type]
+        offset = request.options.get("offset")
+        # Offsets given as values are looked for in a column of this name in new data.
+        expression = (
+            None
+            if offset is None
+            else offset[0]
+            if isinstance(offset, list)
+            else Expression("offset", "_0", ("offset",))
+        )
+        return cls(factors, designs, expression, not hasattr(request.outcome, "parts"))  # type: ignore[arg-type]
+
+    @classmethod
+    def learn(cls, request: Request, rows: Complete) -> tuple[Self, Rows]:
+        """From rows in memory; also those rows as arrays."""
+        found = {e.name: learn_factor(e, rows.columns, rows.size, rows.positions) for e in request.factors}
+        encoder = cls.of(request, {name: (factor, coding) for name, (factor, coding, _) in found.items()})
+        return encoder, encoder._arrays(rows, {name: encoded for name, (_, _, encoded) in found.items()})
+
+    def _arrays(self, rows: Complete, encoded: dict[str, Any]) -> Rows:
+        options = (rows.options.get(role) for role in ("weights", "offset", "background_hazard"))
+        return Rows(rows.y, [design.columns(encoded) for design in self.designs], *options)
+
+    def arrays(self, rows: Complete) -> Rows:
+        return self._arrays(
+            rows, {name: f.values(rows.columns, rows.size, rows.positions) for name, f in self.factors.items()}
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        expressions = [
+            *(factor.expression for factor in self.factors.values()),
+            *([self.offset] if self.offset else []),
+        ]
+        return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
+
+    def new_rows(
+        self,
+        new: Any,
+        also: tuple[str, ...] = (),
+        overrides: dict[str, Any] | None = None,
+        incomplete: str | None = "give NaN",
+    ) -> NewRows:
+        """`also` names further columns that a row needs. `overrides` sets columns to one value in every row.
+
+        `incomplete` ends the warning about rows with missing values; None silences it.
+        """
+        needed = list(dict.fromkeys([*self.columns, *also]))
+        if new is None and (lacking := [name for name in needed if name not in (overrides or {})]):
+            raise TypeError(f"Give the rows to predict for, with the columns {listed(lacking, 12)}.")
+        table = new if isinstance(new, Table) else Table({} if new is None else new)
+        if self.from_matrix and table.names[:1] == ["x0"] and table.index is None and not isinstance(new, dict):
+            if len(table.names) == 1 and table.size == len(needed) and np.ndim(new) == 1:
+                table = Table(np.asarray(new)[None])
+            if len(table.names) > len(needed):
+                raise DataError(f"The model has {len(needed)} covariates, but the new data have {len(table.names)}.")
+        fixed = {
+            name: pd.Series([value]).repeat(table.size).reset_index(drop=True)
+            for name, value in (overrides or {}).items()
+        }
+        columns = {name: fixed[name] if name in fixed else table.column(name) for name in needed}
+        gaps = {name: gap for name, column in columns.items() if (gap := missing_values(column)) is not None}
+        complete = None
+        if gaps:
+            lacks = np.any(list(gaps.values()), axis=0)
+            if incomplete:
+                warn(
+                    f"Rows with missing values {incomplete}: {listed(gaps)} in {rows_text(table.first + np.flatnonzero(lacks))}.",
+                    DataWarning,
+                )
+            complete = np.flatnonzero(~lacks)
+        columns, count = take_rows(columns, complete), table.size if complete is None else len(complete)
+        if count == 0:
+            designs = [[np.zeros(0)] * len(design.names) for design in self.designs]
+            return NewRows(table, table.size, complete, designs, None, columns)
+        encoded = {name: factor.values(columns, count, complete) for name, factor in self.factors.items()}
+        offset = None
+        if self.offset:
+            offset = np.broadcast_to(as_numbers(self.offset.evaluate(columns), self.offset.name), count).astype(float)
+            refuse(~np.isfinite(offset), f"{self.offset.name!r} is infinite or undefined in {{rows}}.", complete)
+        return NewRows(
+            table, table.size, complete, [design.columns(encoded) for design in self.designs], offset, columns
+        )

@@ -1,0 +1,159 @@
+"""The Python expressions inside a formula: which columns they use, their values, and whether they are safe to run."""
+
+import ast
+import builtins
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .._errors import DataError
+from ._table import Columns, missing_column
+
+_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_OPTIONS = {"offset": "offset=", "strata": "strata= of js.cox", "cluster": "cluster=", "weights": "weights="}
+
+
+class Categories(NamedTuple):
+    """What `C(...)` evaluates to."""
+
+    values: Any
+    contrasts: Any = None
+    levels: Any = None
+
+
+@cache
+def _namespace() -> dict[str, Any]:
+    from formulaic.transforms import TRANSFORMS
+
+    # `lag` ties a row to its neighbours and `hashed` merges levels: neither can be right in a prediction.
+    known = {name: value for name, value in TRANSFORMS.items() if name not in ("lag", "hashed", "Q")}
+    extra = {
+        "sqrt": np.sqrt,
+        "abs": np.abs,
+        "log1p": np.log1p,
+        "exp10": lambda x: 10.0**x,
+        "TRUE": True,
+        "FALSE": False,
+    }
+    return known | extra | {"C": Categories, "factor": Categories}
+
+
+def parse_python(text: str) -> ast.expr:
+    """With each backticked name as a name, whatever its characters."""
+    quoted: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        if match[1]:
+            return match[1]
+        quoted[key := f"_quoted_{len(quoted)}_"] = match[2]
+        return key
+
+    try:
+        tree = ast.parse(_QUOTED.sub(stand_in, text).strip(), mode="eval").body
+    except SyntaxError as error:
+        raise ValueError(
+            f"Cannot read {text.strip()!r}: {error.msg}. Put a column name with spaces in `backticks`."
+        ) from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = quoted.get(node.id, node.id)
+    return tree
+
+
+def _dotted(node: ast.AST) -> str | None:
+    if isinstance(node, ast.Attribute):
+        return (head := _dotted(node.value)) and f"{head}.{node.attr}"
+    return node.id if isinstance(node, ast.Name) else None
+
+
+class _Aliases(ast.NodeTransformer):
+    """Replaces each reference to a column by `_0`, `_1`, ..."""
+
+    def __init__(self, available: Sequence[str]) -> None:
+        self.available, self.used = available, []  # type: Sequence[str], list[str]
+
+    def _alias(self, name: str) -> ast.Name:
+        if name not in self.available:
+            raise missing_column(name, self.available)
+        if name not in self.used:
+            self.used.append(name)
+        return ast.Name(f"_{self.used.index(name)}", ast.Load())
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        known = node.id in _namespace() and not callable(_namespace()[node.id])
+        known |= node.id in ("contr", "Sum", "Poly", "Helmert", "Diff", "Treatment", "int", "float", "str", "bool")
+        return node if known and node.id not in self.available else self._alias(node.id)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        name = _dotted(node)
+        head = name and name.partition(".")[0]
+        if name and (
+            name in self.available
+            or not (head in _namespace() or any(name.startswith(f"{c}.") for c in self.available))
+        ):
+            return self._alias(name)
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if not isinstance(node.func, ast.Name):
+            return self.generic_visit(node)
+        name = node.func.id
+        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return self._alias(str(node.args[0].value))
+        if name in _OPTIONS:
+            raise ValueError(f"{name}() is not a term here. Use the option {_OPTIONS[name]}.")
+        if name not in _namespace() and not hasattr(builtins, name):
+            raise ValueError(
+                f"A formula has no function {name}(). It has log, exp, sqrt, I, C, bs, cr, poly, center, scale and np."
+            )
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        return node
+
+
+@dataclass(frozen=True)
+class Expression:
+    """`code` refers to `columns` as `_0`, `_1`, ... Nothing from the caller's scope is visible to it."""
+
+    name: str
+    code: str
+    columns: tuple[str, ...]
+
+    @classmethod
+    def of_column(cls, name: str, available: Sequence[str], role: str = "") -> Self:
+        if name not in available:
+            raise missing_column(name, available, role)
+        return cls(name, "_0", (name,))
+
+    @classmethod
+    def of_tree(cls, tree: ast.expr, available: Sequence[str], name: str | None = None) -> Self:
+        name, aliases = name or ast.unparse(tree), _Aliases(available)
+        return cls(name, ast.unparse(aliases.visit(tree)), tuple(aliases.used))
+
+    @property
+    def is_column(self) -> bool:
+        return self.code == "_0"
+
+    @property
+    def is_stateful(self) -> bool:
+        """Whether it learns from the data, as a spline learns its knots."""
+        calls = (node.func for node in ast.walk(ast.parse(self.code)) if isinstance(node, ast.Call))
+        return any(hasattr(_namespace().get(getattr(f, "id", "")), "__is_stateful_transform__") for f in calls)
+
+    def evaluate(
+        self, columns: Columns, state: dict[str, Any] | None = None, functions: Mapping[str, Any] | None = None
+    ) -> Any:
+        if self.is_column:
+            return columns[self.columns[0]]
+        from formulaic.utils.stateful_transforms import stateful_eval
+
+        names = _namespace() | dict(functions or {}) | {f"_{k}": columns[name] for k, name in enumerate(self.columns)}
+        try:
+            with np.errstate(all="ignore"):
+                return stateful_eval(self.code, names, None, state, None)
+        except Exception as error:
+            raise DataError(f"Cannot evaluate {self.name!r} on these data: {error}") from error

@@ -1,0 +1,146 @@
+"""A factor of a formula, with the levels or knots that it learned from the training data."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError, listed
+from ..likelihood._surv import refuse
+from ._expression import Categories, Expression
+from ._table import Columns, as_numbers, plain, text_for_numbers
+
+_MOST_IMPLICIT_LEVELS = 200
+
+
+class Coding(NamedTuple):
+    """What is needed of a factor only while the design's columns are being named."""
+
+    contrasts: Any = None
+    fields: tuple[Any, ...] = ()  # of a numeric factor with several columns
+    spans_intercept: bool = False
+
+
+def is_categorical(value: Any) -> bool:
+    if isinstance(value, Categories):
+        return True
+    return np.ndim(value) == 1 and hasattr(value, "dtype") and plain(pd.Series(value)).dtype.kind not in "fiubmM"
+
+
+def unwrapped(value: Any) -> Any:
+    return getattr(value, "__wrapped__", value) if type(value).__name__ == "FactorValues" else value
+
+
+def category_values(value: Any) -> pd.Series:
+    return pd.Series(unwrapped(value.values if isinstance(value, Categories) else value))
+
+
+def sorted_levels(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Codes, and the levels that occur: in the order of a categorical column, else sorted."""
+    try:
+        codes, levels = pd.factorize(values, sort=True)
+    except TypeError:
+        codes, levels = pd.factorize(values.astype(str), sort=True)
+    return codes, levels.tolist()
+
+
+def _components(value: Any, name: str, size: int) -> dict[Any, np.ndarray]:
+    value = unwrapped(value)
+    if isinstance(value, dict | pd.DataFrame):
+        return {key: as_numbers(column, name) for key, column in value.items() if not str(key).startswith("__")}
+    if np.ndim(value) == 2:
+        return dict(enumerate(np.asarray(value, float).T))
+    numbers = as_numbers(value, name)
+    if len(numbers) not in (1, size):
+        raise DataError(f"{name!r} gives {len(numbers)} values for {size} rows.")
+    return {None: numbers if len(numbers) == size else np.broadcast_to(numbers, size)}
+
+
+@dataclass
+class Factor:
+    expression: Expression
+    levels: list[Any] | None = None
+    state: dict[str, Any] = field(default_factory=dict)
+    row_wise: bool = True  # a row's value does not depend on which other rows are there
+
+    def encode(self, value: Any, size: int, positions: Any) -> Any:
+        """Level codes, or a list of numeric columns."""
+        name = self.expression.name
+        if self.levels is None:
+            columns = list(_components(value, name, size).values())
+            with np.errstate(all="ignore"):
+                for column in columns:
+                    if column.dtype.kind == "f" and not np.isfinite(column.sum()):
+                        refuse(~np.isfinite(column), f"{name!r} is infinite or undefined in {{rows}}.", positions)
+            return columns
+        codes, found = pd.factorize(category_values(value))
+        refuse(codes < 0, f"{name!r} is undefined in {{rows}}.", positions)
+        # A saved model holds unusual levels, such as intervals and dates, as text.
+        known = {level: code for code, level in enumerate(self.levels)}
+        as_text = lambda level: -1 if isinstance(level, str | int | float) else known.get(str(level), -1)
+        recoded = np.array([known.get(level, as_text(level)) for level in found.tolist()], np.intp)
+        if unseen := [level for level, code in zip(found.tolist(), recoded, strict=True) if code < 0]:
+            problem = f"{name!r} has the level {listed(unseen)} in {{rows}}, but the model knows only {listed(self.levels, 10)}."
+            refuse(recoded[codes] < 0, problem, positions)
+        return recoded[codes]
+
+    def values(self, columns: Columns, size: int, positions: Any) -> Any:
+        if not self.row_wise:
+            raise DataError(
+                f"{self.expression.name!r} depends on all the rows at once, so it would mean something else on other rows. "
+                "Compute it as a column before the fit, or use center() or scale(), which remember."
+            )
+        return self.encode(self.expression.evaluate(columns, self.state), size, positions)
+
+
+def _learn_levels(value: Any, name: str, any_levels: bool) -> list[Any]:
+    values = category_values(value)
+    levels = sorted_levels(values)[1]
+    if isinstance(value, Categories):
+        return levels if value.levels is None else [level for level in value.levels if level in set(levels)]
+    if not isinstance(values.dtype, pd.CategoricalDtype) and not any_levels:
+        advice = f" To treat each value as a category, write C({name})."
+        if pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna().mean() > 0.6:
+            raise text_for_numbers(values, name, advice)
+        if len(levels) > _MOST_IMPLICIT_LEVELS:
+            raise DataError(
+                f"{name!r} is text with {len(levels):,} distinct values, such as {listed(levels, 3)}.{advice}"
+            )
+    return levels
+
+
+def _is_row_wise(factor: Factor, columns: Columns, encoded: Any) -> bool:
+    """Whether the rows with the extreme values get the same values alone, as they would not from `x - x.mean()`."""
+    first = encoded if factor.levels is not None else encoded[0]
+    for row in {int(np.argmin(first)), int(np.argmax(first))}:
+        alone = {name: columns[name].iloc[[row]].reset_index(drop=True) for name in factor.expression.columns}
+        try:
+            again = factor.values(alone, 1, None)
+        except DataError:
+            return False
+        if not np.allclose(
+            float((again if factor.levels is not None else again[0])[0]), float(first[row]), 1e-9, 1e-12
+        ):
+            return False
+    return True
+
+
+def learn_factor(
+    expression: Expression, columns: Columns, size: int, positions: Any, state: Any = None, any_levels: bool = False
+) -> tuple[Factor, Coding, Any]:
+    """The factor, its coding, and its values on these rows. `state` is given if it was learned from more rows."""
+    factor = Factor(expression, state=state or {})
+    value = expression.evaluate(columns, factor.state)
+    if isinstance(value, pd.Series) and value.dtype.kind in "fiub":
+        coding = Coding()
+    elif is_categorical(value):
+        factor.levels = _learn_levels(value, expression.name, any_levels)
+        coding = Coding(getattr(value, "contrasts", None), spans_intercept=True)
+    else:
+        metadata = getattr(value, "__formulaic_metadata__", None)
+        fields = tuple(getattr(metadata, "column_names", None) or _components(value, expression.name, size))
+        coding = Coding(None, () if fields == (None,) else fields, bool(getattr(metadata, "spans_intercept", False)))
+    encoded = factor.encode(value, size, positions)
+    factor.row_wise = expression.is_column or _is_row_wise(factor, columns, encoded)
+    return factor, coding, encoded

@@ -1,0 +1,140 @@
+"""Reads a formula: formulaic parses the terms, and the outcome is a call of `Surv`, spelled as in R."""
+
+import ast
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import DataError
+from ..likelihood._surv import Surv, check_event_codes, interval_fields, refuse
+from ._expression import Expression, parse_python
+from ._table import Columns, as_numbers
+
+_SPELLINGS = "Surv(time, event), Surv(start, stop, event) or Surv(lower, upper, type='interval2')"
+_ROLES = {
+    ("right", 1): ("time",),
+    ("right", 2): ("time", "event"),
+    ("left", 2): ("time", "event"),
+    ("counting", 3): ("entry", "time", "event"),
+    ("interval2", 2): ("time", "upper"),
+    ("interval", 3): ("time", "upper", "event"),
+}
+
+
+class Terms(NamedTuple):
+    intercept: bool
+    products: tuple[tuple[Expression, ...], ...]
+
+    @property
+    def factors(self) -> list[Expression]:
+        return list(dict.fromkeys(factor for product in self.products for factor in product))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    kind: str
+    parts: dict[str, Expression]  # by the field of Surv that each fills
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for part in self.parts.values() for name in part.columns]
+
+    @property
+    def required_columns(self) -> list[str]:
+        """Those in which a missing value makes the row incomplete. An open limit of an interval does not."""
+        may_be_open = {"interval2": ("time", "upper"), "interval": ("upper",)}.get(self.kind, ())
+        return [name for role, part in self.parts.items() if role not in may_be_open for name in part.columns]
+
+    def evaluate(self, columns: Columns, size: int, positions: Any) -> Surv:
+        """Unchecked but for its event codes. A row with no known time has the time NaN."""
+        values = {}
+        for role, part in self.parts.items():
+            try:
+                numbers = as_numbers(part.evaluate(columns), part.name)
+            except DataError as error:
+                advice = f" Say which value is the event, as in `{part.name} == 'dead'`." if role == "event" else ""
+                raise DataError(f"{error}{advice if part.is_column else ''}") from error.__cause__
+            values[role] = np.broadcast_to(numbers if role == "event" else numbers.astype(float, copy=False), size)
+        time, upper, event = values["time"], values.get("upper"), values.get("event", np.ones(size, bool))
+        if self.kind == "interval":
+            refuse(
+                ~np.isin(event, (0, 1, 2, 3)),
+                f"{self.parts['event'].name!r} must be 0, 1, 2 or 3 ({{rows}}).",
+                positions,
+            )
+            last = np.select([event == 0, event == 3], [np.inf, values["upper"]], time)
+            time, event, upper = interval_fields(np.where((event == 2) | np.isnan(last), np.nan, time), last)
+        elif self.kind == "interval2":
+            time, event, upper = interval_fields(time, upper)
+        elif event.dtype != bool:
+            if event.dtype.kind == "f" or event.min() < 0 or event.max() > 1:
+                check_event_codes(event.astype(float, copy=False), self.parts["event"].name, positions)
+            if event.dtype.kind == "f" and np.isnan(event.sum()):
+                time = np.where(np.isnan(event), np.nan, time)
+            event = event == 1
+        if self.kind == "left":
+            refuse(np.isinf(time), f"{self.parts['time'].name!r} is infinite in {{rows}}.", positions)
+            time, event, upper = interval_fields(np.where(event, time, np.nan), time)
+        return Surv.tree_unflatten(None, (time, event, upper, values.get("entry"), values.get("right_truncation")))
+
+
+def _outcome(text: str, available: tuple[str, ...]) -> Outcome:
+    call = parse_python(text)
+    if not (isinstance(call, ast.Call) and ast.unparse(call.func) in ("Surv", "js.Surv")):
+        raise ValueError(f"The left side of a formula must be {_SPELLINGS}; got {text.strip()!r}")
+    named = {keyword.arg: keyword.value for keyword in call.keywords}
+    if unknown := set(named) - {"time", "time2", "event", "type", "entry", "right_truncation"}:
+        raise ValueError(f"Surv has no argument {unknown.pop()!r}; it has type=, entry= and right_truncation=")
+    given = [
+        *([named["time"]] if "time" in named else []),
+        *call.args,
+        *(named[k] for k in ("time2", "event") if k in named),
+    ]
+    kind = getattr(named["type"], "value", None) if "type" in named else "counting" if len(given) == 3 else "right"
+    if (kind, len(given)) not in _ROLES or (kind == "counting" and "entry" in named):
+        raise ValueError(f"Cannot read {text.strip()!r}. Write {_SPELLINGS}, or Surv(time, event, type='left').")
+    trees = dict(zip(_ROLES[kind, len(given)], given, strict=True))  # type: ignore[index]
+    trees |= {role: named[role] for role in ("entry", "right_truncation") if role in named}
+    return Outcome(str(kind), {role: Expression.of_tree(tree, available) for role, tree in trees.items()})
+
+
+@lru_cache(maxsize=256)
+def parse_terms(text: str, available: tuple[str, ...], taken: tuple[str, ...] = ()) -> Terms:
+    """A right side. `.` stands for the columns that are not `taken`."""
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+
+    try:
+        context = {"__formulaic_variables_available__": [name for name in available if name not in taken]}
+        parsed = Formula(text.strip().removeprefix("~").strip() or "1", _context=context)
+    except (FormulaicError, SyntaxError) as error:
+        raise ValueError(f"Cannot read the terms {text.strip()!r}: {str(error).splitlines()[0]}") from None
+    if hasattr(parsed, "_structure"):
+        raise ValueError(f"Cannot read the terms {text.strip()!r}: there is a stray '~' or '|'")
+
+    def expression(factor: Any) -> Expression:
+        if factor.eval_method.value == "literal":
+            raise ValueError(f"{factor.expr} cannot be part of a term. For arithmetic, write I(...).")
+        if factor.eval_method.value == "lookup":
+            return Expression.of_column(factor.expr, available)
+        return Expression.of_tree(parse_python(factor.expr), available, factor.expr)
+
+    products = tuple(tuple(map(expression, term.factors)) for term in parsed if str(term) != "1")
+    return Terms(any(str(term) == "1" for term in parsed), products)
+
+
+@lru_cache(maxsize=256)
+def parse_formula(text: str, available: tuple[str, ...], taken: tuple[str, ...] = ()) -> tuple[Outcome, Terms]:
+    from formulaic.errors import FormulaicError
+    from formulaic.parser.algos.tokenize import tokenize
+
+    try:
+        tilde = next(
+            (t.source_start for t in tokenize(text) if t.kind.value == "operator" and t.token[0] == "~"), len(text)
+        )
+    except FormulaicError as error:
+        raise ValueError(f"Cannot read the formula {text!r}: {str(error).splitlines()[0]}") from None
+    outcome = _outcome(text[:tilde], available)
+    return outcome, parse_terms(text[tilde + 1 :], available, (*taken, *outcome.columns))

@@ -1,0 +1,227 @@
+"""What an analysis asks of its data, and the complete, checked rows that answer it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError, DataWarning, listed, rows_text, warn
+from ..likelihood._surv import Surv, check_order, refuse
+from ._expression import Expression, parse_python
+from ._factors import sorted_levels
+from ._formula import Outcome, Terms, parse_formula, parse_terms
+from ._table import Columns, Table, as_numbers, missing_values, plain
+
+_NUMERIC_OPTIONS = ("weights", "offset", "background_hazard")
+
+
+class Complete(NamedTuple):
+    """The rows that enter an analysis."""
+
+    y: Surv
+    columns: Columns
+    options: dict[str, Any]  # numbers for weights, offset and background_hazard; else a frame of labels
+    positions: np.ndarray | None  # in the caller's data; None if every row is here
+    missing: dict[str, int]  # for each column with missing values, how many
+    dropped: int
+
+    @property
+    def size(self) -> int:
+        return len(self.y)
+
+
+def take_rows(columns: Columns, kept: np.ndarray | None) -> Columns:
+    return {name: plain(c if kept is None else c.iloc[kept].reset_index(drop=True)) for name, c in columns.items()}
+
+
+def warn_of_dropped(dropped: int, total: int, missing: Mapping[str, int]) -> None:
+    if dropped:
+        where = ", ".join(f"{name} ({count:,})" for name, count in missing.items())
+        warn(f"Dropped {dropped:,} of {total:,} rows for missing values in {where}.", DataWarning)
+
+
+def _option(role: str, value: Any, names: tuple[str, ...]) -> list[Expression] | pd.Series:
+    """A column, a list of columns, an expression, or values given directly."""
+    several = isinstance(value, list | tuple) and len(value) and role not in _NUMERIC_OPTIONS
+    if several and all(isinstance(item, str) and item in names for item in value):
+        return [Expression.of_column(item, names) for item in value]
+    if isinstance(value, str):
+        if value in names or not set(value) & set("()+-*/"):
+            return [Expression.of_column(value, names, f" for {role}=")]
+        return [Expression.of_tree(parse_python(value), names)]
+    if np.ndim(value) != 1:
+        raise TypeError(f"{role}= takes a column name or one value a row, not {value!r:.60}")
+    return pd.Series(value.array if isinstance(value, pd.Series) else np.asarray(value))
+
+
+@dataclass
+class Request:
+    text: str
+    outcome: Outcome | Surv
+    designs: list[Terms]
+    options: dict[str, list[Expression] | pd.Series]
+    missing: str
+
+    @classmethod
+    def of(cls, formula: Any, names: tuple[str, ...], missing: str, ancillary: Any = (), **options: Any) -> Self:
+        """`ancillary` holds further right sides. Options that are None are left out."""
+        if missing not in ("drop", "raise"):
+            raise ValueError(f"missing must be 'drop' or 'raise', got {missing!r}")
+        parsed = {role: _option(role, value, names) for role, value in options.items() if value is not None}
+        taken = tuple(name for value in parsed.values() if isinstance(value, list) for e in value for name in e.columns)
+        outcome: Outcome | Surv
+        if isinstance(formula, Surv):
+            if np.ndim(formula.time) != 1:
+                raise DataError(f"The outcome must have one value a row, not the shape {np.shape(formula.time)}")
+            terms = Terms(True, tuple((Expression.of_column(name, names),) for name in names if name not in taken))
+            outcome, text = formula, "Surv(...) ~ " + (" + ".join(factor.name for factor in terms.factors) or "1")
+        elif isinstance(formula, str):
+            (outcome, terms), text = parse_formula(formula, names, taken), " ".join(formula.split())
+            taken += tuple(outcome.columns)
+        else:
+            raise TypeError(
+                f"Give a formula such as 'Surv(time, event) ~ age', or a js.Surv; got {type(formula).__name__}"
+            )
+        return cls(text, outcome, [terms, *(parse_terms(side, names, taken) for side in ancillary)], parsed, missing)
+
+    @property
+    def factors(self) -> list[Expression]:
+        return list(dict.fromkeys(factor for terms in self.designs for factor in terms.factors))
+
+    def _other_columns(self) -> list[str]:
+        expressions = [*self.factors, *(e for value in self.options.values() if isinstance(value, list) for e in value)]
+        return [name for expression in expressions for name in expression.columns]
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*getattr(self.outcome, "columns", []), *self._other_columns()]))
+
+    @property
+    def outcome_names(self) -> dict[str, str]:
+        parts = self.outcome.parts if isinstance(self.outcome, Outcome) else {}
+        return {"upper": parts["time"].name} | {role: part.name for role, part in parts.items()} if parts else {}
+
+    def complete_rows(self, table: Table, lifetimes: bool = True) -> Complete:
+        """Without the incomplete and the weightless rows. `lifetimes` refuses negative times."""
+        given = isinstance(self.outcome, Surv)
+        size = len(self.outcome) if isinstance(self.outcome, Surv) else table.size
+        direct = {f"{role}=": value for role, value in self.options.items() if isinstance(value, pd.Series)}
+        lengths = {name: len(value) for name, value in direct.items()} | (
+            {"covariates": table.size} if table.names else {}
+        )
+        for name, length in lengths.items():
+            if length != size:
+                raise DataError(f"The outcome has {size:,} rows, but {name} has {length:,}.")
+        columns = {name: table.column(name) for name in self.columns} | direct
+        required = dict.fromkeys([*getattr(self.outcome, "required_columns", []), *self._other_columns(), *direct])
+        gaps = {name: gap for name in required if (gap := missing_values(columns[name])) is not None}
+
+        def kept_rows() -> np.ndarray | None:
+            if gaps and self.missing == "raise":
+                name, gap = next(iter(gaps.items()))
+                raise DataError(
+                    f"{name!r} is missing in {rows_text(table.first + np.flatnonzero(gap))}. Fill it in, or use missing='drop'."
+                )
+            return np.flatnonzero(~np.any(list(gaps.values()), axis=0)) if gaps else None
+
+        def shown(kept: np.ndarray | None) -> np.ndarray | None:
+            return table.first + (np.arange(size) if kept is None else kept) if table.first else kept
+
+        def outcome_of(kept: np.ndarray | None) -> tuple[Columns, Surv]:
+            taken, count = take_rows(columns, kept), size if kept is None else len(kept)
+            if isinstance(self.outcome, Surv):
+                return taken, _as_float64(self.outcome if kept is None else self.outcome[kept])
+            return taken, self.outcome.evaluate(taken, count, shown(kept)) if count else Surv(np.zeros(0))
+
+        kept = kept_rows()
+        taken, y = outcome_of(kept)
+        with np.errstate(all="ignore"):
+            parts = [
+                part for part in (y.time, y.entry, y.right_truncation) if part is not None and np.isnan(part.sum())
+            ]
+        if parts and (unknown := np.isnan(parts).any(axis=0)).any():
+            gaps[label := "the outcome" if given else self.outcome_names["time"] + " (outcome)"] = np.zeros(size, bool)
+            gaps[label][np.flatnonzero(unknown) if kept is None else kept[unknown]] = True
+            taken, y = outcome_of(kept := kept_rows())
+        dropped = size - len(y)
+
+        options = self._evaluated_options(taken, len(y), shown(kept))
+        if len(y):
+            self._check_times(y, shown(kept), lifetimes)
+        if "weights" in options and not options["weights"].all():
+            weighted = np.flatnonzero(options["weights"])
+            taken, y = outcome_of(kept := weighted if kept is None else kept[weighted])
+            options = self._evaluated_options(taken, len(y), shown(kept))
+        return Complete(y, taken, options, shown(kept), {name: int(gap.sum()) for name, gap in gaps.items()}, dropped)
+
+    def _evaluated_options(self, columns: Columns, size: int, positions: Any) -> dict[str, Any]:
+        options: dict[str, Any] = {}
+        for role, value in self.options.items():
+            found = (
+                {e.name: e.evaluate(columns) for e in value} if isinstance(value, list) else {role: columns[f"{role}="]}
+            )
+            if role not in _NUMERIC_OPTIONS:
+                options[role] = pd.DataFrame(found)
+                continue
+            ((name, values),) = found.items()
+            options[role] = numbers = np.broadcast_to(as_numbers(values, name), size).astype(float)
+            refuse(~np.isfinite(numbers), f"{name!r} is infinite or undefined in {{rows}}.", positions)
+            refuse(
+                (numbers < 0) & (role != "offset"),
+                f"{name!r} is negative in {{rows}}, which {role} cannot be.",
+                positions,
+            )
+        return options
+
+    def _check_times(self, y: Surv, positions: Any, lifetimes: bool) -> None:
+        names = self.outcome_names
+        for role in ("time", "upper", "entry") if lifetimes else ():
+            if (values := getattr(y, role)) is not None and values.min() < 0:
+                is_open = np.isinf(values) & (role == "time") & (y.upper is not None)
+                problem = f"{names.get(role, role)!r} is negative in {{rows}}. Times are counted from an origin at 0."
+                refuse((values < 0) & ~is_open, problem, positions)
+        check_order(y, names, positions)
+
+
+def _as_float64(y: Surv) -> Surv:
+    fields = [values for _, values in y.tree_flatten_with_keys()[0]]
+    return Surv.tree_unflatten(
+        None, [v if v is None else np.asarray(v, bool if v is y.event else float) for v in fields]
+    )
+
+
+def read(
+    formula: Any, data: Any, missing: str, lifetimes: bool = True, ancillary: Any = (), **options: Any
+) -> tuple[Request, Complete, Any]:
+    """The request, its rows in a frame in memory, and the labels of those rows."""
+    if data is None and isinstance(formula, str):
+        raise TypeError("A formula needs data: a pandas, polars or Arrow frame.")
+    if type(data).__name__ == "Scan":
+        raise TypeError(
+            "Only js.fit and js.compare read a js.scan. Load the columns that this analysis needs into memory."
+        )
+    table = Table({} if data is None else data)
+    if (len(formula) if isinstance(formula, Surv) and np.ndim(formula.time) else table.size) == 0:
+        raise DataError("The data have no rows.")
+    request = Request.of(formula, tuple(table.names), missing, ancillary, **options)
+    rows = request.complete_rows(table, lifetimes)
+    if rows.size == 0:
+        cause = f"every row has a missing value in {listed(rows.missing)}" if rows.dropped else "every weight is 0"
+        raise DataError(f"No rows are left: {cause}.")
+    warn_of_dropped(rows.dropped, rows.size + rows.dropped if data is None else table.size, rows.missing)
+    if table.index is None:
+        return request, rows, pd.RangeIndex(rows.size) if rows.positions is None else pd.Index(rows.positions)
+    return request, rows, table.index if rows.positions is None else table.index[rows.positions]
+
+
+def label_codes(labels: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
+    """A code for each distinct row of labels, in sorted order, and those rows."""
+    codes = np.zeros(len(labels), np.intp)
+    for position, name in enumerate(labels.columns):
+        own, levels = sorted_levels(labels[name])
+        codes = pd.factorize(codes * len(levels) + own, sort=True)[0] if position else own
+    first = np.zeros(codes.max() + 1, np.intp)
+    first[codes] = np.arange(len(codes))
+    return codes, labels.iloc[first].reset_index(drop=True)

@@ -1,0 +1,159 @@
+"""Parquet files, read a batch at a time."""
+
+import hashlib
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+import numpy as np
+
+from .._errors import DataError
+from ._table import Table, missing_column
+
+_BATCH_ROWS = 2**18
+_SUFFIXES = (".parquet", ".parq", ".pq")
+
+
+def pyarrow() -> Any:
+    try:
+        import pyarrow.parquet
+    except ImportError:
+        raise ImportError("Reading Parquet needs pyarrow: install jaxsurv with its extra, [parquet].") from None
+    return pyarrow
+
+
+class File(NamedTuple):
+    path: Path
+    kinds: dict[str, str]  # of each column
+    partition: dict[str, str]  # from folders named key=value
+    group_sizes: list[int]
+    fingerprint: str
+
+
+def _kind(dtype: Any) -> str:
+    types = pyarrow().types
+    if types.is_dictionary(dtype):
+        return _kind(dtype.value_type)
+    if types.is_integer(dtype) or types.is_floating(dtype) or types.is_decimal(dtype) or types.is_boolean(dtype):
+        return "numbers"
+    return "text" if "string" in str(dtype) else str(dtype).partition("[")[0]
+
+
+def _is_data(path: Path, root: Path) -> bool:
+    if not path.is_file() or any(part.startswith((".", "_")) for part in path.relative_to(root).parts):
+        return False
+    with path.open("rb") as file:
+        return path.suffix.lower() in _SUFFIXES or file.read(4) == b"PAR1"
+
+
+def _inspect(path: Path, root: Path) -> File:
+    pa = pyarrow()
+    try:
+        with pa.parquet.ParquetFile(path) as file:
+            schema, metadata = file.schema_arrow, file.metadata
+    except (pa.ArrowException, OSError) as error:
+        raise DataError(f"{path} is not a readable Parquet file: {error}") from None
+    with path.open("rb") as raw:
+        raw.seek(max(path.stat().st_size - 2**16, 0))
+        fingerprint = hashlib.sha256(str(path.relative_to(root)).encode() + raw.read()).hexdigest()
+    partition = dict(unquote(part).split("=", 1) for part in path.relative_to(root).parts[:-1] if "=" in part)
+    kinds = dict.fromkeys(partition, "text") | {field.name: _kind(field.type) for field in schema}
+    sizes = [metadata.row_group(k).num_rows for k in range(metadata.num_row_groups)]
+    return File(
+        path, kinds, {key: value for key, value in partition.items() if key not in schema.names}, sizes, fingerprint
+    )
+
+
+def _state_of(path: Path) -> tuple[int, int]:
+    return path.stat().st_size, path.stat().st_mtime_ns
+
+
+class Scan:
+    """Parquet data that are streamed, not loaded. From `js.scan`.
+
+    Attributes:
+        columns: the names of the columns.
+        n_rows: the number of rows in all the files.
+    """
+
+    def __init__(self, files: list[File]) -> None:
+        self._files, self._states = files, [_state_of(file.path) for file in files]
+        self.columns = [
+            name
+            for name in dict.fromkeys(n for file in files for n in file.kinds)
+            if not name.startswith("__index_level_")
+        ]
+        self.n_rows = sum(sum(file.group_sizes) for file in files)
+
+    def __repr__(self) -> str:
+        return f"Scan({len(self._files):,} files, {self.n_rows:,} rows, {len(self.columns):,} columns)"
+
+    def _check_schemas(self, columns: Sequence[str]) -> None:
+        for name in columns:
+            first = next((file for file in self._files if file.kinds.get(name, "null") != "null"), None)
+            if first is None and name not in self.columns:
+                raise missing_column(name, self.columns)
+            for file in self._files if first else ():
+                if (kind := file.kinds.get(name, "nothing")) not in (first.kinds[name], "null"):  # type: ignore[union-attr]
+                    raise DataError(
+                        f"The files' schemas differ: {name!r} holds {kind} in {file.path}, but {first.kinds[name]} in {first.path}."
+                    )  # type: ignore[union-attr]
+
+    def _row_groups(self, rank: int, count: int) -> Iterator[tuple[int, int, int]]:
+        """This share's files and row groups, with the first row of each. Shares are contiguous and about equal."""
+        before = 0
+        for k, file in enumerate(self._files):
+            for group, (size, first) in enumerate(
+                zip(file.group_sizes, np.cumsum([0, *file.group_sizes]), strict=False)
+            ):
+                if size and (before + size // 2) * count // self.n_rows == rank:
+                    yield k, group, int(first)
+                before += size
+
+    def _tables(self, columns: Sequence[str], rank: int = 0, count: int = 1) -> Iterator[tuple[Path, Table]]:
+        pa = pyarrow()
+        self._check_schemas(columns)
+        groups: dict[int, list[tuple[int, int]]] = {}
+        for k, group, first in self._row_groups(rank, count):
+            groups.setdefault(k, []).append((group, first))
+        for k, own in groups.items():
+            file, first = self._files[k], own[0][1]
+            try:
+                if _state_of(file.path) != self._states[k]:
+                    raise OSError("it has changed since js.scan was called")
+                with pa.parquet.ParquetFile(
+                    file.path, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True
+                ) as reader:
+                    stored = [name for name in columns if name not in file.partition]
+                    for batch in reader.iter_batches(_BATCH_ROWS, [group for group, _ in own], stored):
+                        table = pa.Table.from_batches([batch])
+                        for name in set(columns) & set(file.partition):
+                            level = (
+                                None if file.partition[name] == "__HIVE_DEFAULT_PARTITION__" else file.partition[name]
+                            )
+                            table = table.append_column(
+                                name, pa.repeat(pa.scalar(level, pa.string()), len(table)).dictionary_encode()
+                            )
+                        yield file.path, Table(table, first)
+                        first += len(table)
+            except (pa.ArrowException, OSError) as error:
+                raise DataError(f"{file.path} is not a readable Parquet file: {error}") from None
+
+
+def scan(path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]]) -> Scan:
+    """A Parquet file, a folder of them or a list of either, to give `js.fit` in place of a frame.
+
+    Only the columns that the model uses are read, once for each pass. Folders named key=value give categorical
+    columns. After `jax.distributed.initialize`, a fit to a scan is joint: every process must make the same call.
+    """
+    files = []
+    for root in map(Path, [path] if isinstance(path, str | os.PathLike) else path):
+        if not root.exists():
+            raise FileNotFoundError(f"There is no file or folder {root}")
+        found = sorted(p for p in root.rglob("*") if _is_data(p, root)) if root.is_dir() else [root]
+        files += [_inspect(file, root if root.is_dir() else root.parent) for file in found]
+    if not files:
+        raise DataError(f"There are no Parquet files in {path}.")
+    return Scan(files)

@@ -1,0 +1,143 @@
+"""A scan as a source of rows. Levels, knots and the sample come from all the data, on every process."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError, listed
+from ..estimation._processes import Team
+from ..estimation._rows import Census, Rows, concatenate, sample_size, subsample
+from ._encoder import Encoder
+from ._expression import Expression
+from ._factors import category_values, is_categorical, learn_factor
+from ._request import Complete, Request, warn_of_dropped
+from ._scan import Scan
+
+# Its quantiles at j/m are exactly the column's for every m up to 16.
+_QUANTILE_GRID = 720720
+
+
+def _stacked(parts: list[pd.Series]) -> pd.Series:
+    if all(isinstance(part.dtype, pd.CategoricalDtype) for part in parts):
+        return pd.Series(pd.api.types.union_categoricals(parts, ignore_order=True))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _knots_only() -> Any:
+    """formulaic's `bs`, which learns the same knots but builds no basis for millions of rows."""
+    from formulaic.transforms import basis_spline, stateful_transform
+
+    def bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+        if len(x) > _QUANTILE_GRID and "lower_bound" not in options and "upper_bound" not in options:
+            x = np.sort(x)
+            rank = np.linspace(0, len(x) - 1, _QUANTILE_GRID + 1)
+            low = np.minimum(rank.astype(int), len(x) - 2)
+            x = np.r_[(x[low] + (x[low + 1] - x[low]) * (rank - low))[:-1], x[-1]]
+        return basis_spline(x, *args, _state=_state, **options)
+
+    return stateful_transform(bs)
+
+
+class Streamed:
+    def __init__(self, request: Request, scan: Scan, lifetimes: bool, team: Team, progress: Any) -> None:
+        if any(isinstance(value, pd.Series) for value in request.options.values()):
+            raise TypeError("With a js.scan, options must name columns.")
+        self.request, self._scan, self._lifetimes, self._progress, self.gather = (
+            request,
+            scan,
+            lifetimes,
+            progress,
+            team.gather,
+        )
+        shares = team.gather(([file.fingerprint for file in scan._files], scan.n_rows))
+        same = all(share == shares[0] for share in shares)
+        if not same and max(Counter(name for names, _ in shares for name in set(names)).values()) > 1:
+            raise DataError(
+                "The processes must scan either the same files or files that no other has, but some are shared."
+            )
+        self._share = (team.rank, team.count) if same else (0, 1)
+        self._own_rows = sum(scan._files[k].group_sizes[group] for k, group, _ in scan._row_groups(*self._share))
+        self._passes, self._missing, self._dropped = 0, Counter(), 0  # type: int, Counter[str], int
+        total = scan.n_rows if same else sum(rows for _, rows in shares)
+        self.encoder = self._survey()
+        self._count(total)
+
+    def _each(self, work: Callable[[Complete], Any]) -> Iterator[Any]:
+        """One pass over this process's complete rows."""
+        self._passes, self._missing, self._dropped = self._passes + 1, Counter(), 0
+        self._progress.restart(f"Pass {self._passes}, rows", self._own_rows)
+        for path, table in self._scan._tables(self.request.columns, *self._share):
+            try:
+                rows = self.request.complete_rows(table, self._lifetimes)
+                self._missing, self._dropped = self._missing + Counter(rows.missing), self._dropped + rows.dropped
+                if rows.size:
+                    yield work(rows)
+            except DataError as error:
+                raise DataError(f"In {path}: {error}") from None
+            self._progress.advance(table.size)
+
+    def _survey(self) -> Encoder:
+        """Keeps, for each factor, just the rows that teach it what all the rows would."""
+        factors, clustered = self.request.factors, "cluster" in self.request.options
+
+        def informative(e: Expression, rows: Complete) -> tuple[bool, dict[str, pd.Series]]:
+            """Whether later rows may add something, and the rows to keep."""
+            keep: Any = slice(None) if e.is_stateful else slice(0, 64)
+            if categorical := not e.is_stateful and is_categorical(value := e.evaluate(rows.columns)):
+                keep = ~category_values(value).duplicated().to_numpy()
+            return categorical or e.is_stateful, {name: rows.columns[name][keep].copy() for name in e.columns}
+
+        kept, clusters = [], []
+        for found, labels in self._each(
+            lambda rows: ([informative(e, rows) for e in factors], rows.options.get("cluster"))
+        ):
+            kept.append([columns for _, columns in found])
+            clusters += [labels.drop_duplicates()] if clustered else []
+            if not clustered and not any(more for more, _ in found):
+                break
+        kept, clusters = ([part for own in self.gather(parts) for part in own] for parts in (kept, clusters))
+        if not kept:
+            raise DataError(
+                f"No rows are left in the scan; missing values are in {listed(self._missing) or 'no column'}."
+            )
+        self._clusters = pd.MultiIndex.from_frame(pd.concat(clusters).drop_duplicates()) if clustered else None
+
+        learned = {}
+        for k, e in enumerate(factors):
+            columns = {name: _stacked([batch[k].pop(name) for batch in kept]) for name in e.columns}
+            state: dict[str, Any] = {}
+            if e.is_stateful:
+                categorical = is_categorical(e.evaluate(columns, state, {"bs": _knots_only()}))
+                columns = columns if categorical else {name: column[:64] for name, column in columns.items()}
+            learned[e.name] = learn_factor(e, columns, len(columns[e.columns[0]]) if columns else 1, None, state)[:2]
+        return Encoder.of(self.request, learned)
+
+    def _count(self, total: int) -> None:
+        rate = sample_size(total) / total
+
+        def summarise(complete: Complete) -> tuple[Census, Rows]:
+            rows = self.encoder.arrays(complete)
+            sample = subsample(rows, int(np.ceil(rate * rows.size)))
+            return Census.of(rows, complete.positions), sample.take(np.arange(sample.size))
+
+        parts = list(self._each(summarise))
+        everyone = self.gather((parts, self._missing, self._dropped))
+        self.census = reduce(Census.plus, (census for parts, _, _ in everyone for census, _ in parts))
+        self.sample = concatenate([sample for parts, _, _ in everyone for _, sample in parts])
+        self.dropped = sum(dropped for _, _, dropped in everyone)
+        warn_of_dropped(self.dropped, total, sum((missing for _, missing, _ in everyone), Counter()))
+
+    def batches(self, clusters: bool = False) -> Iterator[Rows]:
+        def arrays(complete: Complete) -> Rows:
+            rows = self.encoder.arrays(complete)
+            if not clusters or self._clusters is None:
+                return rows
+            return rows._replace(
+                cluster=self._clusters.get_indexer(pd.MultiIndex.from_frame(complete.options["cluster"]))
+            )
+
+        return self._each(arrays)

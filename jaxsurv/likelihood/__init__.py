@@ -1,0 +1,1 @@
+"""Outcomes, and the log-likelihood of each row."""

@@ -1,0 +1,55 @@
+"""Draws censored outcomes from a distribution."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..distributions._base import Distribution
+from ..distributions._conditional import Conditional
+from ..distributions._pytree import as_real
+from ._surv import Surv
+
+
+def simulate(
+    distribution: Distribution,
+    key: Array,
+    shape: int | tuple[int, ...] = (),
+    *,
+    censoring: Any = None,
+    end: Any = None,
+    entry: Any = None,
+) -> Surv:
+    """Draw right-censored outcomes. Works under `jit` and `vmap`.
+
+    Args:
+        shape: broadcast against the parameters and the other arguments.
+        censoring: a distribution of censoring times (random censoring), or the times themselves.
+        end: the time at which follow-up ends (administrative censoring).
+        entry: entry times, or their distribution. Event and censoring times are drawn given survival to entry.
+    """
+    given = [value for value in (distribution, censoring, end, entry) if value is not None]
+    shape = np.broadcast_shapes(
+        shape, *(v._batch_shape() if isinstance(v, Distribution) else np.shape(v) for v in given)
+    )
+    entry_key, event_key, censoring_key = jax.random.split(key, 3)
+
+    def draw(source: Any, key: Array, after: Any) -> Array:
+        if not isinstance(source, Distribution):
+            return jnp.broadcast_to(as_real(source), shape)
+        return (source if after is None else Conditional(source, after)).sample(key, shape)
+
+    entry = None if entry is None else draw(entry, entry_key, None)
+    time = draw(distribution, event_key, entry)
+    limit = jnp.full_like(time, jnp.inf)
+    for source in (censoring, end):
+        limit = limit if source is None else jnp.minimum(limit, draw(source, censoring_key, entry))
+    if entry is not None:
+        # Rounding must not put an event at the moment of entry.
+        limit, time = jnp.maximum(limit, entry), jnp.maximum(time, jnp.nextafter(jax.lax.stop_gradient(entry), jnp.inf))
+    observed = jnp.minimum(time, limit)
+    if not isinstance(observed, jax.core.Tracer) and np.isinf(observed).any():
+        raise ValueError("Some of these subjects never fail, so follow-up must stop: give end= or censoring=.")
+    return Surv(observed, (time <= limit) & (time < jnp.inf), entry)

@@ -1,0 +1,175 @@
+"""One representation for every kind of censoring and truncation."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import DataError, listed, rows_text
+
+_FIELDS = ("time", "event", "upper", "entry", "right_truncation")
+
+
+def _is_traced(*values: Any) -> bool:
+    return any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves([v for v in values if not hasattr(v, "iloc")])
+    )
+
+
+def _numbers(values: Any, name: str) -> Any:
+    """As floats, on the host unless traced. Durations become days, and missing values NaN."""
+    if values is None:
+        return None
+    if _is_traced(values):
+        values = jnp.asarray(values)
+        return values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
+    array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+    if array.dtype.kind == "m":
+        return array / np.timedelta64(1, "D")
+    if array.dtype.kind == "O" and not any(isinstance(item, str) for item in array.flat):
+        missing = [item is None or type(item).__name__ == "NAType" for item in array.flat]
+        array = np.where(np.reshape(missing, array.shape), np.nan, array).astype(float)
+    if array.dtype.kind not in "fiub":
+        kind = "dates; subtract the start date to get a duration" if array.dtype.kind == "M" else "text, not numbers"
+        raise DataError(f"{name} holds {kind}")
+    return array if array.dtype.kind == "f" else array.astype(float)
+
+
+def refuse(bad: Any, problem: str, positions: Any = None) -> None:
+    """Raise DataError if any row is bad. `problem` has a {rows} field; `positions` maps to the caller's rows."""
+    if np.any(bad):
+        rows = np.flatnonzero(bad)
+        raise DataError(problem.replace("{rows}", rows_text(rows if positions is None else positions[rows])))
+
+
+def check_event_codes(event: np.ndarray, name: str, positions: Any = None) -> None:
+    bad = (event != 0) & (event != 1) & ~np.isnan(event)
+    if np.any(bad):
+        codes = np.unique(event[~np.isnan(event)])
+        example = f"`{name} == {codes[-1]:g}`" + (" if 2 means the event" if set(codes) <= {1, 2} else "")
+        found = listed([int(code) if code.is_integer() else code for code in codes.tolist()])
+        problem = (
+            f"{name!r} must be 0/1 or boolean, but holds {found} ({{rows}}). Say which is the event, as in {example}."
+        )
+        refuse(bad, problem, positions)
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Surv:
+    """Outcomes: a row is at risk on (entry, time], and fails at `time` if `event` is true.
+
+    A row with `right_truncation` could be observed only because it failed by then. Durations are read as days.
+    NaN marks a missing value. Bad values raise DataError, except under `jit`, where nothing is checked.
+
+    Attributes:
+        time: the event time, or the last time known to precede the event (−inf if left-censored).
+        event: whether the event happened exactly at `time`.
+        upper: the time by which an interval-censored row had failed, inf for other rows; None if there are none.
+        entry, right_truncation: as given, or None.
+    """
+
+    time: Any
+    event: Any
+    upper: Any
+    entry: Any
+    right_truncation: Any
+
+    def __init__(self, time: Any, event: Any = True, entry: Any = None, right_truncation: Any = None) -> None:
+        time = _numbers(time, "time")
+        if getattr(event, "dtype", None) != np.bool_ or np.ma.isMaskedArray(event):
+            event = _numbers(event, "event")
+            if not _is_traced(event):
+                check_event_codes(event, "event")
+            xp = jnp if _is_traced(time, event) else np
+            if np.shape(event) == np.shape(time):
+                time = xp.where(xp.isnan(event), np.nan, time)
+            event = event == 1
+        self._assign(time, event if _is_traced(event) else np.asarray(event), None, entry, right_truncation)
+
+    @classmethod
+    def interval(cls, lower: Any, upper: Any, entry: Any = None, right_truncation: Any = None) -> Self:
+        """Events known to lie in (lower, upper].
+
+        Equal limits are an exact time. An upper limit that is missing or inf is right censoring. A lower limit
+        that is missing is left censoring, as 0 is for a lifetime.
+        """
+        y = object.__new__(cls)
+        y._assign(*interval_fields(_numbers(lower, "lower"), _numbers(upper, "upper")), entry, right_truncation)
+        return y
+
+    def _assign(self, time: Any, event: Any, upper: Any, entry: Any, right_truncation: Any) -> None:
+        values = (time, event, upper, _numbers(entry, "entry"), _numbers(right_truncation, "right_truncation"))
+        shapes = {name: np.shape(value) for name, value in zip(_FIELDS, values, strict=True) if value is not None}
+        try:
+            shape = np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            shape = None
+        if shape not in shapes.values():
+            raise DataError(f"the parts of the outcome differ in length: {shapes}")
+        xp = jnp if _is_traced(values) else np
+        for name, value in zip(_FIELDS, values, strict=True):
+            self.__dict__[name] = value if value is None or np.shape(value) == shape else xp.broadcast_to(value, shape)
+        if xp is np:
+            check_order(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("Surv is immutable")
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: Any) -> Self:
+        return jax.tree.map(lambda values: values[rows], self)
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={getattr(self, name)}" for name in _FIELDS if getattr(self, name) is not None)
+        return f"Surv({', '.join(shown)})"
+
+    def _replace(self, **fields: Any) -> Self:
+        return self.tree_unflatten(None, [fields.get(name, getattr(self, name)) for name in _FIELDS])
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, values: Any) -> Self:
+        y = object.__new__(cls)
+        y.__dict__.update(zip(_FIELDS, values, strict=True))
+        return y
+
+
+def interval_fields(lower: Any, upper: Any) -> tuple[Any, Any, Any]:
+    """time, event and upper for the intervals (lower, upper]."""
+    xp = jnp if _is_traced(lower, upper) else np
+    if np.ndim(lower) and np.ndim(upper) and np.shape(lower) != np.shape(upper):
+        raise DataError(f"lower and upper differ in length: {np.shape(lower)} and {np.shape(upper)}")
+    exact = lower == upper
+    time = xp.where(xp.isnan(lower) & ~xp.isnan(upper), -np.inf, lower)
+    return time, exact, xp.where(exact | xp.isnan(upper), np.inf, upper)
+
+
+def check_order(y: Surv, names: dict[str, str] | None = None, positions: Any = None) -> None:
+    """Refuse rows that no distribution could have produced. `names` are the columns behind the fields."""
+    time, upper, entry, limit = (repr((names or {}).get(name, name)) for name in _FIELDS if name != "event")
+
+    def check(bad: Any, problem: str) -> None:
+        refuse(bad, problem, positions)
+
+    infinite = np.isinf(y.time) if y.upper is None else (y.time == np.inf) | (np.isinf(y.time) & y.event)
+    check(infinite, f"{time} is infinite in {{rows}}. Censor such a row at the last time it was seen.")
+    latest = y.time
+    if y.upper is not None:
+        check(y.time > y.upper, f"{time} is above {upper} in {{rows}}. Are the limits swapped?")
+        latest = np.where(np.isfinite(y.upper), y.upper, np.where(y.time == -np.inf, np.inf, y.time))
+    if y.entry is not None:
+        check(y.entry > latest, f"{entry} is after the exit {time} in {{rows}}. A row is at risk on (entry, exit].")
+        failed = y.event if y.upper is None else y.event | np.isfinite(y.upper)
+        check(
+            failed & (y.entry == latest),
+            f"{entry} equals the time of the event in {{rows}}, so it was never at risk. Move the entry earlier.",
+        )
+    if y.right_truncation is not None:
+        beyond = np.where(y.event, y.time > y.right_truncation, y.time >= y.right_truncation)
+        beyond |= y.entry is not None and y.entry >= y.right_truncation
+        check(beyond, f"{limit} leaves no room for the event in {{rows}}: such a row could not have been observed.")

@@ -1,0 +1,30 @@
+"""When two times are the same, and which outcomes the estimators built on risk sets can take."""
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import DataError
+from ._surv import Surv
+
+
+def is_new_time(xp: Any, ordered: Any) -> Any:
+    """For sorted times, whether each after the first exceeds the one before by more than round-off.
+
+    The tolerance is relative, so units do not matter. It is capped by the span of the times, so that
+    timestamps a second apart stay distinct.
+    """
+    size, typical = xp.abs(ordered[1:]), xp.abs(ordered[len(ordered) // 2])
+    if ordered.dtype != np.float64:
+        return xp.diff(ordered) > 2e-7 * size
+    return xp.diff(ordered) > xp.maximum(1.5e-8 * xp.minimum(size, ordered[-1] - ordered[0]), 1e-12 * typical)
+
+
+def require_right_censored(y: Surv, estimator: str, alternative: str = "js.fit") -> Surv:
+    """`y` without its unused parts. Raises DataError, naming the kind, if it has more than delayed entry."""
+    if y.right_truncation is not None and np.isfinite(y.right_truncation).any():
+        raise DataError(f"{estimator} cannot take right-truncated outcomes. Use js.fit.")
+    if y.upper is not None and (bounded := np.isfinite(y.upper)).any():
+        kind = "left-censored" if np.all(y.time[bounded] <= 0) else "interval-censored"
+        raise DataError(f"{estimator} cannot take {kind} outcomes. Use {alternative}.")
+    return y._replace(upper=None, right_truncation=None)

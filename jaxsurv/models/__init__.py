@@ -1,0 +1,1 @@
+"""Fitting from frames, and the result objects."""

@@ -1,0 +1,88 @@
+"""Small tools that keep derivatives and batches cheap."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+
+
+def _with_partials(function: Callable[..., Any], moving: tuple[int, ...]) -> Callable[..., Any]:
+    def value_and_partials(*args: Array) -> Any:
+        def moved(step: Array) -> Any:
+            return function(*(x + step[moving.index(i)] if i in moving else x for i, x in enumerate(args)))
+
+        origin = jnp.zeros(len(moving), args[0].dtype)
+        along = lambda direction: jax.jvp(moved, (origin,), (direction,))
+        value, stacked = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving), dtype=origin.dtype))
+        return value, [jax.tree.map(lambda d, k=k: d[k], stacked) for k in range(len(moving))]
+
+    return value_and_partials
+
+
+def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Differentiate an elementwise function through its partial derivatives, to any order.
+
+    The partials are taken in forward mode whatever the caller's mode. Reverse mode then stores no
+    quadrature nodes, a NaN in an untaken branch cannot reach a gradient, and the cost does not
+    grow with the number of parameters behind the arguments.
+    """
+    wrapped = jax.custom_jvp(jax.jit(function))
+
+    @cache
+    def next_order(moving: tuple[int, ...]) -> Callable[..., Any]:
+        return elementwise(_with_partials(function, moving))
+
+    def rule(args: tuple[Array, ...], tangents: tuple[Any, ...]) -> Any:
+        moving = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero))
+        value, partials = next_order(moving)(*args)
+        chained = jax.tree.map(lambda *ds: sum(d * tangents[i] for d, i in zip(ds, moving, strict=True)), *partials)
+        return value, chained
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def derivative(function: Callable[[Array], Array], x: Array) -> Array:
+    """The derivative of an elementwise function."""
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+@custom_vmap
+def batch_max(x: Array) -> Array:
+    """`x` itself; under `vmap`, its maximum over the batch.
+
+    A branch on the result stays a branch, where a batched predicate would run both sides.
+    """
+    return x
+
+
+@batch_max.def_vmap
+def _batch_max_rule(axis_size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(x, axis=0) if batched[0] else x), False
+
+
+def along_first_axis(values: Any, like: Array) -> Array:
+    """Put `values` on new leading axes, so that parameters still broadcast against the trailing ones."""
+    values = jnp.asarray(values, like.dtype)
+    return values.reshape(values.shape + (1,) * like.ndim)
+
+
+def only_if(needed: Array, compute: Callable[[], Array], like: Array) -> Array:
+    """`compute()` if any element needs it, else zeros shaped `like`. The work is skipped under `vmap` too."""
+    wanted = batch_max(jnp.any(needed).astype(jnp.int32)) > 0
+    computed = lambda: jnp.broadcast_to(compute(), like.shape).astype(like.dtype)
+    return jax.lax.cond(wanted, computed, lambda: jnp.zeros_like(like))
+
+
+def pick(values: Array, index: Array) -> Array:
+    """`values[..., index]` elementwise: the leading axes of `values` broadcast against `index`."""
+    if values.ndim == 1:
+        return values[index]
+    shape = jnp.broadcast_shapes(values.shape[:-1], index.shape)
+    values = values.reshape((1,) * (len(shape) + 1 - values.ndim) + values.shape)
+    return jnp.take_along_axis(values, jnp.broadcast_to(index, shape)[..., None], axis=-1)[..., 0]

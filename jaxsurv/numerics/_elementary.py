@@ -1,0 +1,136 @@
+"""Elementary functions whose values and derivatives stay accurate at 0 and in the tails."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from ._autodiff import derivative
+
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+EULER_GAMMA = 0.5772156649015329
+
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798)
+_STIRLING = tuple(b / ((2 * n + 2) * (2 * n + 1)) for n, b in enumerate(_BERNOULLI))
+
+
+def is_double(x: Array) -> bool:
+    return x.dtype == jnp.float64
+
+
+def polynomial(coefficients: Iterable[Any], x: Array) -> Array:
+    """Σ cₙ·xⁿ, by Horner's rule."""
+    total = jnp.zeros_like(x)
+    for coefficient in reversed(list(coefficients)):
+        total = total * x + coefficient
+    return total
+
+
+def _ladder(rung: Callable[[Array, int], Array]) -> Callable[[Array], Array]:
+    """The function `rung(x, 0)`, whose n-th derivative is `rung(x, n)`.
+
+    Autodiff then sees one operation, not a series and a closed form, and compiles several times faster.
+    """
+    function = jax.custom_jvp(jax.jit(rung, static_argnums=1), nondiff_argnums=(1,))
+    function.defjvp(lambda n, x, dx: (function(x[0], n), function(x[0], n + 1) * dx[0]))
+    return lambda x: function(x, 0)
+
+
+def _series_derivative(coefficient: Callable[[int], float], terms: int, n: int, x: Array) -> Array:
+    return polynomial((coefficient(k + n) * math.perm(k + n, n) for k in range(terms)), x)
+
+
+@jax.custom_jvp
+def expm1(x: Array) -> Array:
+    """exp(x) − 1. JAX's own takes the derivative as the value plus 1, which is 0 below x = −37."""
+    return jnp.expm1(x)
+
+
+expm1.defjvps(lambda dx, _, x: dx * jnp.exp(x))
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 − exp(x)) for x ≤ 0."""
+    near = x > -math.log(2)
+    return jnp.where(near, jnp.log(-expm1(jnp.where(near, x, -1.0))), jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))))
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x))."""
+    return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+
+
+@jax.custom_jvp
+def sigmoid(x: Array) -> Array:
+    """1/(1 + exp(−x)), with a derivative that survives where the value rounds to 1."""
+    small = jnp.exp(-jnp.abs(x))
+    return jnp.where(x >= 0, 1, small) / (1 + small)
+
+
+softplus.defjvps(lambda dx, _, x: dx * sigmoid(x))
+sigmoid.defjvps(lambda dx, value, x: dx * value * sigmoid(-x))
+
+
+def _exprel(order: int, x: Array, n: int) -> Array:
+    derivatives = [jnp.exp(x)] * (n + 1)
+    for _ in range(order):
+        numerator = derivatives[0] - 1
+        for k in range(1, n + 1):
+            derivatives[k - 1] = numerator / x
+            numerator = derivatives[k] - k * derivatives[k - 1]
+        derivatives[n] = numerator / x
+    near = jnp.abs(x) < 0.5
+    series = _series_derivative(lambda k: 1 / math.factorial(k + order), 14, n, x)
+    # Ending on a division stops XLA from repeating the series in every consumer.
+    return jnp.where(x > math.log(jnp.finfo(x.dtype).max), jnp.inf, jnp.where(near, series, numerator)) / jnp.where(
+        near | (x == jnp.inf), 1, x
+    )
+
+
+def _log1prel(x: Array, n: int) -> Array:
+    numerator = jnp.log1p(x)
+    for k in range(1, n + 1):
+        numerator = -((-1) ** k) * math.factorial(k - 1) / (1 + x) ** k - k * numerator / x
+    near = jnp.abs(x) < 0.05
+    series = _series_derivative(lambda k: (-1) ** k / (k + 1), 13, n, x)
+    return jnp.where(near, series, numerator) / jnp.where(near, 1, x)
+
+
+exprel = _ladder(partial(_exprel, 1))  # (eˣ − 1)/x
+exprel2 = _ladder(partial(_exprel, 2))  # (eˣ − 1 − x)/x²
+log1prel = _ladder(_log1prel)  # log(1 + x)/x
+
+
+def log_cdf_from_log_cumulative_hazard(log_cumulative: Array) -> Array:
+    """log(1 − exp(−H)) from log H, still right where H underflows."""
+    small = log_cumulative < -18
+    exact = log1mexp(-jnp.exp(jnp.where(small, 0.0, jnp.minimum(log_cumulative, 80.0))))
+    return jnp.where(small, log_cumulative - jnp.exp(jnp.where(small, log_cumulative, 0.0)) / 2, exact)
+
+
+def log_cumulative_hazard_from_tails(log_survival: Array, log_cdf: Array) -> Array:
+    """log H, from whichever tail still holds it."""
+    small = log_cdf < -18
+    series = log_cdf + jnp.exp(jnp.where(small, log_cdf, 0.0)) / 2
+    return jnp.where(small, series, jnp.log(-jnp.where(small, -1.0, log_survival)))
+
+
+def _stirling_remainder(x: Array, n: int) -> Array:
+    def closed(x: Array) -> Array:
+        s = 1 / x
+        return gammaln(s) - (s - 0.5) * jnp.log(s) + s - HALF_LOG_2PI - x / 12
+
+    for _ in range(n):
+        closed = partial(derivative, closed)  # noqa: F811
+    series = _series_derivative(lambda k: _STIRLING[k // 2] if k % 2 and k > 1 else 0.0, 2 * len(_STIRLING) - n, n, x)
+    return jnp.where(x < 0.1, series, closed(x))
+
+
+# log Γ(s) less Stirling's formula and less its first correction x/12, at s = 1/x. Smooth at x = 0.
+stirling_remainder = _ladder(_stirling_remainder)
