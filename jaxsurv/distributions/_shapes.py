@@ -67,17 +67,19 @@ def mean_residual_life_shape(d: Any) -> str:
     return shape_of_curve(np.log(np.asarray(d.mean_residual_life(times))), noise=1e-7)
 
 
+def member_of(d: ParameterTree, index: tuple[int, ...]) -> Any:
+    """One distribution of a batch."""
+
+    def value(owner: Any, parameter: Any) -> np.ndarray:
+        values = np.asarray(getattr(owner, parameter.name), float)
+        return np.broadcast_to(values, d._batch_shape() + values.shape[-1:] * parameter.is_vector)[index]
+
+    return d._mapped(value)
+
+
 def for_each_member(d: ParameterTree, shape_of: Any) -> Any:
     """A string for scalar parameters, an array of strings for a batch."""
     batch = d._batch_shape()
-
-    def member(index: tuple[int, ...]) -> Any:
-        def value(owner: Any, parameter: Any) -> np.ndarray:
-            values = np.asarray(getattr(owner, parameter.name), float)
-            return np.broadcast_to(values, batch + values.shape[-1:] * parameter.is_vector)[index]
-
-        return d._mapped(value)
-
     with jax.enable_x64(True):
-        names = [shape_of(member(index)) for index in np.ndindex(batch)]
+        names = [shape_of(member_of(d, index)) for index in np.ndindex(batch)]
     return np.array(names).reshape(batch) if batch else names[0]

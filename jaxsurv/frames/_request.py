@@ -50,7 +50,7 @@ def _option(role: str, value: Any, names: tuple[str, ...]) -> list[Expression] |
     if isinstance(value, str):
         if value in names or not set(value) & set("()+-*/"):
             return [Expression.of_column(value, names, f" for {role}=")]
-        return [Expression.of_tree(parse_python(value), names)]
+        return [Expression.of_tree(parse_python(value), names, value)]
     if np.ndim(value) != 1:
         raise TypeError(f"{role}= takes a column name or one value a row, not {value!r:.60}")
     return pd.Series(value.array if isinstance(value, pd.Series) else np.asarray(value))

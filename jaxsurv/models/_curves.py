@@ -40,6 +40,7 @@ class Curve:
             Timeline(y, data.codes, data.complete.positions), data.weight, quantity == "survival"
         )
         self._entries = None if y.entry is None else (np.array(y.entry), np.array(y.time), data.weights, data.group)
+        self._start = 0.0 if y.entry is None else float(y.entry.min())
         self._sizes = np.bincount(data.group, data.weight)
         self.n_obs, self.n_events = float(self._sizes.sum()), float(sum(steps.events.sum() for steps in self._steps))
 

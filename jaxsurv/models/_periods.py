@@ -9,7 +9,7 @@ from ..estimation._problem import LIMITS
 from ..estimation._rows import Rows, Source, has_failed, representative_times
 
 
-def _piece_totals(starts: np.ndarray, rows: Rows) -> np.ndarray:
+def piece_totals(starts: np.ndarray, rows: Rows) -> np.ndarray:
     y, weight, count = rows.y, rows.weights, len(starts)
     piece = lambda t, side="right": np.maximum(np.searchsorted(starts, t, side) - 1, 0)
 
@@ -52,7 +52,7 @@ def period_totals(family: Any, source: Source) -> np.ndarray:
     if isinstance(family, Discrete):
         own = sum(_discrete_totals(np.array(family.times), rows) for rows in source.batches())
     else:
-        own = sum(_piece_totals(np.r_[0.0, family.breaks], rows) for rows in source.batches())
+        own = sum(piece_totals(np.r_[0.0, family.breaks], rows) for rows in source.batches())
     return sum(source.gather(own))  # type: ignore[return-value]
 
 

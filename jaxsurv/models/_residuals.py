@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from ..estimation import _elements
+from ..likelihood._surv import Surv
 from ._concordance import Concordance, concordance
 
 KINDS = ("martingale", "deviance", "cox_snell", "score")
@@ -73,33 +75,42 @@ def _score_residuals(fit: Any) -> pd.DataFrame:
     )
 
 
-def residuals(fit: Any, kind: str) -> Any:
-    kind, training = checked_kind(kind, KINDS), fit._training
-    y = training.y
-    if kind == "score":
-        return _score_residuals(fit)
+def cumulative_hazard_outcome(fit: Any) -> Surv:
+    """The fitted rows on the scale of their own cumulative hazard since entry, where they are unit exponentials."""
+    training, y = fit._training, fit._training.y
     if y.right_truncation is not None and np.isfinite(y.right_truncation).any():
         raise ValueError("Under right truncation only score residuals are defined.")
 
     def accumulated(t: np.ndarray) -> np.ndarray:
-        own = at_training_rows(fit, _accumulated_hazard, t, y.entry) + 0.0
-        if training.background is None:
-            return own
-        return own + training.background * np.maximum(t - (0 if y.entry is None else y.entry), 0)
-
-    cox_snell = accumulated(y.time)
-    martingale = y.event - cox_snell
-    values = {"cox_snell": cox_snell, "martingale": martingale, "deviance": deviance(martingale, y.event)}[kind]
-    if y.upper is not None and (bounded := np.isfinite(y.upper)).any():
-        # The expectation over the interval of the cumulative hazard, which is a unit exponential (Farrington 2000).
-        with np.errstate(all="ignore"):
-            width = accumulated(np.where(bounded, y.upper, y.time)) - cox_snell
-            expected = cox_snell + 1 - np.where(width > 700, 0.0, width / np.expm1(width))
-            signed = np.sign(1 - expected) * np.sqrt(2 * (cox_snell - np.log(-np.expm1(-width))))
-        values = np.where(
-            bounded, {"cox_snell": expected, "martingale": 1 - expected, "deviance": signed}[kind], values
+        with jax.enable_x64(True):
+            own = at_training_rows(fit, _accumulated_hazard, t, y.entry) + 0.0
+        return (
+            own
+            if training.background is None
+            else own + training.background * np.maximum(t - (0 if y.entry is None else y.entry), 0)
         )
-    return pd.Series(values, training.index, name=kind)
+
+    bounded = np.zeros(len(y), bool) if y.upper is None else np.isfinite(y.upper)
+    upper = np.where(bounded, accumulated(np.where(bounded, y.upper, y.time)), np.inf) if bounded.any() else None
+    return y._replace(time=accumulated(y.time), upper=upper, entry=None, right_truncation=None)
+
+
+def residuals(fit: Any, kind: str) -> Any:
+    if (kind := checked_kind(kind, KINDS)) == "score":
+        return _score_residuals(fit)
+    y = cumulative_hazard_outcome(fit)
+    martingale = y.event - y.time
+    values = {"cox_snell": y.time, "martingale": martingale, "deviance": deviance(martingale, y.event)}[kind]
+    if y.upper is not None:
+        # The mean of a unit exponential within the interval (Farrington 2000).
+        with np.errstate(all="ignore"):
+            width = y.upper - y.time
+            expected = y.time + 1 - np.where(width > 700, 0.0, width / np.expm1(width))
+            signed = np.sign(1 - expected) * np.sqrt(2 * (y.time - np.log(-np.expm1(-width))))
+        values = np.where(
+            np.isfinite(y.upper), {"cox_snell": expected, "martingale": 1 - expected, "deviance": signed}[kind], values
+        )
+    return pd.Series(values, fit._training.index, name=kind)
 
 
 def concordance_of(fit: Any) -> Concordance:

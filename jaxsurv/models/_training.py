@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._errors import DataError
 from ..frames._request import label_codes
-from ..frames._table import Table, plain
+from ..frames._table import Table
 from ..likelihood._surv import Surv, refuse
 
 
@@ -32,21 +32,25 @@ class Training:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"data": None}
 
+    def _used(self, frame: pd.DataFrame) -> pd.DataFrame:
+        whole = self.positions is not None and len(frame) > self.positions[-1] and len(frame) != self.size
+        return frame.iloc[self.positions].reset_index(drop=True) if whole else frame
+
+    def columns(self, names: list[str]) -> pd.DataFrame:
+        """Of the caller's frame, in the rows used."""
+        if self.data is None:
+            raise ValueError(f"This fit no longer has its frame. In place of {names}, give one value a row.")
+        table = Table(self.data)
+        return self._used(pd.DataFrame({name: table.column(name) for name in names}))
+
     def labels(self, value: Any, role: str) -> pd.DataFrame:
         """For the rows used, from column names or from one label a row."""
         if isinstance(value, str) or (
-            isinstance(value, list) and len(value) != self.size and all(isinstance(v, str) for v in value)
+            isinstance(value, list) and len(value) < self.size and all(isinstance(v, str) for v in value)
         ):
-            if self.data is None:
-                raise ValueError(f"This fit no longer has its frame. Give {role}= as one label a row.")
-            table = Table(self.data)
-            frame = pd.DataFrame(
-                {name: plain(table.column(name)) for name in ([value] if isinstance(value, str) else value)}
-            )
+            frame = self.columns([value] if isinstance(value, str) else value)
         else:
-            frame = pd.DataFrame({role: value.array if isinstance(value, pd.Series) else np.asarray(value)})
-        if self.positions is not None and len(frame) > self.positions[-1] and len(frame) != self.size:
-            frame = frame.iloc[self.positions].reset_index(drop=True)
+            frame = self._used(pd.DataFrame({role: value.array if isinstance(value, pd.Series) else np.asarray(value)}))
         if len(frame) != self.size:
             raise DataError(f"{role}= has {len(frame):,} labels for {self.size:,} rows.")
         refuse(frame.isna().any(axis=1).to_numpy(), f"{role}= is missing in {{rows}}.", self.positions)

@@ -1,0 +1,5 @@
+"""`python -m jaxsurv` is the command line."""
+
+from .cli._main import main
+
+raise SystemExit(main())

@@ -1,0 +1,117 @@
+"""The command's grammar. It imports nothing heavy, so that --help is instant."""
+
+import argparse
+
+from .. import __version__
+
+_FAMILIES = (
+    "exponential, weibull, lognormal, loglogistic, gompertz, gamma, gengamma, gengamma.orig, genf, genf.orig, "
+    "truncated_normal, extreme_value, logistic, normal; spline:KNOTS[:SCALE]; piecewise:BREAK:BREAK...; "
+    "discrete[:LINK]; mixture_cure:FAMILY; nonmixture_cure:FAMILY"
+)
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number or a list such as 1,3,5") from None
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, equals, terms = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} should be PARAMETER=TERMS, such as shape=sex")
+    return name.strip(), terms
+
+
+def _add_file(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "file", help="a CSV, TSV or Parquet file, a Parquet folder, or a bundled data set such as gbsg"
+    )
+    command.add_argument("--json", action="store_true", help="print JSON")
+    group = command.add_argument_group("reading text files (found out unless given)")
+    group.add_argument("--encoding", help="such as utf-8 or cp1250")
+    group.add_argument(
+        "--delimiter", type=lambda text: "\t" if text in ("tab", "\\t") else text, help="one character, or tab"
+    )
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+
+
+def _add_model_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--robust", action="store_true", help="sandwich standard errors")
+    command.add_argument("--cluster", metavar="COLUMN", help="labels of dependent rows")
+    command.add_argument("--offset", metavar="COLUMN", help="a known linear term")
+    command.add_argument("--penalty", type=float, default=0.0, help="ridge penalty")
+    command.add_argument("--bootstrap", type=int, metavar="N", help="also refit N resamples")
+    command.add_argument("--seed", type=int, default=0, help="for the bootstrap (default 0)")
+    command.add_argument("--save", metavar="MODEL.json", help="save the model, for jaxsurv predict")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="jaxsurv",
+        description="Survival analysis on JAX.",
+        epilog='Try: jaxsurv fit gbsg "Surv(years, status) ~ hormon + nodes"',
+    )
+    top.add_argument("--version", action="version", version=f"jaxsurv {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def analysis(name: str, summary: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
+        _add_file(command)
+        command.add_argument("formula", help='such as "Surv(time, event) ~ age + sex"')
+        command.add_argument("--weights", metavar="COLUMN", help="frequency weights")
+        command.add_argument("--plot", metavar="FILE", help="draw the result as PNG, SVG or PDF")
+        return command
+
+    fit = analysis("fit", "fit a parametric model")
+    fit.add_argument("--family", default="weibull", help=f"default weibull; one of {_FAMILIES}")
+    fit.add_argument("--effect", choices=["ph", "aft", "po"], help="proportional hazards, times or odds")
+    fit.add_argument(
+        "--ancillary",
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="PARAMETER=TERMS",
+        help="covariates on another parameter",
+    )
+    fit.add_argument("--background-hazard", metavar="COLUMN", help="for relative survival")
+    _add_model_options(fit)
+
+    compare = analysis("compare", "rank families by AIC")
+    compare.add_argument(
+        "--family",
+        "--families",
+        dest="families",
+        nargs="+",
+        action="extend",
+        metavar="FAMILY",
+        help="as for fit; by default seven common ones",
+    )
+
+    km = analysis("km", "estimate Kaplan-Meier curves, with a log-rank test")
+    km.add_argument("--conf-type", choices=["log-log", "log", "plain"], default="log-log", help="scale of the limits")
+    km.add_argument("--times", type=_numbers, nargs="+", help="also print survival at these times")
+
+    cox = analysis("cox", "fit a Cox model")
+    cox.add_argument("--ties", choices=["efron", "breslow"], default="efron")
+    cox.add_argument("--strata", metavar="COLUMN", nargs="+", help="each stratum has its own baseline")
+    _add_model_options(cox)
+
+    predict = commands.add_parser(
+        "predict", help="predict from a saved model", description="Predict from a saved model, as CSV."
+    )
+    predict.add_argument("model", help="a file from --save")
+    _add_file(predict)
+    predict.add_argument(
+        "--quantity",
+        default="survival",
+        help="survival (default), hazard, cumulative_hazard, density, restricted_mean, mean_residual_life, quantile, median or mean",
+    )
+    predict.add_argument("--times", type=_numbers, nargs="+", help="such as 1,3,5")
+    predict.add_argument("--p", type=_numbers, nargs="+", help="probabilities, for quantiles")
+    predict.add_argument("--given", type=float, metavar="TIME", help="condition on survival to this time")
+    predict.add_argument("--level", type=float, default=0.95, help="of the limits (default 0.95)")
+    predict.add_argument("--trusted", action="store_true", help="let the model's formula run any Python")
+    return top

@@ -1,0 +1,169 @@
+"""What each command does."""
+
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError
+from ..models import _report
+from ..models._compare import DEFAULT_FAMILIES, ranked_fits
+from ..models._cox import cox
+from ..models._curves import kaplan_meier
+from ..models._estimates import plots
+from ..models._fit import fit
+from ..models._logrank import logrank
+from ..models._saving import load
+from ._inputs import family_of, read_data, wanted_by_formula, wanted_by_model
+
+
+def _json_value(value: Any) -> Any:
+    """Strict JSON has no NaN or infinity: they become null and text."""
+    if isinstance(value, pd.DataFrame):
+        return _json_value(value.to_dict("records"))
+    if isinstance(value, dict):
+        return {key: _json_value(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_json_value(item) for item in value]
+    return (None if np.isnan(value) else str(value)) if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _emit(arguments: Namespace, facts: Any, *texts: Any) -> None:
+    print(json.dumps(_json_value(facts), indent=1, default=str) if arguments.json else "\n\n".join(map(str, texts)))
+
+
+def _as_text(table: pd.DataFrame, **formats: Callable[[Any], str]) -> str:
+    cell = lambda name, value: (
+        formats[name](value) if name in formats else _report.number(value) if isinstance(value, float) else str(value)
+    )
+    return _report.grid_text(
+        [list(table.columns), *([cell(*pair) for pair in row.items()] for row in table.to_dict("records"))]
+    )
+
+
+def _joined(lists: list[list[float]] | None) -> list[float] | None:
+    return lists and [value for values in lists for value in values]  # type: ignore[return-value]
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    """Before the work, not after it."""
+    for target in filter(None, (getattr(arguments, name, None) for name in ("plot", "save"))):
+        if not Path(target).resolve().parent.is_dir() or Path(target).is_dir():
+            raise FileNotFoundError(f"Cannot write {target}: it is a folder, or its folder does not exist.")
+        if Path(target).resolve() == Path(arguments.file).resolve():
+            raise ValueError(f"Writing {target} would overwrite the data.")
+    if getattr(arguments, "plot", None):
+        plots()
+        if Path(arguments.plot).suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps"):
+            raise ValueError("--plot takes a file name that ends in .png, .svg or .pdf.")
+
+
+def _draw(arguments: Namespace, draw: Callable[[], Any]) -> None:
+    if arguments.plot:
+        import matplotlib
+
+        matplotlib.use("agg")
+        draw().figure.savefig(arguments.plot, dpi=200)
+
+
+def _shared_options(arguments: Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("weights", "robust", "cluster", "offset", "penalty")}
+
+
+def _finish(arguments: Namespace, result: Any, draw: Callable[[], Any]) -> int:
+    facts = {"formula": result._facts.formula, "family": result._facts.family}
+    facts |= {
+        name: getattr(result, name)
+        for name in ("converged", "n_obs", "n_events", "n_dropped", "log_likelihood", "df", "aic", "bic")
+    }
+    facts["coefficients"], texts = result.summary().reset_index(), [result]
+    if arguments.bootstrap is not None and result.converged:
+        boot = result.bootstrap(arguments.bootstrap, arguments.seed)
+        table = pd.concat([boot.se, boot.interval()], axis=1).reset_index()
+        facts["bootstrap"] = {"replicates": arguments.bootstrap, "failed": boot.n_failed, "coefficients": table}
+        texts.append(boot)
+    if arguments.save:
+        result.save(arguments.save)
+    _emit(arguments, facts, *texts)
+    _draw(arguments, draw)
+    return 0 if result.converged else 3
+
+
+def _fit(arguments: Namespace) -> int:
+    family = family_of(arguments.family)
+    data = read_data(arguments, wanted_by_formula(arguments), may_stream=not (arguments.bootstrap or arguments.plot))
+    options = {
+        "effect": arguments.effect,
+        "ancillary": dict(arguments.ancillary),
+        "background_hazard": arguments.background_hazard,
+    }
+    result = fit(arguments.formula, data, family, **options, **_shared_options(arguments))
+    return _finish(arguments, result, result.plot)
+
+
+def _cox(arguments: Namespace) -> int:
+    data = read_data(arguments, wanted_by_formula(arguments))
+    result = cox(arguments.formula, data, arguments.ties, strata=arguments.strata, **_shared_options(arguments))
+    return _finish(arguments, result, lambda: plots().forest(result) if len(result.coef) else result.plot())
+
+
+def _compare(arguments: Namespace) -> int:
+    families = [family_of(name) for names in arguments.families or DEFAULT_FAMILIES for name in names.split(",")]
+    data = read_data(arguments, wanted_by_formula(arguments), may_stream=not arguments.plot)
+    table, fits = ranked_fits(
+        arguments.formula, data, families, {"weights": arguments.weights}, keep=bool(arguments.plot)
+    )
+    fixed = dict.fromkeys(
+        ("log_likelihood", "aic", "bic", "delta_aic", "delta_bic"), lambda v: "-" if np.isnan(v) else f"{v:.2f}"
+    )
+    notes = [f"{row.family}: {row.note}" for row in table.itertuples() if row.note]
+    _emit(
+        arguments,
+        table,
+        _as_text(table.drop(columns="note"), **fixed, df=lambda v: "-" if np.isnan(v) else f"{v:g}"),
+        *notes,
+    )
+    _draw(arguments, lambda: plots().families(fits))
+    return 0
+
+
+def _km(arguments: Namespace) -> int:
+    data = read_data(arguments, wanted_by_formula(arguments))
+    curves = kaplan_meier(arguments.formula, data, arguments.conf_type, weights=arguments.weights)
+    facts, texts = {"median": curves.median(), "table": curves.table}, [repr(curves)]
+    if arguments.times:
+        facts["survival"] = curves.predict(times=_joined(arguments.times)).drop(columns="row")
+        texts.append(_as_text(facts["survival"], time="{:g}".format))
+    if len(facts["median"]) > 1:
+        try:
+            test = logrank(arguments.formula, data, weights=arguments.weights)
+            facts["logrank"] = {"statistic": test.statistic, "df": test.df, "p_value": test.p_value}
+            texts.append(repr(test))
+        except DataError as error:
+            texts.append(f"No log-rank test. {error}")
+    _emit(arguments, facts, *texts)
+    _draw(arguments, curves.plot)
+    return 0
+
+
+def _predict(arguments: Namespace) -> int:
+    model = load(arguments.model, trusted=arguments.trusted)
+    data = read_data(arguments, wanted_by_model(model))
+    table = model.predict(
+        data, arguments.quantity, _joined(arguments.times), arguments.given, arguments.level, p=_joined(arguments.p)
+    )
+    if arguments.json:
+        _emit(arguments, table)
+    else:
+        table.to_csv(sys.stdout, index=False, lineterminator="\n")
+    return 0
+
+
+def run(arguments: Namespace) -> int:
+    _check_outputs(arguments)
+    return {"fit": _fit, "compare": _compare, "km": _km, "cox": _cox, "predict": _predict}[arguments.command](arguments)

@@ -1,0 +1,79 @@
+"""The data and the family that a command names."""
+
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from .. import datasets
+from ..frames._files import Dialect, Wanted, is_parquet, read_file
+from ..frames._scan import scan
+from ..models import _families
+
+_ROWS_IN_MEMORY = 5_000_000
+
+
+def _mentions(text: str, name: str) -> bool:
+    return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", text))
+
+
+def wanted_by_formula(arguments: Namespace) -> Wanted:
+    options = [getattr(arguments, name, None) or "" for name in ("weights", "cluster", "offset", "background_hazard")]
+    sides = [terms for _, terms in getattr(arguments, "ancillary", [])]
+    text = " ".join([arguments.formula, *options, *sides, *(getattr(arguments, "strata", None) or [])])
+    outcome = arguments.formula.partition("~")[0]
+    # `event == 'yes'` asks for the text itself.
+    compared = lambda name: bool(re.search(rf"{re.escape(name)}`?\s*(?:[=!]=\s*|\.isin\(\W?)['\"]", text))
+    return Wanted(
+        is_named=lambda name: _mentions(text, name),
+        everything=bool(re.search(r"(?<![\w.)`])\.(?![\w.])", text)),
+        is_flag=lambda name: _mentions(outcome, name),
+        is_text=compared,
+    )
+
+
+def wanted_by_model(fit: Any) -> Wanted:
+    model = fit._model
+    factors = [*model.encoder.factors.values(), *getattr(model, "strata_factors", [])]
+    names = {*model.encoder.columns, *getattr(model, "strata_columns", ())}
+    is_text = lambda f: (
+        any(isinstance(level, str) for level in f.levels or ())
+        or bool(re.search("==|!=|isin", f.expression.code) and "'" in f.expression.code)
+    )
+    text = {
+        name
+        for factor in factors
+        if is_text(factor) and len(factor.expression.columns) == 1
+        for name in factor.expression.columns
+    }
+    return Wanted(names.__contains__, is_text=text.__contains__)
+
+
+def read_data(arguments: Namespace, wanted: Wanted, may_stream: bool = False) -> Any:
+    path = Path(arguments.file)
+    if not path.exists():
+        if arguments.file in datasets.names():
+            return datasets.load(arguments.file)
+        raise FileNotFoundError(f"There is no file {path}. The bundled data sets are {', '.join(datasets.names())}.")
+    if arguments.delimiter is not None and len(arguments.delimiter) != 1:
+        raise ValueError("--delimiter takes one character, or tab.")
+    if may_stream and is_parquet(path) and (source := scan(path)).n_rows > _ROWS_IN_MEMORY:
+        return source
+    return read_file(path, wanted, Dialect(arguments.encoding, arguments.delimiter, arguments.decimal))
+
+
+def family_of(text: str) -> Any:
+    """A name, or a builder and its arguments joined by colons."""
+    name, *rest = text.split(":")
+    if name in ("mixture_cure", "nonmixture_cure"):
+        return getattr(_families, name)(family_of(":".join(rest) or "weibull"))
+    try:
+        if name == "spline" and len(rest) <= 2:
+            return _families.spline(*map(int, rest[:1]), *rest[1:])
+        if name == "piecewise":
+            return _families.piecewise([float(part) for part in rest])
+        if name == "discrete" and len(rest) <= 1:
+            return _families.discrete(*rest)
+    except ValueError as error:
+        raise ValueError(f"Cannot read the family {text!r}: {error}") from None
+    return text

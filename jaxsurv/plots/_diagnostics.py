@@ -1,0 +1,134 @@
+"""Plots that test a model: probability paper, Cox–Snell residuals and Schoenfeld residuals."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from scipy.special import logit, ndtri
+
+from ..distributions._royston_parmar import spline_basis
+from ..likelihood._surv import Surv
+from ..models._coefficients import find_label
+from ..models._cox_fit import CoxFit
+from ..models._curves import nelson_aalen
+from ..models._intervals import critical_value
+from ..models._residuals import cumulative_hazard_outcome
+from ..models._turnbull import Turnbull, turnbull
+from . import _style
+from ._curves import draw_steps
+from ._fitted import _curve, _traces
+from ._observed import nonparametric
+
+_PAPERS = {"weibull": lambda p: np.log(-np.log1p(-p)), "lognormal": ndtri, "loglogistic": logit}
+_PERCENTS = np.array([1e-4, 1e-3, 0.01, 0.1, 1, 2, 5, 10, 20, 30, 50, 70, 90, 99, 99.9])
+
+
+def _plotting_positions(curve: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The middle of each step of the estimate, as Meeker and Escobar advise; for intervals, its end."""
+    if isinstance(curve, Turnbull):
+        _, stop, _, survival = curve._parts[0]
+        return stop[:-1], 1 - survival[:-1]
+    (steps,) = curve._steps
+    survival = np.exp(-np.cumsum(np.r_[0, steps.hazard]))
+    failed = (steps.events > 0) & (steps.time > 0) & (survival[:-1] > 0)
+    return steps.time[failed], 1 - (survival[:-1] + survival[1:])[failed] / 2
+
+
+def probability(
+    fit: Any, *, paper: str | None = None, by: Any = None, level: float | None = None, ax: Any = None
+) -> Any:
+    """Draw the observed and the fitted fraction failed on 'weibull', 'lognormal' or 'loglogistic' paper.
+
+    A family is a straight line on its own paper, which is the default, or else Weibull's. Groups are as in `fitted`.
+    """
+    paper = paper or (fit._facts.family if fit._facts.family in _PAPERS else "weibull")
+    if paper not in _PAPERS:
+        raise ValueError(f"paper must be one of {', '.join(_PAPERS)}; got {paper!r}")
+    traces = _traces(fit, "survival", None, by)
+    estimates = [nonparametric(fit, slice(None) if trace.members is None else trace.members) for trace in traces]
+    if None in estimates:
+        raise ValueError("These outcomes have no nonparametric estimate to put on probability paper.")
+    points, scale = [_plotting_positions(curve) for curve in estimates], _PAPERS[paper]
+    seen, failed = np.concatenate(points, axis=1)
+    times, ax, lines = np.geomspace(seen.min() / 1.5, seen.max() * 1.5, 128), _style.axes(ax, (6.4, 4.8)), []
+    for k, (trace, (time, fraction)) in enumerate(zip(traces, points, strict=True)):
+        style, shown, table = (
+            _style.line_style(k),
+            _style.thinned(len(time), 600),
+            _curve(fit, trace.rows, "survival", times, level),
+        )
+        with np.errstate(divide="ignore"):
+            if "lower" in table:
+                _style.band(ax, times, scale(1 - table["upper"]), scale(1 - table["lower"]), style["color"])
+            line = ax.plot(times, scale(1 - table["estimate"]), **style | {"linewidth": 1.3})[0]
+        lines.append(
+            (
+                line,
+                ax.plot(time[shown], scale(fraction[shown]), "osD^v<>"[k % 7], color=style["color"], markersize=4)[0],
+            )
+        )
+    ax.set_xscale("log")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if times[-1] < 1e3 * times[0] else (1,)))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.set_yticks(scale(_PERCENTS / 100), [f"{percent:g}" for percent in _PERCENTS])
+    ax.set(xlim=times[[0, -1]], ylim=(scale(failed.min()) - 0.4, scale(failed.max()) + 0.4), xlabel="Time")
+    ax.set_ylabel(f"Percent failed ({paper.capitalize()} scale)")
+    _style.legend(ax, lines, [trace.label for trace in traces])
+    return ax
+
+
+def cox_snell(fit: Any, *, level: float = 0.95, ax: Any = None) -> Any:
+    """Draw the cumulative hazard of the Cox–Snell residuals. Under a good model it follows the diagonal."""
+    training = fit._training
+    y = (
+        Surv(np.maximum(fit.residuals("cox_snell").to_numpy(), 0), training.y.event)
+        if isinstance(fit, CoxFit)
+        else cumulative_hazard_outcome(fit)
+    )
+    if y.upper is None:
+        curve = nelson_aalen(y, weights=training.weight, level=level)
+    else:
+        curve = turnbull(y, weights=training.weight)
+    ax = _style.axes(ax, (4.8, 4.6))
+    line = draw_steps(ax, curve, 0, "cumulative_hazard", _style.line_style(0), band=True)
+    top = 1.05 * float(np.nanmax(line.get_xdata()))
+    diagonal = ax.plot([0, top], [0, top], color=_style.GREY, linewidth=1, linestyle="--")[0]
+    ax.set(
+        xlim=(0, top), ylim=(0, 1.25 * top), xlabel="Cox–Snell residual", ylabel="Cumulative hazard of the residuals"
+    )
+    _style.legend(ax, [line, diagonal], ["observed", "a perfect fit"], loc="upper left")
+    return ax
+
+
+def schoenfeld(fit: CoxFit, term: str | None = None, *, level: float = 0.95, ax: Any = None) -> Any:
+    """Draw a Cox term's scaled Schoenfeld residuals with a spline through them, which estimates its effect over time.
+
+    Under proportional hazards the spline is flat, at the fitted coefficient. `term` defaults to the first.
+    """
+    if not isinstance(fit, CoxFit) or not len(fit.coef):
+        raise ValueError("schoenfeld needs a Cox fit with covariates.")
+    position = 0 if term is None else find_label(term, fit._coefficients.labels)
+    residuals = fit.residuals("scaled_schoenfeld").iloc[:, position].sort_index()
+    time, values = residuals.index.to_numpy(), residuals.to_numpy()
+    # Events are spread evenly along the spline's axis, so it bends where there are data.
+    distinct, counts = np.unique(time, return_counts=True)
+    rank = (np.cumsum(counts) - counts / 2) / len(time)
+    knots = tuple(np.linspace(0, 1, int(np.clip(len(distinct) // 5, 2, 4))))
+    basis = np.column_stack([np.ones(len(rank)), rank, *spline_basis(rank, knots)[0]])
+    inverse = np.linalg.pinv((basis.T * counts) @ basis)
+    smooth = basis @ inverse @ (basis.T @ np.add.reduceat(values, np.cumsum(counts) - counts))
+    half = (
+        critical_value(level) * fit.se.iloc[position] * np.sqrt(len(time) * np.sum((basis @ inverse) * basis, axis=1))
+    )
+
+    ax, dots, shown = _style.axes(ax), _style.thinned(len(time)), _style.thinned(len(distinct))
+    ax.plot(time[dots], values[dots], "o", color=_style.GREY, markersize=2.5, alpha=0.45, markeredgewidth=0)
+    _style.band(ax, distinct[shown], (smooth - half)[shown], (smooth + half)[shown], _style.COLOURS[0])
+    lines = [
+        ax.plot(distinct[shown], smooth[shown], **_style.line_style(0))[0],
+        ax.axhline(fit.coef.iloc[position], color=_style.COLOURS[1], linestyle="--"),
+    ]
+    ax.set(xlabel="Time", ylabel=_style.plain(f"Log hazard ratio of {fit.coef.index[position][1]}"))
+    _style.legend(ax, lines, ["smoothed residuals", "fitted constant"])
+    return ax

@@ -1,0 +1,63 @@
+"""The curves of a distribution."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..distributions._base import Distribution
+from ..distributions._shapes import member_of
+from ..models._query import check_quantity
+from . import _style
+
+_QUANTITIES = ("density", "survival", "cdf", "hazard", "cumulative_hazard", "mean_residual_life")
+
+
+def _label(d: Any) -> str:
+    shown = (f"{p.name}={float(getattr(owner, p.name)):.3g}" for owner, p in d._walk() if not p.is_vector)
+    return f"{type(d).__name__}({', '.join(shown)})".removesuffix("()")
+
+
+def _default_times(members: list[Any]) -> np.ndarray:
+    if not all(d._continuous for d in members):
+        return np.unique(np.concatenate([getattr(d, "times", ()) for d in members]))
+    ever = [float(d.cdf(np.inf)) for d in members]
+    low, high = np.array([d.quantile(np.array([0.002, 0.97]) * p) for d, p in zip(members, ever, strict=True)]).T
+    start = 0.0 if all(d._origin == 0 for d in members) else low.min()
+    return np.linspace(start, min(high.max(), start + 1.5 * np.median(high - start)), 401)[1:]
+
+
+def distribution(distributions: Any, quantity: str = "density", *, times: Any = None, ax: Any = None) -> Any:
+    """Draw the 'density', 'survival', 'cdf', 'hazard', 'cumulative_hazard' or 'mean_residual_life'.
+
+    `distributions` is one, a batch, a list, or a mapping from labels to distributions.
+    """
+    check_quantity(quantity, _QUANTITIES)
+    given = [distributions] if isinstance(distributions, Distribution) else distributions
+    named = []
+    for label, d in given.items() if isinstance(given, Mapping) else ((None, d) for d in given):
+        named += [
+            (label or _label(member), member)
+            for member in (member_of(d, index) for index in np.ndindex(d._batch_shape()))
+        ]
+    ax, lines, curves = _style.axes(ax), [], []
+    with jax.enable_x64(True):
+        times = _default_times([d for _, d in named]) if times is None else np.asarray(times, float)
+        for k, (_, d) in enumerate(named):
+            curves.append(np.asarray(getattr(d, "prob" if quantity == "density" else quantity)(times)))
+            style = _style.line_style(k, dashed=True)
+            if not d._continuous:
+                style |= (
+                    {"marker": "o", "linestyle": ""}
+                    if quantity in ("density", "hazard")
+                    else {"drawstyle": "steps-post"}
+                )
+            lines.append(ax.plot(times, curves[-1], **style)[0])
+    _style.label_axes(ax, quantity)
+    if quantity not in ("survival", "cdf"):
+        _style.fit_height(ax, curves)
+    if all(d._continuous for _, d in named):
+        ax.set_xlim(0 if 0 <= times[0] < 0.01 * times[-1] else times[0], times[-1])
+    _style.legend(ax, lines, [label for label, _ in named])
+    return ax

@@ -1,0 +1,57 @@
+"""The forest plot."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from ..models._report import number
+from . import _style
+
+
+def forest(fit: Any, *, level: float = 0.95, ax: Any = None) -> Any:
+    """Draw the ratio, with its limits, of each term of a fit's formula. A coefficient that is no ratio is drawn as it is."""
+    table = fit.summary(level).drop(index="Intercept", level="term", errors="ignore")
+    if table.empty:
+        raise ValueError("This fit has no covariates to draw.")
+    structure = getattr(fit._model, "structure", None)
+    parameters = table.index.get_level_values("parameter")
+    main = (
+        structure.names[structure.targets[0]]
+        if structure and structure.names[structure.targets[0]] in parameters
+        else parameters[0]
+    )
+    table, name = table[parameters == main], fit._ratio_name(main)
+    estimate, lower, upper = (table[column].to_numpy() for column in ("natural", "natural_lower", "natural_upper"))
+    ax, y, neutral = _style.axes(ax, (6.8, 1.2 + 0.36 * len(table))), np.arange(len(table)), 1.0 if name else 0.0
+
+    # A coefficient that ran to infinity must not squeeze the others.
+    ends = np.r_[lower, upper, neutral]
+    ends = ends[(ends > 1e-8) & (ends < 1e8)] if name else ends[np.isfinite(ends)]
+    ax.hlines(y, *np.clip([lower, upper], ends.min(), ends.max()), color=_style.COLOURS[0], linewidth=1.6)
+    ax.plot(
+        np.where((estimate >= ends.min()) & (estimate <= ends.max()), estimate, np.nan),
+        y,
+        "s",
+        color=_style.COLOURS[0],
+        markersize=5,
+    )
+    ax.axvline(neutral, color=_style.GREY, linewidth=0.9, linestyle="--")
+    if name:
+        ax.set_xscale("log")
+        decades = np.log10(ends.max() / ends.min())
+        ax.xaxis.set_major_locator(
+            MaxNLocator(6) if decades < 0.8 else LogLocator(subs=(1, 2, 5) if decades < 3 else (1,))
+        )
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+        ax.tick_params(axis="x", which="minor", length=0)
+    for row, values in enumerate(zip(estimate, lower, upper, strict=True)):
+        text = "{} ({} to {})".format(*(number(value, 3) for value in values))
+        ax.annotate(text, (1, row), (8, 0), ("axes fraction", "data"), "offset points", va="center", fontsize="small")
+    ax.set_yticks(y, [_style.plain(term) for term in table.index.get_level_values("term")])
+    ax.set_ylim(len(table) - 0.4, -0.6)
+    ax.set_xlabel(_style.plain(f"{(name or f'change in {main}').capitalize()} ({100 * level:g}% interval)"))
+    ax.spines["left"].set_visible(False)
+    ax.tick_params(axis="y", length=0)
+    return ax
