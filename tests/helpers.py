@@ -1,0 +1,73 @@
+import json
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxsurv as js
+
+DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parent.parent
+R = json.loads((DATA / "r_survival.json").read_text())
+
+
+def dataset(name):
+    return js.datasets.load(name) if name in js.datasets.names() else pd.read_csv(DATA / f"{name}.csv")
+
+
+def close(got, want, rtol=1e-7, atol=0.0):
+    got, want = np.asarray(got, float), np.asarray(want, float)
+    np.testing.assert_allclose(got.ravel(), want.ravel() if want.ndim else want, rtol=rtol, atol=atol)
+
+
+def same_fit(got, want, rtol=1e-7):
+    assert got.converged and want.converged
+    close(got.coef, want.coef, rtol, atol=rtol * 1e-2)
+    close(got.se, want.se, rtol)
+    close(got.log_likelihood, want.log_likelihood, 1e-10)
+
+
+def cohort(n, seed=0, shape=1.4):
+    """Weibull times whose log scale is 1 + 0.5·x − 0.4·arm, about a third censored."""
+    random = np.random.default_rng(seed)
+    x, arm = random.normal(size=n), random.integers(2, size=n)
+    time, limit = np.exp(1 + 0.5 * x - 0.4 * arm) * random.weibull(shape, n), random.exponential(6, n)
+    return pd.DataFrame({"time": np.minimum(time, limit), "event": (time <= limit).astype(int), "x": x, "arm": arm})
+
+
+def split_at(data, cuts):
+    """Follow-up as start-stop episodes."""
+    edges = [0, *cuts, np.inf]
+    parts = [
+        data[data.time > a].assign(start=a, stop=lambda d, b=b: d.time.clip(upper=b), event=lambda d, b=b: d.event * (d.time <= b))
+        for a, b in zip(edges, edges[1:], strict=False)
+    ]
+    return pd.concat(parts)
+
+
+class WeibullByHazard(js.Distribution):
+    shape: js.Positive
+    scale: js.Positive
+    main_parameter = "scale"
+
+    def log_hazard(self, t):
+        return jnp.log(self.shape / self.scale) + (self.shape - 1) * jnp.log(t / self.scale)
+
+
+class WeibullBySurvival(js.Distribution):
+    shape: js.Positive
+    scale: js.Positive
+    main_parameter = "scale"
+
+    def log_survival(self, t):
+        return -((t / self.scale) ** self.shape)
+
+
+class Makeham(js.Distribution):
+    background: js.Positive
+    rate: js.Positive
+    shape: js.Real
+
+    def log_hazard(self, t):
+        return jnp.log(self.background + self.rate * jnp.exp(self.shape * t))
