@@ -40,7 +40,9 @@ def split_at(data, cuts):
     """Follow-up as start-stop episodes."""
     edges = [0, *cuts, np.inf]
     parts = [
-        data[data.time > a].assign(start=a, stop=lambda d, b=b: d.time.clip(upper=b), event=lambda d, b=b: d.event * (d.time <= b))
+        data[data.time > a].assign(
+            start=a, stop=lambda d, b=b: d.time.clip(upper=b), event=lambda d, b=b: d.event * (d.time <= b)
+        )
         for a, b in zip(edges, edges[1:], strict=False)
     ]
     return pd.concat(parts)

@@ -54,10 +54,37 @@ def test_predictions_against_survfit(ties, veteran):
     close(fit.baseline_hazard(row).query("time in [30, 100]").survival, want["survival"]["estimate"][:2])
     close(fit.predict(row, "quantile", p=[0.25, 0.5])[["estimate", "lower", "upper"]].T, want["quantile"])
     close(fit.predict(row, "restricted_mean", [200]).estimate, want["restricted_mean"])
-    close(fit.predict(row, times=[100], given=30).estimate, want["survival"]["estimate"][1] / want["survival"]["estimate"][0])
+    close(
+        fit.predict(row, times=[100], given=30).estimate,
+        want["survival"]["estimate"][1] / want["survival"]["estimate"][0],
+    )
     close((fit.residuals("scaled_schoenfeld") ** 2).mean(), want["scaled_schoenfeld"])
     path = pd.DataFrame({"start": [0, 50], "stop": [50, 400], "age": 2, "transplant": [0, 1]})
-    same_curve(fitted("episodes", ties).predict_path(path, times=[30, 100, 300]), want["path"])
+    along = fitted("episodes", ties).predict_path(path, times=[30, 100, 300])
+    close(along.estimate, want["path"]["estimate"])
+    # Past the first episode R's error acts as if the present covariates had always held, so it is no reference.
+    close(along.se[0], want["path"]["se"][0])
+
+
+def test_the_error_along_a_path_is_the_delta_method():
+    heart, fit = dataset("heart"), fitted("episodes", "efron")
+    path = pd.DataFrame({"start": [0, 50], "stop": [50, 400], "age": 2, "transplant": [0, 1]})
+
+    def with_known(beta):
+        known = js.cox("Surv(start, stop, event) ~ 1", heart, offset=f"{beta[0]} * age + {beta[1]} * transplant")
+        parts = [
+            known.predict(path[k : k + 1], "cumulative_hazard", [t], given=s)
+            for k, (s, t) in enumerate([(0, 50), (50, 300)])
+        ]
+        return np.array([sum(part.estimate[0] for part in parts), sum(part.se[0] ** 2 for part in parts)])
+
+    beta = fit.coef.to_numpy()
+    slopes = np.array([(with_known(beta + step) - with_known(beta - step))[0] / 2e-6 for step in 1e-6 * np.eye(2)])
+    close(
+        fit.predict_path(path, "cumulative_hazard", [300]).se ** 2,
+        with_known(beta)[1] + slopes @ fit.vcov @ slopes,
+        1e-6,
+    )
 
 
 @each_method
@@ -85,12 +112,17 @@ def test_round_off_episodes_and_shifts_change_nothing():
     data = cohort(400).assign(time=lambda d: np.ceil(d.time * 10))
     want = js.cox("Surv(time, event) ~ x + arm", data)
     start = np.random.default_rng(0).integers(10_000, 20_000, 400)
-    same_fit(js.cox("Surv(time, event) ~ x + arm", data.assign(time=(start + data.time) / 365.25 - start / 365.25)), want)
+    same_fit(
+        js.cox("Surv(time, event) ~ x + arm", data.assign(time=(start + data.time) / 365.25 - start / 365.25)), want
+    )
     episodes = js.cox("Surv(start, stop, event) ~ x + arm", split_at(data, [5, 12.5, 30]))
     same_fit(episodes, want)
     close(episodes.baseline_hazard(), want.baseline_hazard())
     shifted = data.assign(x=data.x + 1e6)
-    close(js.cox("Surv(time, event) ~ x + arm", shifted).predict(shifted[:3], times=[9]), want.predict(data[:3], times=[9]))
+    close(
+        js.cox("Surv(time, event) ~ x + arm", shifted).predict(shifted[:3], times=[9]),
+        want.predict(data[:3], times=[9]),
+    )
 
 
 def test_risk_that_grows_by_many_orders_over_time_loses_no_digits():
@@ -109,7 +141,13 @@ def test_a_large_cohort_has_a_zero_score(x64):
 def test_profile_limits_lose_the_critical_deviance(veteran):
     fit = js.cox("Surv(time, status) ~ karno + age", veteran)
     for limit in fit.confidence_intervals(method="profile", terms="age").iloc[0]:
-        close(fit.likelihood_ratio_test(js.cox("Surv(time, status) ~ karno", veteran, offset=limit * veteran.age)).p_value, 0.05, 1e-5)
+        close(
+            fit.likelihood_ratio_test(
+                js.cox("Surv(time, status) ~ karno", veteran, offset=limit * veteran.age)
+            ).p_value,
+            0.05,
+            1e-5,
+        )
 
 
 def test_trouble_is_named(veteran):

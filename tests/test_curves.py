@@ -16,7 +16,9 @@ def same_curve(got, want):
 
 def test_the_sas_example():
     times = "2 6 12 54 56+ 68 89 96 96 125+ 128+ 131+ 140+ 141+ 143 145+ 146 148+ 162+ 168 173+ 181+".split()
-    curve = js.kaplan_meier(js.Surv([float(t.strip("+")) for t in times], ["+" not in t for t in times]), conf_type="plain")
+    curve = js.kaplan_meier(
+        js.Surv([float(t.strip("+")) for t in times], ["+" not in t for t in times]), conf_type="plain"
+    )
     table = curve.table.query("events > 0")
     assert curve.table.columns.tolist() == ["time", "at_risk", "events", "censored", "survival", "se", "lower", "upper"]
     assert table.at_risk.tolist() == [22, 21, 20, 19, 17, 16, 15, 8, 6, 3]
@@ -39,7 +41,10 @@ def test_weights_entry_and_means_against_survfit(veteran):
     same_curve(js.kaplan_meier(BY_ARM, veteran, weights=count).predict(times=TIMES), R["km"]["counted"])
     same_curve(js.kaplan_meier(BY_ARM, veteran, weights=count / 2.5).predict(times=TIMES), R["km"]["sampled"])
     same_curve(js.nelson_aalen(BY_ARM, veteran).predict(times=TIMES), R["nelson_aalen"])
-    same_curve(js.kaplan_meier("Surv(entry, exit, death) ~ gender", dataset("channing")).predict(times=[80, 90], given=68.01), R["km"]["given"])
+    same_curve(
+        js.kaplan_meier("Surv(entry, exit, death) ~ gender", dataset("channing")).predict(times=[80, 90], given=68.01),
+        R["km"]["given"],
+    )
     curve, (first, first_se, second, second_se) = js.kaplan_meier(BY_ARM, veteran), R["km"]["restricted_mean"]
     close(curve.restricted_mean(300)[["estimate", "se"]], R["km"]["restricted_mean"])
     close(curve.restricted_mean_difference(300)[["estimate", "se"]], [second - first, np.hypot(first_se, second_se)])
@@ -66,7 +71,10 @@ def test_episodes_round_off_and_size_change_nothing():
     want = js.kaplan_meier("Surv(time, event) ~ arm", data)
     episodes = split_at(data, [5, 12.5])
     close(events(js.kaplan_meier("Surv(start, stop, event) ~ arm", episodes)), events(want))
-    close(js.logrank("Surv(start, stop, event) ~ arm", episodes).statistic, js.logrank("Surv(time, event) ~ arm", data).statistic)
+    close(
+        js.logrank("Surv(start, stop, event) ~ arm", episodes).statistic,
+        js.logrank("Surv(time, event) ~ arm", data).statistic,
+    )
     close(js.kaplan_meier("Surv(time * (1 + 1e-13 * x), event) ~ arm", data).table, want.table)
     assert len(js.kaplan_meier(js.Surv(1.7e9 + np.arange(5000.0)[::-1], True)).table) == 5000
 
@@ -89,7 +97,10 @@ def test_life_table_by_hand():
 
 def test_turnbull_is_kaplan_meier_and_isotonic_regression_where_those_apply(gehan):
     times = [5, 10, 22.5]
-    close(js.turnbull("Surv(weeks, relapse) ~ treat", gehan).predict(times).estimate, js.kaplan_meier("Surv(weeks, relapse) ~ treat", gehan).predict(times).estimate)
+    close(
+        js.turnbull("Surv(weeks, relapse) ~ treat", gehan).predict(times).estimate,
+        js.kaplan_meier("Surv(weeks, relapse) ~ treat", gehan).predict(times).estimate,
+    )
     random = np.random.default_rng(0)
     visit = np.sort(random.uniform(0, 3, 2000))
     failed = random.exponential(size=2000) < visit

@@ -96,14 +96,22 @@ def test_tail_derivatives_agree_in_both_modes_through_q_of_zero():
     "d, hazard, residual_life",
     [
         (js.Exponential(2.0), "constant", "constant"),
-        (js.Weibull([0.5, 1.0, 2.0], 1.0), ["decreasing", "constant", "increasing"], ["increasing", "constant", "decreasing"]),
+        (
+            js.Weibull([0.5, 1.0, 2.0], 1.0),
+            ["decreasing", "constant", "increasing"],
+            ["increasing", "constant", "decreasing"],
+        ),
         (js.Gamma([0.5, 2.0], 1.0), ["decreasing", "increasing"], ["increasing", "decreasing"]),
         (js.Gompertz([-0.5, 0.5], 1.0), ["decreasing", "increasing"], ["undefined", "decreasing"]),
         (js.LogLogistic([0.8, 2.0], 1.0), ["decreasing", "unimodal"], ["undefined", "bathtub"]),
         (js.LogNormal(0.0, 1.0), "unimodal", "bathtub"),
         (js.TruncatedNormal(1.0, 1.0), "increasing", "decreasing"),
         (js.GenGamma(0.0, 1.0, 2.0), "bathtub", "unimodal"),
-        (WeibullBySurvival([0.5, 1.0, 2.0], 1e6), ["decreasing", "constant", "increasing"], ["increasing", "constant", "decreasing"]),
+        (
+            WeibullBySurvival([0.5, 1.0, 2.0], 1e6),
+            ["decreasing", "constant", "increasing"],
+            ["increasing", "constant", "decreasing"],
+        ),
         (js.ProportionalOdds(js.LogLogistic(3.0, 1.0), 1.0), "unimodal", "bathtub"),
         (js.PiecewiseExponential([1.0, 3.0, 1.0, 3.0], [1, 2, 3]), "other", "other"),
     ],
@@ -138,7 +146,10 @@ def test_discrete():
     close(d.survival([0, 1, 2, 4, 5]), [1, 0.8, 0.4, 0.4, 0])
     close(d.survival([1, 2, 5, 6], inclusive=True), [1, 0.8, 0.4, 0])
     close(d.quantile([0.1, 0.2, 0.6, 0.61, 1]), [1, 1, 2, 5, 5])
-    close([d.mean(), d.variance(), d.restricted_mean(3), d.mean_residual_life(1), d.mortality_rate(1)], [3, 2.8, 2.2, 2.5, 0.5])
+    close(
+        [d.mean(), d.variance(), d.restricted_mean(3), d.mean_residual_life(1), d.mortality_rate(1)],
+        [3, 2.8, 2.2, 2.5, 0.5],
+    )
     close(js.log_likelihood(d, js.Surv([2, 2, 5], [1, 0, 1], entry=[0, 0, 1])), np.log([0.4, 0.4, 0.5]))
 
 

@@ -20,7 +20,10 @@ def test_exponential_closed_form(gehan):
     rate = gehan.relapse.sum() / gehan.weeks.sum()
     close(fit.distribution().rate, rate, 1e-12)
     close((rate * fit.se) ** 2, rate**2 / 30, 1e-10)
-    close([fit.aic, fit.bic, fit.n_obs, fit.n_events], [2 - 60 * (np.log(rate) - 1), np.log(42) - 60 * (np.log(rate) - 1), 42, 30])
+    close(
+        [fit.aic, fit.bic, fit.n_obs, fit.n_events],
+        [2 - 60 * (np.log(rate) - 1), np.log(42) - 60 * (np.log(rate) - 1), 42, 30],
+    )
 
 
 @pytest.mark.parametrize("family", [WeibullByHazard, WeibullBySurvival])
@@ -33,16 +36,28 @@ def test_custom_family_equals_its_twin(family, unit, gbsg):
 def test_custom_family_without_a_main_parameter_has_proportional_hazards():
     random = np.random.default_rng(1)
     x = random.integers(2, size=1500)
-    time = np.minimum(stats.gompertz(0.01 * np.exp(0.5 * x), scale=10).rvs(random_state=random), random.exponential(100 * np.exp(-0.5 * x)))
+    time = np.minimum(
+        stats.gompertz(0.01 * np.exp(0.5 * x), scale=10).rvs(random_state=random),
+        random.exponential(100 * np.exp(-0.5 * x)),
+    )
     fit = js.fit(js.Surv(time, time > 0), x + 3000, Makeham)
 
     def loss(v):
         background, rate, shape, ratio = np.exp(v[0]), np.exp(v[1]), v[2], np.exp(v[3] * x)
-        return -np.sum(np.log(ratio * (background + rate * np.exp(shape * time))) - ratio * (background * time + rate * np.expm1(shape * time) / shape))
+        return -np.sum(
+            np.log(ratio * (background + rate * np.exp(shape * time)))
+            - ratio * (background * time + rate * np.expm1(shape * time) / shape)
+        )
 
-    best = optimize.minimize(loss, [-4.6, -6.9, 0.1, 0.5], method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-10})
+    best = optimize.minimize(
+        loss, [-4.6, -6.9, 0.1, 0.5], method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-10}
+    )
     assert fit.converged
-    close([fit.log_likelihood, fit.coef["ph", "x0"], fit.coef["shape", "Intercept"]], [-best.fun, best.x[3], best.x[2]], 1e-5)
+    close(
+        [fit.log_likelihood, fit.coef["ph", "x0"], fit.coef["shape", "Intercept"]],
+        [-best.fun, best.x[3], best.x[2]],
+        1e-5,
+    )
 
 
 def test_every_kind_of_input_gives_one_fit(veteran):
@@ -82,7 +97,9 @@ def test_against_survreg(name, formula, options, sign, veteran):
 
 @pytest.mark.parametrize("link", ["logit", "cloglog"])
 def test_discrete_against_glm(link, veteran):
-    data = veteran.assign(period=np.minimum(np.ceil(veteran.time / 30), 6), failed=veteran.status * (veteran.time <= 180))
+    data = veteran.assign(
+        period=np.minimum(np.ceil(veteran.time / 30), 6), failed=veteran.status * (veteran.time <= 180)
+    )
     fit, want = js.fit("Surv(period, failed) ~ karno", data, js.discrete(link)), R["discrete"][link]
     close(fit.coef, want["coef"], 1e-6)
     close(fit.log_likelihood, want["loglik"], 1e-9)
@@ -103,7 +120,10 @@ def test_piecewise_closed_forms_and_an_empty_piece():
         fit = js.fit("Surv(t, d) ~ 1", data, js.piecewise([1, 2, 3]))
     events, exposure = np.array([1, 2, 0, 1]), np.array([5.5, 3.5, 2.5, 1.5])
     assert fit.converged
-    close(fit.pieces()[["events", "exposure", "rate", "se"]].T, [events, exposure, events / exposure, events**0.5 / exposure])
+    close(
+        fit.pieces()[["events", "exposure", "rate", "se"]].T,
+        [events, exposure, events / exposure, events**0.5 / exposure],
+    )
     close(fit.vcov - np.diag(np.diag(fit.vcov)), 0, atol=1e-12)
     close(fit.predict(times=[3.0]).estimate, np.exp(-1 / 5.5 - 2 / 3.5))
 
@@ -132,16 +152,28 @@ def test_an_effect_on_any_baseline_is_at_the_maximum_of_its_likelihood(family, e
     t, event = gbsg.years.to_numpy(), gbsg.status.to_numpy()
 
     def log_likelihood(v):
-        laws = {"lognormal": lambda: stats.lognorm(np.exp(v[1]), scale=np.exp(v[0])), "weibull": lambda: stats.weibull_min(np.exp(v[0]), scale=np.exp(v[1]))}
+        laws = {
+            "lognormal": lambda: stats.lognorm(np.exp(v[1]), scale=np.exp(v[0])),
+            "weibull": lambda: stats.weibull_min(np.exp(v[0]), scale=np.exp(v[1])),
+        }
         r = np.exp(v[2] * gbsg.nodes.to_numpy())
         if effect == "aft":
             return np.sum(event * (v[1] + v[0] * t / r - np.log(r)) - np.exp(v[1]) * np.expm1(v[0] * t / r) / v[0])
         S, f = laws[family]().sf(t), laws[family]().pdf(t)
-        S, f = (S**r, r * f * S ** (r - 1)) if effect == "ph" else (S / (S + r * (1 - S)), r * f / (S + r * (1 - S)) ** 2)
+        S, f = (
+            (S**r, r * f * S ** (r - 1)) if effect == "ph" else (S / (S + r * (1 - S)), r * f / (S + r * (1 - S)) ** 2)
+        )
         return np.sum(np.log(np.where(event, f, S)))
 
     v = fit.coef.to_numpy()
     close(log_likelihood(v), fit.log_likelihood, 1e-10)
+    steps = 1e-3 * np.diag(fit.se)
+    signs = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+    bend = [
+        [sum(s * r * log_likelihood(v + s * a + r * b) for s, r in signs) / (4 * a.sum() * b.sum()) for a in steps]
+        for b in steps
+    ]
+    close(fit.vcov, -np.linalg.inv(bend), 1e-4)
     close([log_likelihood(v + step) - log_likelihood(v - step) for step in 1e-4 * np.diag(fit.se)], 0, atol=1e-9)
 
 
@@ -187,6 +219,21 @@ def test_the_solver_survives_impossible_trial_steps(gehan):
             return -self.rate * t
 
     close(js.fit("Surv(weeks, relapse) ~ 1", gehan, Linear(50.0)).coef, 30 / 541)
+
+
+def test_two_formulas_that_disagree_are_refused(gehan):
+    class Slipped(js.Distribution):
+        shape: js.Positive
+        scale: js.Positive
+
+        def log_hazard(self, t):
+            return jnp.log(self.shape / self.scale) + self.shape * jnp.log(t / self.scale)
+
+        def log_survival(self, t):
+            return -((t / self.scale) ** self.shape)
+
+    with pytest.raises(ValueError, match="log_hazard and log_survival disagree"):
+        js.fit("Surv(weeks, relapse) ~ 1", gehan, Slipped)
 
 
 def test_printed_and_html_tables(gehan):

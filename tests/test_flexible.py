@@ -19,14 +19,19 @@ def test_a_spline_with_no_knots_is_its_parent(scale, family, gbsg):
 def test_knots_by_count_or_position_and_in_any_unit(gbsg):
     counted = js.fit(GBSG, gbsg, js.spline(2))
     same_fit(js.fit(GBSG, gbsg, js.spline(np.quantile(np.log(gbsg.years[gbsg.status == 1]), [1 / 3, 2 / 3]))), counted)
-    close(js.fit(GBSG, gbsg.assign(years=gbsg.years * 3e7), js.spline(2)).hazard_ratios(), counted.hazard_ratios(), 1e-6)
+    close(
+        js.fit(GBSG, gbsg.assign(years=gbsg.years * 3e7), js.spline(2)).hazard_ratios(), counted.hazard_ratios(), 1e-6
+    )
     with pytest.raises(js.DataError, match="log times"):
         js.fit(GBSG, gbsg, js.spline([2.0, 4.0]))
 
 
 def test_time_varying_effects(gbsg):
     fit = js.fit("Surv(years, status) ~ hormon", gbsg, js.spline(0), ancillary={"gamma1": "hormon"})
-    arms = [js.fit("Surv(years, status) ~ 1", gbsg[gbsg.hormon == arm]).predict(quantity="hazard", times=[1, 4]) for arm in (1, 0)]
+    arms = [
+        js.fit("Surv(years, status) ~ 1", gbsg[gbsg.hormon == arm]).predict(quantity="hazard", times=[1, 4])
+        for arm in (1, 0)
+    ]
     ratio = fit.hazard_ratio_curve({"hormon": 1}, {"hormon": 0}, [1, 4])
     close(ratio.estimate, arms[0].estimate / arms[1].estimate)
     close(ratio.se / ratio.estimate, np.hypot(*(arm.se / arm.estimate for arm in arms)), 1e-6)
@@ -35,7 +40,10 @@ def test_time_varying_effects(gbsg):
 
 
 def test_splines_start_under_truncation_and_interval_censoring():
-    for name, formula in (("channing", "Surv(entry, exit, death) ~ gender"), ("bcdeter", "Surv(lower, upper, type='interval2') ~ treat")):
+    for name, formula in (
+        ("channing", "Surv(entry, exit, death) ~ gender"),
+        ("bcdeter", "Surv(lower, upper, type='interval2') ~ treat"),
+    ):
         fit = js.fit(formula, dataset(name), js.spline(1))
         assert fit.converged and fit.log_likelihood > js.fit(formula, dataset(name)).log_likelihood
 
@@ -78,16 +86,24 @@ def test_relative_survival_is_the_excess_hazard():
     plain = np.exp(js.fit("Surv(time, event) ~ 1", data, "exp").coef)
     close(np.exp(js.fit("Surv(time, event) ~ 1", data, "exp", background_hazard="b").coef), plain - 0.1)
     formula = "Surv(time / 2, time * 2, type='interval2', entry=time / 4) ~ 1"
-    close(np.exp(js.fit(formula, data, "exp", background_hazard="b").coef), np.exp(js.fit(formula, data, "exp").coef) - 0.1)
+    close(
+        np.exp(js.fit(formula, data, "exp", background_hazard="b").coef),
+        np.exp(js.fit(formula, data, "exp").coef) - 0.1,
+    )
 
 
 def test_standardised_curves_are_means_of_predictions(gbsg):
     fit, times = js.fit(GBSG, gbsg), [1, 5]
-    mean = lambda quantity, arm: fit.predict(gbsg.assign(hormon=arm), quantity, times).groupby("time").estimate.mean().to_numpy()
+    mean = lambda quantity, arm: (
+        fit.predict(gbsg.assign(hormon=arm), quantity, times).groupby("time").estimate.mean().to_numpy()
+    )
     at = {"hormon": [0, 1]}
     close(fit.standardise(gbsg, "survival", times, at=at).estimate, [mean("survival", 0), mean("survival", 1)])
     close(fit.standardise(gbsg, "hazard", times, at={"hormon": 1}).estimate, mean("density", 1) / mean("survival", 1))
-    close(fit.standardise(gbsg, "survival", times, at=at, contrast="ratio").estimate, mean("survival", 1) / mean("survival", 0))
+    close(
+        fit.standardise(gbsg, "survival", times, at=at, contrast="ratio").estimate,
+        mean("survival", 1) / mean("survival", 0),
+    )
     difference = fit.standardise(gbsg, "restricted_mean", times, at=at, contrast="difference")
     close(difference.estimate, mean("restricted_mean", 1) - mean("restricted_mean", 0))
     close(fit.standardise(gbsg[:1], "survival", times).iloc[:, 1:], fit.predict(gbsg[:1], times=times).iloc[:, 2:])
@@ -100,6 +116,8 @@ def test_standardised_errors_match_the_bootstrap():
     fit = js.fit("Surv(time, event) ~ x + arm", data)
     boot = fit.bootstrap(600)
     for quantity, contrast in (("survival", None), ("survival", "difference"), ("hazard", "ratio")):
-        tables = [source.standardise(data, quantity, [1, 3], at={"arm": [0, 1]}, contrast=contrast) for source in (fit, boot)]
+        tables = [
+            source.standardise(data, quantity, [1, 3], at={"arm": [0, 1]}, contrast=contrast) for source in (fit, boot)
+        ]
         pd.testing.assert_series_equal(tables[0].estimate, tables[1].estimate)
         close(tables[0].se, tables[1].se, 0.12)

@@ -9,7 +9,18 @@ from helpers import WeibullBySurvival, close, cohort, same_fit, split_at
 import jaxsurv as js
 
 FORMULA = "Surv(time, event) ~ x + arm"
-FAMILIES = ["exp", "weibull", "lnorm", "llogis", "gompertz", "gamma", "gengamma", "truncated_normal", "extreme_value", "normal"]
+FAMILIES = [
+    "exp",
+    "weibull",
+    "lnorm",
+    "llogis",
+    "gompertz",
+    "gamma",
+    "gengamma",
+    "truncated_normal",
+    "extreme_value",
+    "normal",
+]
 
 
 @pytest.fixture
@@ -28,7 +39,10 @@ def test_units_of_time_and_covariates_do_not_matter(family, data):
         close(got.predict(moved[:3], times=[2 * unit]).iloc[:, 2:], want.predict(data[:3], times=[2]).iloc[:, 2:], 1e-6)
 
 
-@pytest.mark.parametrize("family", ["exp", "weibull", "lnorm", "llogis", "gompertz", "gamma", "truncated_normal", "logistic", WeibullBySurvival])
+@pytest.mark.parametrize(
+    "family",
+    ["exp", "weibull", "lnorm", "llogis", "gompertz", "gamma", "truncated_normal", "logistic", WeibullBySurvival],
+)
 @pytest.mark.parametrize("times", [[9_000, 9_500, 10_000, 10_500, 11_000], [9_998, 9_999, 10_000, 10_001, 10_002]])
 def test_five_times_near_ten_thousand_with_one_event(family, times):
     event = [0, 0, 1, 0, 0]
@@ -37,9 +51,11 @@ def test_five_times_near_ten_thousand_with_one_event(family, times):
     close(large.log_likelihood + np.log(1e4), small.log_likelihood, 1e-7)
 
 
-@pytest.mark.parametrize("effect", ["ph", "aft"])
-def test_far_covariates_under_an_effect(effect, data):
-    near, far = (js.fit(FORMULA, data.assign(x=data.x + centre), effect=effect) for centre in (0, 20_000))
+@pytest.mark.parametrize(
+    "family, effect, far", [("weibull", "ph", 20_000), ("weibull", "aft", 20_000), ("gompertz", "aft", 200)]
+)
+def test_far_covariates_under_an_effect(family, effect, far, data):
+    near, far = (js.fit(FORMULA, data.assign(x=data.x + centre), family, effect=effect) for centre in (0, far))
     close(far.summary().loc[effect], near.summary().loc[effect], 1e-6)
 
 
@@ -55,7 +71,11 @@ def test_a_group_with_no_events_is_named(family, data):
     with pytest.warns(js.ConvergenceWarning, match=r"infinity: rare \(on \w+\)\. "):
         fit = js.fit(FORMULA + " + rare", data, family)
     assert not fit.converged and "NOT CONVERGED" in str(fit)
-    close(fit.summary().xs("x", level="term"), js.fit(FORMULA, data[~data.rare], family).summary().xs("x", level="term"), 1e-4)
+    close(
+        fit.summary().xs("x", level="term"),
+        js.fit(FORMULA, data[~data.rare], family).summary().xs("x", level="term"),
+        1e-4,
+    )
 
 
 @pytest.mark.parametrize(
@@ -74,10 +94,26 @@ def test_a_group_with_no_events_is_named(family, data):
         ({"time": lambda d: d.time.mask(d.index == 7, np.inf)}, FORMULA, "'time' is infinite in row 7"),
         ({"x": lambda d: d.x.mask(d.index == 7, np.inf)}, FORMULA, "'x' is infinite or undefined in row 7"),
         ({}, "Surv(time, event) ~ log(x)", r"'log\(x\)' is infinite or undefined"),
-        ({"time": lambda d: d.time.mask(d.index == 7, 0), "event": 1}, FORMULA, "event at time 0 in row 7.*Left-censor"),
-        ({"a": lambda d: 2 * d.time * (d.index == 7)}, "Surv(a, time, event) ~ x", "'a' is after the exit 'time' in row 7"),
-        ({"a": lambda d: d.time * (d.index == 7), "event": 1}, "Surv(a, time, event) ~ x", "equals the time of the event in row 7"),
-        ({"b": lambda d: d.time - (d.index == 7) / 1e3}, "Surv(time, b, type='interval2') ~ x", "'time' is above 'b' in row 7"),
+        (
+            {"time": lambda d: d.time.mask(d.index == 7, 0), "event": 1},
+            FORMULA,
+            "event at time 0 in row 7.*Left-censor",
+        ),
+        (
+            {"a": lambda d: 2 * d.time * (d.index == 7)},
+            "Surv(a, time, event) ~ x",
+            "'a' is after the exit 'time' in row 7",
+        ),
+        (
+            {"a": lambda d: d.time * (d.index == 7), "event": 1},
+            "Surv(a, time, event) ~ x",
+            "equals the time of the event in row 7",
+        ),
+        (
+            {"b": lambda d: d.time - (d.index == 7) / 1e3},
+            "Surv(time, b, type='interval2') ~ x",
+            "'time' is above 'b' in row 7",
+        ),
         ({"x": lambda d: d.x.astype(str)}, FORMULA, "'x' holds numbers stored as text"),
         ({"time": lambda d: d.time.astype(str)}, FORMULA, "'time' holds numbers stored as text"),
         ({"x": lambda d: "id" + d.index.astype(str)}, FORMULA, "'x' is text with 300 distinct values"),
@@ -128,9 +164,14 @@ def test_three_wide_intervals():
 
 @pytest.mark.parametrize("family", ["weibull", "gompertz", js.spline(2)], ids=str)
 def test_episodes_and_weights_change_nothing(family, data):
-    same_fit(js.fit("Surv(start, stop, event) ~ x + arm", split_at(data, [0.5, 2]), family), js.fit(FORMULA, data, family))
+    same_fit(
+        js.fit("Surv(start, stop, event) ~ x + arm", split_at(data, [0.5, 2]), family), js.fit(FORMULA, data, family)
+    )
     data["w"] = data.index % 4
-    weighted, repeated = js.fit(FORMULA, data, family, weights="w", robust=True), js.fit(FORMULA, data.loc[data.index.repeat(data.w)], family, robust=True)
+    weighted, repeated = (
+        js.fit(FORMULA, data, family, weights="w", robust=True),
+        js.fit(FORMULA, data.loc[data.index.repeat(data.w)], family, robust=True),
+    )
     same_fit(weighted, repeated)
     close([weighted.n_obs, weighted.bic], [repeated.n_obs, repeated.bic])
 
@@ -155,7 +196,12 @@ def test_untidy_frames_give_the_clean_result(data):
     untidy = data.convert_dtypes().rename(columns={"time": "follow up", "x": "x.1"})
     untidy.loc[[0, 1], "x.1"], untidy.loc[2, "arm"], untidy.loc[3, "g"], untidy.loc[4, "event"] = None, None, None, None
     untidy = untidy.sample(frac=1, random_state=0).set_axis(np.arange(300) // 2)
-    for frame in (untidy, untidy.convert_dtypes(dtype_backend="pyarrow"), untidy.astype(object), pl.from_pandas(untidy)):
+    for frame in (
+        untidy,
+        untidy.convert_dtypes(dtype_backend="pyarrow"),
+        untidy.astype(object),
+        pl.from_pandas(untidy),
+    ):
         with pytest.warns(js.DataWarning, match=r"Dropped 5 of 300 rows.*x.1 \(2\)"):
             got = js.fit("Surv(`follow up`, event) ~ I(x.1) + C(arm) + g", frame)
         same_fit(got, want)
@@ -167,7 +213,9 @@ def test_untidy_frames_give_the_clean_result(data):
 def test_durations_are_days_and_small_integers_do_not_overflow(data):
     same_fit(js.fit(FORMULA, data.assign(time=pd.to_timedelta(data.time, "D"))), js.fit(FORMULA, data))
     data["k"] = data.index % 100
-    same_fit(js.fit("Surv(time, event) ~ I(k**2)", data.astype({"k": "int8"})), js.fit("Surv(time, event) ~ I(k**2)", data))
+    same_fit(
+        js.fit("Surv(time, event) ~ I(k**2)", data.astype({"k": "int8"})), js.fit("Surv(time, event) ~ I(k**2)", data)
+    )
 
 
 def test_levels_and_knots_are_remembered(veteran):
@@ -179,7 +227,15 @@ def test_levels_and_knots_are_remembered(veteran):
         js.fit("Surv(time, status) ~ I(age - age.mean())", veteran).predict(veteran[:5], "median")
 
 
-@pytest.mark.parametrize("terms", ["karno * celltype", "0 + celltype:age + C(trt, contr.sum)", "celltype:C(trt) + bs(age, df=4)", "0 + celltype + cr(age, df=3, constraints='center')"])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "karno * celltype",
+        "0 + celltype:age + C(trt, contr.sum)",
+        "celltype:C(trt) + bs(age, df=4)",
+        "0 + celltype + cr(age, df=3, constraints='center')",
+    ],
+)
 def test_terms_are_formulaic_s(terms, veteran):
     from formulaic import model_matrix
 

@@ -35,7 +35,11 @@ def weibull_of(coef, row):
         ("survival", {"times": [90], "given": 30}, lambda d: d.sf(90) / d.sf(30)),
         ("median", {"given": 30}, lambda d: d.isf(d.sf(30) / 2)),
         ("mean", {"given": 30}, lambda d: d.expect(lb=30, conditional=True)),
-        ("restricted_mean", {"times": [90], "given": 30}, lambda d: (d.expect(lb=30, ub=90) + 90 * d.sf(90)) / d.sf(30)),
+        (
+            "restricted_mean",
+            {"times": [90], "given": 30},
+            lambda d: (d.expect(lb=30, ub=90) + 90 * d.sf(90)) / d.sf(30),
+        ),
     ],
 )
 def test_predictions_and_their_errors_against_scipy(quantity, options, exact, fit, veteran):
@@ -74,14 +78,22 @@ def test_layout_order_and_blocks(fit, veteran):
     close(own.estimate, weibull_of(fit.coef.to_numpy(), many).sf(many.time), 1e-7)
     close(fit.predict(many, times=many[["time"]].to_numpy(), level=None), own)
     with pytest.warns(js.DataWarning, match="'age' in row 1"):
-        assert fit.predict(veteran[:3].assign(age=[50, None, 60]), "mean").estimate.isna().tolist() == [False, True, False]
+        assert fit.predict(veteran[:3].assign(age=[50, None, 60]), "mean").estimate.isna().tolist() == [
+            False,
+            True,
+            False,
+        ]
     assert fit.predict(veteran[:0], times=[1]).empty
 
 
 def test_profile_interval_of_an_exponential_rate(gehan):
     fit = js.fit("Surv(weeks, relapse) ~ 1", gehan, "exp")
     drop = lambda v: 60 * (np.exp(v) - 1 - v) - stats.chi2.ppf(0.95, 1)
-    close(fit.confidence_intervals(method="profile"), np.log(30 / 541) + np.array([optimize.brentq(drop, 0, b) for b in (-2, 2)]), 1e-6)
+    close(
+        fit.confidence_intervals(method="profile"),
+        np.log(30 / 541) + np.array([optimize.brentq(drop, 0, b) for b in (-2, 2)]),
+        1e-6,
+    )
 
 
 @pytest.mark.parametrize("effect", [None, "ph"])
@@ -97,7 +109,11 @@ def test_a_diverging_coefficient_has_a_one_sided_profile_interval():
     data = pd.DataFrame({"t": [1, 2, 3, 4, 5, 6], "d": [1, 1, 1, 0, 0, 0], "g": [0, 0, 0, 0, 1, 1]})
     with pytest.warns(js.ConvergenceWarning):
         fit = js.fit("Surv(t, d) ~ g", data, "exp")
-    close(fit.confidence_intervals(method="profile", terms="g"), [-np.inf, np.log(np.expm1(stats.chi2.ppf(0.95, 1) / 6) * 10 / 11)], 1e-5)
+    close(
+        fit.confidence_intervals(method="profile", terms="g"),
+        [-np.inf, np.log(np.expm1(stats.chi2.ppf(0.95, 1) / 6) * 10 / 11)],
+        1e-5,
+    )
 
 
 def test_likelihood_ratio_test_refuses_what_it_cannot_test(fit, veteran):
@@ -123,7 +139,10 @@ def test_residuals(fit, veteran):
     martingale = veteran.status - cumulative
     close(fit.residuals("cox_snell"), cumulative)
     close(fit.residuals("martingale"), martingale)
-    close(fit.residuals("deviance"), np.sign(martingale) * np.sqrt(-2 * (martingale + veteran.status * np.log(cumulative))))
+    close(
+        fit.residuals("deviance"),
+        np.sign(martingale) * np.sqrt(-2 * (martingale + veteran.status * np.log(cumulative))),
+    )
     scores = fit.residuals("score")
     close(scores["scale", "age"], -np.exp(fit.coef.iloc[0]) * martingale * veteran.age)
     close(js.fit(VETERAN, veteran, robust=True).vcov, fit.vcov @ scores.T @ scores @ fit.vcov, 1e-6)

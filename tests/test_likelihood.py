@@ -44,7 +44,10 @@ def test_every_kind_of_row_in_one_outcome(d, twin):
 
 def test_nothing_is_clipped_in_either_tail():
     close(js.log_likelihood(js.Weibull(2.0, 1.0), js.Surv([101.0], [1], entry=[100.0])), np.log(202) - 201)
-    close(js.log_likelihood(js.LogNormal(0.0, 0.1), js.Surv.interval([0.0], [0.001])), stats.norm.logcdf(np.log(0.001) * 10))
+    close(
+        js.log_likelihood(js.LogNormal(0.0, 0.1), js.Surv.interval([0.0], [0.001])),
+        stats.norm.logcdf(np.log(0.001) * 10),
+    )
 
 
 def test_time_zero_and_missing_values():

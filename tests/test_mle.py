@@ -16,7 +16,12 @@ def regression(params, y, x, weights=1.0, penalty=0.0):
 def problem(n=300):
     data = cohort(n)
     fit = js.fit("Surv(time, event) ~ x + arm", data)
-    return {"baseline": js.Weibull(1.0, 1.0), "beta": np.zeros(2)}, js.Surv(data.time, data.event), data[["x", "arm"]].to_numpy(), fit
+    return (
+        {"baseline": js.Weibull(1.0, 1.0), "beta": np.zeros(2)},
+        js.Surv(data.time, data.event),
+        data[["x", "arm"]].to_numpy(),
+        fit,
+    )
 
 
 @pytest.mark.parametrize("double, tolerance", [(True, 1e-8), (False, 2e-3)])
@@ -39,7 +44,9 @@ def test_gradients_through_the_optimum_match_finite_differences(x64):
         moved = js.Surv(y.time ** (1 + v[0]), y.event)
         return js.mle(regression, init, moved, x + v[1] * x**2, 1 + v[2] * x[:, 1], 1 + v[3]).params["beta"][0]
 
-    close(jax.grad(estimate)(np.zeros(4)), [(estimate(step) - estimate(-step)) / 2e-5 for step in 1e-5 * np.eye(4)], 1e-6)
+    close(
+        jax.grad(estimate)(np.zeros(4)), [(estimate(step) - estimate(-step)) / 2e-5 for step in 1e-5 * np.eye(4)], 1e-6
+    )
 
 
 def test_a_power_study_is_one_vmap(x64):

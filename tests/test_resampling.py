@@ -34,7 +34,10 @@ def test_a_replicate_is_a_plain_fit_with_its_weights(options, resampling, data):
 def test_weights_respect_the_design(data):
     fit = js.fit(FORMULA, data)
     assert (pd.Series(fit.bootstrap(2, cluster="site").weights(1)).groupby(data.site).nunique() == 1).all()
-    assert pd.Series(fit.bootstrap(2, strata="arm").weights(1)).groupby(data.arm).sum().tolist() == data.groupby("arm").size().tolist()
+    assert (
+        pd.Series(fit.bootstrap(2, strata="arm").weights(1)).groupby(data.arm).sum().tolist()
+        == data.groupby("arm").size().tolist()
+    )
     assert js.fit(FORMULA, data, weights="w").bootstrap(2).weights(1).sum() == data.w.sum()
     with pytest.raises(js.DataError, match="more than one stratum"):
         fit.bootstrap(2, cluster="site", strata="arm")
@@ -55,7 +58,9 @@ def test_seeds_batches_and_standard_errors(method, data, capsys):
 def test_bca_against_scipy():
     time = np.random.default_rng(0).lognormal(0, 1.2, 40)
     boot = js.fit(js.Surv(time, True), family="exp").bootstrap(20_000)
-    want = stats.bootstrap([time], lambda t, axis: -np.log(t.mean(axis)), n_resamples=20_000, random_state=0).confidence_interval
+    want = stats.bootstrap(
+        [time], lambda t, axis: -np.log(t.mean(axis)), n_resamples=20_000, random_state=0
+    ).confidence_interval
     close(boot.interval(method="bca"), want, 0, 0.025)
     assert np.abs(boot.interval().to_numpy() - want).max() > 0.05
 
@@ -80,7 +85,9 @@ def test_parametric_bootstrap_reproduces_each_kind_of_observation(kind):
     y = {
         "entry": lambda: js.Surv(np.minimum(time, 6)[time > visit], (time < 6)[time > visit], visit[time > visit]),
         "interval": lambda: js.Surv.interval(np.minimum(np.floor(time), 4), np.where(time < 4, np.ceil(time), np.inf)),
-        "current_status": lambda: js.Surv.interval(np.where(time < visit, 0, visit), np.where(time < visit, visit, np.inf)),
+        "current_status": lambda: js.Surv.interval(
+            np.where(time < visit, 0, visit), np.where(time < visit, visit, np.inf)
+        ),
         "left": lambda: js.Surv.interval(np.where(time < 1.5, 0, time), np.maximum(time, 1.5)),
         "truncated": lambda: js.Surv(time[time < 2 * visit], True, right_truncation=2 * visit[time < 2 * visit]),
     }[kind]()
@@ -92,7 +99,9 @@ def test_parametric_bootstrap_reproduces_each_kind_of_observation(kind):
 
 def test_simulated_data_refit_to_the_model(data):
     fit = js.fit(FORMULA, data)
-    new = fit.simulate(data.sample(6000, replace=True, random_state=0), seed=1, censoring=js.Exponential(0.1), end=6, entry=0.2)
+    new = fit.simulate(
+        data.sample(6000, replace=True, random_state=0), seed=1, censoring=js.Exponential(0.1), end=6, entry=0.2
+    )
     again = js.fit("Surv(entry, time, event) ~ x + arm", new)
     assert new.time.max() == 6 and np.all(np.abs(again.coef - fit.coef) < 3.5 * again.se)
     pd.testing.assert_frame_equal(fit.simulate(data, seed=4), fit.simulate(data, seed=4))
@@ -100,8 +109,12 @@ def test_simulated_data_refit_to_the_model(data):
 
 @pytest.mark.parametrize("options", [{}, {"effect": "ph", "weights": "w"}])
 def test_groups_equal_separate_fits(options):
-    data = cohort(3000).assign(site=lambda d: np.sqrt(d.index).astype(int) // 4 + 3 * (d.index < 144), w=lambda d: 1 + d.index % 3)
-    data = data.assign(time=data.time * 10.0 ** (data.site % 3), event=data.event * (data.site != 7)).sample(frac=1, random_state=0)
+    data = cohort(3000).assign(
+        site=lambda d: np.sqrt(d.index).astype(int) // 4 + 3 * (d.index < 144), w=lambda d: 1 + d.index % 3
+    )
+    data = data.assign(time=data.time * 10.0 ** (data.site % 3), event=data.event * (data.site != 7)).sample(
+        frac=1, random_state=0
+    )
     with pytest.warns(js.ConvergenceWarning, match="1 of 11 groups.*'7'"):
         table = js.fit_groups(FORMULA, data, by="site", **options)
     assert table[~table.converged].site.unique().tolist() == [7]

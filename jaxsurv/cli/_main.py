@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._errors import DataError
 from ._arguments import parser
 
 
@@ -53,6 +52,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except (ValueError, TypeError, OSError, ImportError) as error:
-        names_rows = isinstance(error, DataError) and re.search(r"\brows? \d", str(error))
+        names_rows = type(error).__name__ == "DataError" and re.search(r"\brows? \d", str(error))
         _say("error", f"{error}{' (Rows of data are counted from 0.)' if names_rows else ''}")
         return 1

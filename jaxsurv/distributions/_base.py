@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from ..numerics._autodiff import derivative, only_if
 from ..numerics._elementary import expm1
 from . import _derived, _shapes, _starts
-from ._edges import GUARDS, Formula, unguarded
+from ._edges import GUARDS, Formula, is_clear_of_edges
 from ._pytree import ParameterTree, as_real, common_dtype
 
 _DEFINING = {"log_hazard", "log_survival", "cumulative_hazard"}
@@ -50,11 +50,12 @@ def _publish(cls: type, name: str, formula: Formula) -> None:
         value = formula(self, *args)
         return jnp.broadcast_to(value, np.broadcast_shapes(np.shape(value), *(np.shape(arg) for arg in args)))
 
-    run = compiled(lambda d, *args: (GUARDS[name] if d._continuous else unguarded)(broadcasting, d, *args))
+    plain, guarded = compiled(broadcasting), compiled(functools.partial(GUARDS[name], broadcasting))
 
     @functools.wraps(formula)
     def method(*args: Any, **kwargs: Any) -> Array:
-        return run(*signature.bind(*args, **kwargs).args)
+        d, *args = signature.bind(*args, **kwargs).args  # type: ignore[assignment]
+        return (plain if not d._continuous or is_clear_of_edges(name, d, *args) else guarded)(d, *args)
 
     method.__doc__ = formula.__doc__ or getattr(getattr(cls.__mro__[1], name, None), "__doc__", None)
     setattr(cls, f"_{name}", broadcasting)
@@ -204,6 +205,10 @@ class Distribution(ParameterTree):
         `time` holds one representative time a row, and `event` whether the row is known to have failed.
         """
         return {}
+
+    @property
+    def _is_built_in(self) -> bool:
+        return type(self).__module__.startswith("jaxsurv.")
 
     def _start_links(self, time: np.ndarray, event: np.ndarray) -> list[dict[str, Any]]:
         """Candidate link values by parameter name, subtrees included."""

@@ -88,8 +88,17 @@ def _restricted_mean(formula: Formula, d: Any, t: Array) -> Array:
     return _inside(formula, d, t, t, only_if(t == jnp.inf, d.mean, t))
 
 
-def unguarded(formula: Formula, d: Any, *args: Array) -> Array:
+def _unguarded(formula: Formula, d: Any, *args: Array) -> Array:
     return formula(d, *args)
+
+
+def is_clear_of_edges(name: str, d: Any, *args: Any) -> bool:
+    """Whether the arguments are known not to need the guard, which can take longer to compile than the formula."""
+    if GUARDS[name] is _unguarded or not isinstance(args[0], int | float | np.ndarray | np.generic):
+        return False
+    # The margins hold if the values are then rounded to float32.
+    low, high = (1e-30, 1 - 1e-7) if name == "quantile" else (max(d._origin + 1e-30, -1e30), 1e30)
+    return bool(np.all((args[0] > low) & (args[0] < high)))
 
 
 GUARDS: dict[str, Formula] = {
@@ -100,7 +109,7 @@ GUARDS: dict[str, Formula] = {
     "quantile": _quantile,
     "mean_residual_life": _mean_residual_life,
     "restricted_mean": _restricted_mean,
-    "mean": unguarded,
-    "variance": unguarded,
-    "moment": unguarded,
+    "mean": _unguarded,
+    "variance": _unguarded,
+    "moment": _unguarded,
 }

@@ -39,7 +39,7 @@ class LogLocationScale(OnLogTime):
         standard = self.standard
         if isinstance(standard, type) and issubclass(standard, Distribution):
             standard = standard(0.0, 1.0) if issubclass(standard, OnRealLine) else standard()
-        own = isinstance(standard, Distribution) and not type(standard).__module__.startswith("jaxsurv.")
+        own = isinstance(standard, Distribution) and not standard._is_built_in
         if not isinstance(standard, OnRealLine) and not (own and standard._defined != {"log_hazard"}):
             raise TypeError("standard must be a distribution with a log_survival on the real line, such as js.Normal")
         values, structure = jax.tree.flatten(standard)

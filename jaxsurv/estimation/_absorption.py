@@ -1,8 +1,9 @@
 """Lets an effect be fitted on centred covariates.
 
 With `effect=`, the baseline is the law at covariates 0, which may lie thousands of standard deviations from the data.
-Many families can absorb a constant effect by moving their parameters along a straight line: the Weibull absorbs a
-hazard ratio in its scale. The fit then uses the baseline at the centre, and moves it to 0 only for the report.
+Many families can absorb a constant effect, by adding to some link values and multiplying others: the Weibull absorbs
+a hazard ratio in its scale. The fit then uses the baseline at the centre, and moves it to 0 only for the report.
+The move is found from the log-hazard's derivatives, so it serves custom families too.
 """
 
 from functools import lru_cache, partial
@@ -19,20 +20,26 @@ from ._kernel import with_partials
 from ._structure import Structure
 
 
-class Line(NamedTuple):
-    direction: np.ndarray  # in the baseline's slots, per unit of effect
-    jacobian: np.ndarray  # of the direction in those slots
-    exact: bool
+class Move(NamedTuple):
+    """Of the baseline's slots."""
+
+    velocity: np.ndarray  # per unit of effect
+    jacobian: np.ndarray  # of the velocity in those slots
+    growth: np.ndarray  # 0 for a slot that is added to, ±1 for one that is multiplied
 
 
 @lru_cache(maxsize=256)
-def _log_hazard_derivatives(structure: Structure) -> Any:
-    def jaxsurv_absorption(intercepts: Array, times: Array) -> tuple[Array, Array]:
+def _log_hazard_program(structure: Structure) -> Any:
+    def jaxsurv_absorption(intercepts: Array, times: Array) -> tuple[Array, Array, Array]:
         log_hazard = lambda at: structure.build(at, [0.0])._log_hazard(times)
-        (_, first), (_, second) = with_partials(partial(with_partials, log_hazard), intercepts)
-        return first, second
+        (value, first), (_, second) = with_partials(partial(with_partials, log_hazard), intercepts)
+        return value, first, second
 
     return program(jaxsurv_absorption)
+
+
+def _log_hazard(structure: Structure, intercepts: np.ndarray, times: np.ndarray) -> Any:
+    return jax.device_get(_log_hazard_program(structure)(*jax.device_put((intercepts, times))))
 
 
 def shifts_every_slot(structure: Structure) -> bool:
@@ -40,21 +47,31 @@ def shifts_every_slot(structure: Structure) -> bool:
     return isinstance(family, Discrete) or (type(family) is PiecewiseExponential and structure.effect == "ph")
 
 
-def absorbing_line(structure: Structure, intercepts: np.ndarray, times: np.ndarray) -> Line:
-    """The move of the baseline that changes the log-hazard at `times` as a unit of effect does, to second order."""
+def absorbing_move(structure: Structure, intercepts: np.ndarray, times: np.ndarray) -> Move:
+    """The move that comes closest to changing the log-hazard at `times` as the effect does."""
     size = len(intercepts) - 1
     if shifts_every_slot(structure):
-        return Line(np.ones(size), np.zeros((size, size)), True)
-    first, second = jax.device_get(_log_hazard_derivatives(structure)(*jax.device_put((intercepts, times))))
+        return Move(np.ones(size), np.zeros((size, size)), np.zeros(size))
+    _, first, second = _log_hazard(structure, intercepts, times)
     if not np.isfinite(second.sum() + first.sum()):
-        return Line(np.full(size, np.nan), np.full((size, size), np.nan), False)
+        return Move(np.full(size, np.nan), np.full((size, size), np.nan), np.zeros(size))
     norms = np.linalg.norm(first[:-1], axis=1, keepdims=True)
     norms[norms == 0] = 1
     inverse = np.linalg.pinv((first[:-1] / norms).T, rcond=1e-13) / norms
-    null = np.r_[inverse @ first[-1], -1.0]
-    bend = np.einsum("j,jkt->kt", null, second)
-    scale = np.abs(first[-1]).max()
-    exact = np.abs(null @ first).max() < 1e-8 * scale and np.abs(null @ bend).max() < 1e-6 * (
-        scale + np.abs(second[-1, -1]).max()
-    )
-    return Line(null[:-1], -inverse @ bend[:-1].T, bool(exact))
+    velocity = inverse @ first[-1]
+    jacobian = -inverse @ np.einsum("j,jkt->kt", np.append(velocity, -1), second)[:-1].T
+    return Move(velocity, jacobian, np.clip(np.round(np.diag(jacobian)), -1, 1))
+
+
+def absorbs(structure: Structure, intercepts: np.ndarray, times: np.ndarray, pinned: list[int]) -> bool:
+    """Whether that move is exact, and leaves the `pinned` slots alone."""
+    move = absorbing_move(structure, intercepts, times)
+    if not np.all(np.abs(move.velocity[pinned]) <= 1e-9 * np.abs(move.velocity).max()):
+        return False
+    if shifts_every_slot(structure):
+        return True
+    with_effect = _log_hazard(structure, np.append(intercepts[:-1], 0.5), times)[0]
+    baseline = intercepts[:-1]
+    baseline = np.where(move.growth, baseline * np.exp(move.growth / 2), baseline + move.velocity / 2)
+    moved = _log_hazard(structure, np.append(baseline, 0.0), times)[0]
+    return bool(np.allclose(moved, with_effect, 1e-9, 1e-8))

@@ -36,8 +36,7 @@ shared_element_program = lru_cache(maxsize=512)(element_program)
 
 def block_size(structure: Structure, elements: int, integrates: bool) -> int:
     """Quadrature holds hundreds of nodes for each element, and thousands where the hazard is integrated too."""
-    nested = sum(owner._defined == {"log_hazard"} for owner in {owner for owner, _ in structure.family._walk()})
-    small, large = [(256, 16384), (32, 1024), (8, 64)][min(nested + integrates, 2)]
+    small, large = [(256, 16384), (32, 1024), (8, 64)][structure.integrates + integrates]
     return small if elements <= 4 * small else large
 
 

@@ -1,11 +1,11 @@
 """A regression to be solved: its structure, its coordinates, and how its coefficients are reported."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from ._absorption import absorbing_line, shifts_every_slot
+from ._absorption import absorbing_move, absorbs, shifts_every_slot
 from ._chunks import Packing
 from ._cohort import Cohort
 from ._coordinates import Coordinates
@@ -38,21 +38,11 @@ class Problem:
             penalty=self.penalty,
         )
 
-    def absorbing(self, intercepts: np.ndarray, times: np.ndarray) -> "Problem":
-        """This problem, fitted at the centre of the covariates if that is the same model."""
-        structure = self.structure
-        if not structure.effect or len(structure.targets) > 1:
-            return self
-        # Away from the start, which may be a special case that absorbs when the family does not.
-        nudge = np.random.default_rng(0).uniform(0.1, 0.2, len(intercepts))
-        nearby = np.where(
-            [slot.link.has_units for slot in structure.slots], intercepts * (1 + nudge), intercepts + nudge
-        )
-        pinned = [entry for entry, value in self.held.items() if entry < len(nearby) and value not in LIMITS]
-        nearby[pinned] = [self.held[entry] for entry in pinned]
-        direction, _, exact = absorbing_line(structure, nearby, times)
-        moves = np.abs(direction) > 1e-9 * np.abs(direction).max()
-        return replace(self, absorbing_times=times if exact and not moves[pinned].any() else None)
+    def absorbs_at(self, z: np.ndarray) -> bool:
+        """Whether a baseline at the centre of the covariates is the same model as one at 0."""
+        slots = len(self.structure.slots)
+        pinned = [entry for entry, value in self.held.items() if entry < slots and value not in LIMITS]
+        return self.absorbing_times is not None and absorbs(self.structure, z[:slots], self.absorbing_times, pinned)
 
     def at_limits(self, state: State) -> dict[int, float] | None:
         """For an unconverged fit of one hazard a period: the hazards that ran to 0 or 1, if nothing else is wrong."""
@@ -67,19 +57,20 @@ class Problem:
             int(entry): LIMITS[int(step > 0.1)] for entry, step in zip(free[lost], state.direction[lost], strict=True)
         }
 
-    def report(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-        """The user's coefficients, their Jacobian in z, and whether the conversion is exact."""
+    def report(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The user's coefficients, and their Jacobian in z."""
         coordinates = self.coordinates
-        values, jacobian, exact = coordinates.user(z), coordinates.to_user.copy(), True
+        values, jacobian = coordinates.user(z), coordinates.to_user.copy()
         if self.absorbing_times is not None:
             effect = coordinates.slots - 1
-            direction, bend, exact = absorbing_line(self.structure, z[: effect + 1], self.absorbing_times)
-            jacobian[:effect] += np.outer(direction, jacobian[effect])
-            jacobian[:effect, :effect] += values[effect] * bend
-            values[:effect] += values[effect] * direction
+            move, level = absorbing_move(self.structure, z[: effect + 1], self.absorbing_times), values[effect]
+            scaled, factor = move.growth != 0, np.exp(move.growth * level)
+            jacobian[:effect] = np.outer(move.velocity * factor, jacobian[effect])
+            jacobian[:effect, :effect] += np.diag(factor) + np.where(scaled[:, None], 0, level * move.jacobian)
+            values[:effect] = np.where(scaled, z[:effect] * factor, z[:effect] + level * move.velocity)
             values[effect] = jacobian[effect] = 0
         jacobian[list(coordinates.held)] = 0
-        return self._with_held(values), jacobian, exact
+        return self._with_held(values), jacobian
 
     def _with_held(self, values: np.ndarray) -> np.ndarray:
         for entry, value in self.held.items():

@@ -13,7 +13,7 @@ from ._rows import SMALL_COHORT, Rows, has_failed, representative_times, subsamp
 from ._structure import Structure
 
 _STARTS_PURSUED = 4
-_SCREENING_ROWS = 256
+_SCREENING_ROWS, _PURSUIT_ROWS = 250, 1000
 
 
 class Solution(NamedTuple):
@@ -58,8 +58,11 @@ def _nested_start(problem: Problem, sample: Rows, cohort: Cohort) -> tuple[list[
 
 def _best_start(problem: Problem, starts: list[np.ndarray], sample: Rows, cohort: Cohort) -> np.ndarray:
     """Screen the starts on a few rows, follow the most promising, and keep the highest peak."""
+    fewer = lambda size: Cohort.of_rows(subsample(sample, size), cohort.packing, cohort.placement)
+    if sample.size > _PURSUIT_ROWS and problem.structure.integrates:
+        cohort = fewer(_PURSUIT_ROWS)
     if len(starts) > _STARTS_PURSUED:
-        few = Cohort.of_rows(subsample(sample, _SCREENING_ROWS), cohort.packing, cohort.placement)
+        few = fewer(_SCREENING_ROWS)
         found = [problem.evaluate(few, x) for x in starts]
         values = np.array([e.value if np.isfinite(e.information).all() else np.nan for e in found])
         starts = [starts[k] for k in np.argsort(-values, kind="stable")[:_STARTS_PURSUED]]
@@ -81,26 +84,30 @@ def solve(problem: Problem, cohort: Cohort, sample: Rows, size: int, mixed: bool
     starts, obstacle = ([_level_start(problem, start)], None) if start else _nested_start(problem, sample, sampled)
     settings = settings_for(size)._replace(max_steps=25 if obstacle else 200)
 
-    def attempt(problem: Problem) -> State:
-        free = [problem.coordinates.nearest_free(z) for z in starts]
-        x = free[0] if len(free) == 1 else _best_start(problem, free, sample, sampled)
-        if sampled is not cohort:
-            x = problem.solve(sampled, x, Settings(1e-2, min(settings.max_steps, 60), rough=True)).x
-        if mixed:
-            x = problem.solve(cohort, x, Settings(1e-2, max_steps=20, rough=True), single=True).x
-        state = problem.solve(cohort, x, settings)
-        if state.status == Status.NOT_FINITE and sampled is not cohort:
-            # The sample's estimate can be impossible for a row outside it, as when a spline falls there.
-            state = problem.solve(cohort, free[0], settings)
-        return state
+    if problem.structure.effect and len(problem.structure.targets) == 1:
+        problem = replace(problem, absorbing_times=_absorbing_times(sample, problem.structure.family._origin))
+    free = [problem.coordinates.nearest_free(z) for z in starts]
+    x = crude = free[0] if len(free) == 1 else _best_start(problem, free, sample, sampled)
+    rough = Settings(1e-2, min(settings.max_steps, 60), rough=True)
+    if sampled is not cohort or problem.absorbing_times is not None:
+        x = problem.solve(sampled, x, rough).x
 
-    if problem.structure.effect:
-        times = _absorbing_times(sample, problem.structure.family._origin)
-        problem = problem.absorbing(starts[0][: len(problem.structure.slots)], times)
-    state = attempt(problem)
-    if problem.absorbing_times is not None and not problem.report(problem.coordinates.internal(state.x))[2]:
-        problem = replace(problem, absorbing_times=None)
-        state = attempt(problem)
+    def uncentred(x: np.ndarray) -> tuple[Problem, np.ndarray]:
+        plain = replace(problem, absorbing_times=None)
+        return plain, plain.coordinates.nearest_free(problem.coordinates.internal(x))
+
+    if problem.absorbing_times is not None and not problem.absorbs_at(problem.coordinates.internal(x)):
+        (_, crude), (problem, x) = uncentred(crude), uncentred(x)
+        x = problem.solve(sampled, x, rough).x
+    if mixed:
+        x = problem.solve(cohort, x, rough._replace(max_steps=20), single=True).x
+    state = problem.solve(cohort, x, settings)
+    if state.status == Status.NOT_FINITE and x is not crude:
+        # The sample's estimate can be impossible for a row outside it, as when a spline falls there.
+        state = problem.solve(cohort, crude, settings)
+    if problem.absorbing_times is not None and not problem.absorbs_at(problem.coordinates.internal(state.x)):
+        problem, x = uncentred(state.x)
+        state = problem.solve(cohort, x, settings)
     if limits := problem.at_limits(state):
         z, problem = problem.coordinates.internal(state.x), replace(problem, held=problem.held | limits)
         state = problem.solve(cohort, problem.coordinates.nearest_free(z), settings)

@@ -70,6 +70,11 @@ class Structure:
     def names(self) -> list[str]:
         return [slot.name for slot in self.slots]
 
+    @property
+    def integrates(self) -> bool:
+        """Whether survival comes from quadrature of a hazard."""
+        return any(owner._defined == {"log_hazard"} for owner, _ in self.family._walk())
+
     def __getstate__(self) -> dict[str, Any]:
         # Tree definitions do not pickle across JAX versions; a placeholder family does.
         return {"tree": self.family, "sizes": self.sizes, "effect": self.effect, "targets": self.targets}

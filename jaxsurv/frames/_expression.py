@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import keyword
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -40,6 +41,19 @@ def _namespace() -> dict[str, Any]:
         "FALSE": False,
     }
     return known | extra | {"C": Categories, "factor": Categories}
+
+
+def quote_odd_names(text: str, available: Sequence[str]) -> str:
+    """Backtick the columns that R could name but Python cannot, such as `x.1` and `class`."""
+
+    def quoted(match: re.Match[str]) -> str:
+        name = match[3]
+        is_odd = name in available and any(
+            not part.isidentifier() or keyword.iskeyword(part) for part in name.split(".")
+        )
+        return f"`{name}`" if is_odd else match[0]
+
+    return re.sub(_QUOTED.pattern + r"|(?<![\w.])([^\W\d][\w.]*)", quoted, text)
 
 
 def parse_python(text: str) -> ast.expr:
@@ -111,7 +125,7 @@ class _Aliases(ast.NodeTransformer):
                 f"A formula has no function {name}(). It has log, exp, sqrt, I, C, bs, cr, poly, center, scale and np."
             )
         node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        node.keywords = [self.visit(option) for option in node.keywords]
         return node
 
 

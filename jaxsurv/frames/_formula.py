@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import DataError
 from ..likelihood._surv import Surv, check_event_codes, interval_fields, refuse
-from ._expression import Expression, parse_python
+from ._expression import Expression, parse_python, quote_odd_names
 from ._table import Columns, as_numbers
 
 _SPELLINGS = "Surv(time, event), Surv(start, stop, event) or Surv(lower, upper, type='interval2')"
@@ -81,7 +81,7 @@ class Outcome:
 
 
 def _outcome(text: str, available: tuple[str, ...]) -> Outcome:
-    call = parse_python(text)
+    call = parse_python(quote_odd_names(text, available))
     if not (isinstance(call, ast.Call) and ast.unparse(call.func) in ("Surv", "js.Surv")):
         raise ValueError(f"The left side of a formula must be {_SPELLINGS}; got {text.strip()!r}")
     named = {keyword.arg: keyword.value for keyword in call.keywords}
@@ -108,7 +108,7 @@ def parse_terms(text: str, available: tuple[str, ...], taken: tuple[str, ...] = 
 
     try:
         context = {"__formulaic_variables_available__": [name for name in available if name not in taken]}
-        parsed = Formula(text.strip().removeprefix("~").strip() or "1", _context=context)
+        parsed = Formula(quote_odd_names(text, available).strip().removeprefix("~").strip() or "1", _context=context)
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(f"Cannot read the terms {text.strip()!r}: {str(error).splitlines()[0]}") from None
     if hasattr(parsed, "_structure"):

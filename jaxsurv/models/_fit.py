@@ -7,8 +7,6 @@ import jax
 import numpy as np
 
 from .._errors import ConvergenceWarning, DataWarning, listed, warn
-from ..distributions._royston_parmar import RoystonParmar, spline_basis
-from ..estimation._basis import stacked
 from ..estimation._chunks import Chunk, pack
 from ..estimation._cohort import Cohort
 from ..estimation._devices import Placement
@@ -16,7 +14,7 @@ from ..estimation._newton import covariance
 from ..estimation._problem import Problem
 from ..estimation._processes import Team
 from ..estimation._regression import Solution, solve
-from ..estimation._rows import InMemory, Rows, Source
+from ..estimation._rows import InMemory, Source
 from ..estimation._sandwich import Meat, total_meat
 from ..frames._encoder import Encoder
 from ..frames._request import Request, label_codes, read
@@ -25,6 +23,7 @@ from ..frames._streamed import Streamed
 from ._coefficients import INTERCEPT, Coefficients, diagnosis
 from ._estimates import Facts
 from ._families import as_family
+from ._family_checks import check_family
 from ._model import Model
 from ._parametric import Fit, Solved
 from ._progress import Progress
@@ -66,21 +65,6 @@ def _warn_of_empty_periods(setup: Setup, values: np.ndarray, fit: Fit) -> None:
         )
 
 
-def _warn_of_negative_hazard(model: Model, sample: Rows) -> None:
-    rows = sample.take(slice(None, None, max(sample.size // 4096, 1)))
-    designs = [basis.apply(stacked(x, rows.size)) for basis, x in zip(model.bases, rows.designs, strict=True)]
-    d = model.structure.build(model.z[: model.slots], list(model.shifts(model.z, designs, 0.0)))
-    for spline in {owner for owner, _ in d._walk() if isinstance(owner, RoystonParmar)}:
-        x, gamma = np.linspace(spline.knots[0], spline.knots[-1], 200), np.atleast_2d(spline.coefficients)[:, 1:]
-        falls = (gamma @ np.array([np.ones_like(x), *spline_basis(x, spline.knots)[1]])).min(axis=0) < 0
-        if falls.any():
-            span = f"between times {np.exp(x[falls][0]):.3g} and {np.exp(x[falls][-1]):.3g}"
-            warn(
-                f"The fitted hazard goes negative {span}, so survival rises there. Use fewer knots or time-varying terms.",
-                DataWarning,
-            )
-
-
 def _result(
     setup: Setup, solution: Solution, cohort: Cohort, source: Source, encoder: Encoder, errors: str, **facts: Any
 ) -> Fit:
@@ -89,7 +73,7 @@ def _result(
     z, free = coordinates.internal(state.x), coordinates.from_free
     with np.errstate(all="ignore"):
         bread = inverse = free @ covariance(np, state.information * cohort.unit) @ free.T
-        values, jacobian, _ = problem.report(z)
+        values, jacobian = problem.report(z)
         if errors != "model":
             inverse = bread @ _meat(problem, cohort, source, z) @ bread
         to_reported = jacobian[setup.reported]
@@ -112,12 +96,11 @@ def _result(
         **facts,
     )
     model = Model(structure, encoder, problem.packing.bases, problem.packing.offset_centre, z, inverse)
+    check_family(model, source.sample)
     result = Fit(coefficients, summary, model, setup.periods)
     if summary.trouble:
         warn(summary.trouble, ConvergenceWarning)
     _warn_of_empty_periods(setup, values, result)
-    if any(isinstance(owner, RoystonParmar) for owner, _ in structure.family._walk()):
-        _warn_of_negative_hazard(model, source.sample)
     return result
 
 

@@ -25,13 +25,10 @@ def parametric_profile(fit: Any, position: int) -> Profile:
     solved, z = fit._training.solved, fit._model.z
     problem, cohort, entry = solved.problem, solved.cohort(), int(solved.reported[position])
     holding = lambda problem, value: replace(problem, held=problem.held | {entry: value})
-    if problem.absorbing_times is not None:
+    if problem.absorbing_times is not None and not holding(problem, z[entry]).absorbs_at(z):
         values = np.where(np.isfinite(found := problem.report(z)[0]), found, z)
-        times, problem = problem.absorbing_times, replace(problem, absorbing_times=None)
-        if holding(problem, values[entry]).absorbing(z[: problem.coordinates.slots], times).absorbing_times is None:
-            z = np.linalg.solve(problem.coordinates.to_user, values - problem.coordinates.user_shift)
-        else:
-            problem = solved.problem
+        problem = replace(problem, absorbing_times=None)
+        z = np.linalg.solve(problem.coordinates.to_user, values - problem.coordinates.user_shift)
 
     def profile(value: float, start: Any) -> tuple[float, Any]:
         held = holding(problem, value)

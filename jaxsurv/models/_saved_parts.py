@@ -147,10 +147,6 @@ def read_basis(saved: dict[str, Any], design: Design) -> Basis:
     return Basis(read_array(saved["centre"], size), mix, np.ones(size), np.eye(size + 1), design.intercept)
 
 
-def is_custom(d: Any) -> bool:
-    return _BUILT_IN.get(type(d).__name__) is not type(d)
-
-
 def _is_json(value: Any) -> bool:
     return (
         all(map(_is_json, value)) if isinstance(value, tuple) else value is None or isinstance(value, str | int | float)
@@ -162,7 +158,7 @@ def write_family(d: Any) -> dict[str, Any]:
     static = {name: getattr(d, name) for name in d._static}
     return {
         "class": type(d).__name__,
-        "custom": is_custom(d),
+        "custom": not d._is_built_in,
         "parameters": {
             p.name: {"link": d._link_of(p).name, "value": write_array(getattr(d, p.name))} for p in d._parameters
         },
