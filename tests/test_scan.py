@@ -69,7 +69,7 @@ def test_partitions_missing_values_and_progress(data, tmp_path, capsys):
         (lambda path, part: part.drop(columns="x").to_parquet(path), "'x' holds nothing in .*part2"),
         (lambda path, part: part.astype({"x": str}).to_parquet(path), "'x' holds text in .*part2"),
         (
-            lambda path, part: part.assign(time=part.time.mask(part.index == 2500, -1)).to_parquet(path),
+            lambda path, part: part.assign(time=part.time.mask(np.arange(len(part)) == 2500, -1)).to_parquet(path),
             "part2.parquet.*negative in row 2500",
         ),
     ],

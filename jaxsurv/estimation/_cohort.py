@@ -55,6 +55,10 @@ class Cohort:
         return self.placement.put(chunk.blocks, axis=-1), self.placement.put(chunk.count)
 
     def _run(self, program: Any, z: np.ndarray, placed: Iterable[tuple[Any, Any]]) -> Iterator[np.ndarray]:
+        if placed is self._placed and len(self._placed) == 1 and self.placement.shares_memory:
+            # For a small cohort, explicit transfers would take as long as the pass.
+            yield np.asarray(program(z, *self._placed[0]))
+            return
         on_device, placed = self.placement.put(z), iter(placed)
         launch = lambda chunk: program(on_device, *chunk)
         if program not in self._compiled and (first := next(placed, None)):

@@ -13,6 +13,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
+from ..numerics._autodiff import once
+
 AXIS = "shard"
 CORES = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 16)
 
@@ -73,6 +75,11 @@ class Placement:
     def threads(self) -> int:
         return CORES if self.on_cpu and len(self.devices) == 1 else 1
 
+    @property
+    def shares_memory(self) -> bool:
+        """Whether a host array can go straight to a program."""
+        return self.on_cpu and len(self.devices) == 1 and jax.config.jax_transfer_guard in (None, "allow")  # type: ignore[attr-defined]
+
     @cached_property
     def mesh(self) -> Mesh | None:
         return Mesh(np.array(self.devices), (AXIS,)) if len(self.devices) > 1 else None
@@ -94,14 +101,21 @@ def split(x: Any, axis: int | None) -> PartitionSpec:
     return PartitionSpec() if axis is None else PartitionSpec(*[None] * (axis % np.ndim(x)), AXIS)
 
 
+_CPU_OPTIONS = {
+    # XLA's older code generator compiles these programs in half the time.
+    "xla_cpu_use_fusion_emitters": False,
+    # The first pass would drop the barriers of `once`; the second hides repeated work from the pass that removes it.
+    "xla_disable_hlo_passes": "cse_barrier_expander,while-loop-invariant-code-motion",
+}
+
+
 @cache
 def _compiler_options() -> dict[str, Any] | None:
-    # XLA's older CPU code generator compiles these programs in half the time. Not every release has the switch.
-    options = {"xla_cpu_use_fusion_emitters": False}
+    """The options above, if this release of XLA takes them."""
     try:
         if jax.default_backend() == "cpu":
-            jax.jit(lambda: (), compiler_options=options).lower().compile()
-            return options
+            jax.jit(once, compiler_options=_CPU_OPTIONS).lower(np.float32(0)).compile()
+            return _CPU_OPTIONS
     except (RuntimeError, ValueError):
         pass
     return None

@@ -17,6 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ..distributions._conditional import WithBackground
 from ..likelihood._rows import row_log_likelihood
+from ..numerics._autodiff import once
 from ._chunks import Blocks
 from ._devices import AXIS, program, split
 from ._structure import Structure
@@ -85,7 +86,7 @@ def block_sums(structure: Structure, z: Array, block: Blocks) -> Any:
 
     if len(intercepts) <= _MOST_FORWARD_SLOTS:
         first_order = partial(with_partials, lambda at: _rows(structure, block, at, shifts))
-        (value, scores), (_, hessians) = jax.tree.map(weighted, with_partials(first_order, intercepts))
+        (value, scores), (_, hessians) = once(jax.tree.map(weighted, with_partials(first_order, intercepts)))
         value, score, hessian = value.sum(-1), scores.sum(-1), hessians.sum(-1)
         row_scores, row_hessians = [scores[slot] for slot in targets], [hessians[:, slot] for slot in targets]
     else:

@@ -8,7 +8,6 @@ also vanishes when a coefficient runs to infinity, but then log det I keeps fall
 """
 
 from collections.abc import Callable
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 
-class Status(IntEnum):
+class Status:
+    """Plain integers, which NumPy handles several times faster than an enumeration."""
+
     RUNNING = 0
     CONVERGED = 1
     DIVERGING = 2  # the likelihood rises towards a limit at infinity
@@ -61,7 +62,7 @@ def _flatness(dtype: Any) -> float:
 
 
 def _equilibrated(xp: Any, information: Any) -> tuple[Any, Any]:
-    diagonal = xp.abs(xp.diagonal(information, axis1=-2, axis2=-1))
+    diagonal = abs(information.diagonal(axis1=-2, axis2=-1))
     root = xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
     return information / root[..., :, None] / root[..., None, :], root
 
@@ -69,10 +70,10 @@ def _equilibrated(xp: Any, information: Any) -> tuple[Any, Any]:
 def _newton_step(xp: Any, gradient: Any, information: Any) -> tuple[Any, Any, Any]:
     """An ascent direction, log |det I|, and the least eigenvalue of I scaled to a unit diagonal, or a bound on it."""
     scaled, root = _equilibrated(xp, information)
-    gradient, log_scale = gradient / root, 2 * xp.sum(xp.log(root), axis=-1)
+    gradient, log_scale = gradient / root, 2 * xp.log(root).sum(-1)
     if xp is np:
         try:
-            pivots = np.diagonal(np.linalg.cholesky(scaled), axis1=-2, axis2=-1) ** 2
+            pivots = np.linalg.cholesky(scaled).diagonal(axis1=-2, axis2=-1) ** 2
             if pivots.min() > 1e-7:
                 direction = np.linalg.solve(scaled, gradient[..., None])[..., 0]
                 return direction / root, log_scale + np.log(pivots).sum(axis=-1), pivots.min(axis=-1)
@@ -119,7 +120,7 @@ def _first_state(xp: Any, x: Any) -> State:
 def _advance(xp: Any, state: State, found: Evaluation, gauge: Any, settings: Settings) -> State:
     """Take in the evaluation of `state.trial`. `gauge` maps a step to changes for which 1 is large."""
     double, first = state.x.dtype == np.float64, state.steps == 0
-    finite = xp.isfinite(found.value + xp.sum(found.gradient, axis=-1) + xp.sum(found.information, axis=(-2, -1)))
+    finite = xp.isfinite(found.value + found.gradient.sum(-1) + found.information.sum((-2, -1)))
     expected = state.fraction * state.decrement
     rounding = 1e-9 + 1e-11 * xp.abs(found.value) if double else 1e-4 + 4e-6 * xp.abs(found.value)
     accepted = finite & (found.value - state.value >= 1e-4 * expected - rounding)
@@ -129,17 +130,17 @@ def _advance(xp: Any, state: State, found: Evaluation, gauge: Any, settings: Set
     direction, log_det, least = _newton_step(
         xp, gradient, xp.where(accepted[..., None, None], found.information, identity)
     )
-    decrement = xp.sum(gradient * direction, axis=-1)
+    decrement = (gradient * direction).sum(-1)
 
     def size(step: Any) -> Any:
-        return xp.max(xp.abs(step @ gauge.T), axis=-1, initial=0)
+        return abs(step @ gauge.T).max(-1, initial=0)
 
     taken = state.fraction * size(state.direction)
     radius = xp.where(accepted & (taken > 0.99 * state.radius), 2 * state.radius, state.radius)
-    radius = xp.where(accepted | first, radius, xp.clip(taken / 2, 0.5, radius))
+    radius = xp.where(accepted | first, radius, xp.minimum(xp.maximum(taken / 2, 0.5), radius))
     capped = xp.minimum(1, radius / xp.maximum(size(direction), 1e-30))
     parabola = expected / (2 * xp.maximum(expected - (found.value - state.value), 1e-30))
-    shortened = state.fraction * xp.where(finite, xp.clip(parabola, 0.1, 0.5), 0.2)
+    shortened = state.fraction * xp.where(finite, xp.minimum(xp.maximum(parabola, 0.1), 0.5), 0.2)
 
     drift = xp.where(first, np.inf, log_det - state.log_det)
     drift_to_come = xp.abs(drift) * xp.sqrt(xp.abs(decrement) / xp.maximum(state.fraction * expected, 1e-30))
@@ -179,16 +180,18 @@ def maximise_each(
     evaluate: Callable[[np.ndarray, np.ndarray], Evaluation], starts: np.ndarray, gauge: np.ndarray, settings: Settings
 ) -> State:
     """Solve one problem for each row of `starts`. `evaluate(x, members)` is asked only about those still running."""
-    final = State(*(np.array(field) for field in _first_state(np, starts)))
-    if starts.shape[-1] == 0:
-        value = evaluate(starts, np.arange(len(starts))).value
-        return final._replace(value=value, status=np.where(np.isfinite(value), Status.CONVERGED, Status.NOT_FINITE))
     members, state = np.arange(len(starts)), _first_state(np, starts)
+    final = State(*map(np.array, state))
+    if starts.shape[-1] == 0:
+        value = evaluate(starts, members).value
+        return final._replace(value=value, status=np.where(np.isfinite(value), Status.CONVERGED, Status.NOT_FINITE))
     while len(members):
         found = evaluate(state.trial, members)
         with np.errstate(all="ignore"):
             state = _advance(np, state, found, gauge, settings)
         if (done := state.status != Status.RUNNING).any():
+            if len(members) == len(starts) and done.all():
+                return state
             for whole, part in zip(final, state, strict=True):
                 whole[members[done]] = part[done]
             members, state = members[~done], State(*(field[~done] for field in state))
@@ -199,8 +202,8 @@ def maximise(
     evaluate: Callable[[np.ndarray], Evaluation], start: np.ndarray, gauge: np.ndarray, settings: Settings
 ) -> State:
     """Solve one problem from the host."""
-    as_batch = lambda x, _: Evaluation(*(np.asarray(part)[None] for part in evaluate(x[0])))
-    return State(*(field[0] for field in maximise_each(as_batch, start[None], gauge, settings)))
+    as_batch = lambda x, _: Evaluation(*[np.asarray(part)[None] for part in evaluate(x[0])])
+    return State(*[field[0] for field in maximise_each(as_batch, start[None], gauge, settings)])
 
 
 def maximise_traced(

@@ -3,6 +3,7 @@
 import importlib
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,12 +63,16 @@ class Estimates:
     def __init__(self, coefficients: Coefficients, facts: Facts, training: Any) -> None:
         self._coefficients, self._facts, self._kept = coefficients, facts, training
 
-    @property
-    def _index(self) -> pd.MultiIndex:
+    @cached_property
+    def _shared_index(self) -> pd.MultiIndex:
         parts = [[label[k] for label in self._coefficients.labels] for k in (0, 1)]
         levels = [list(dict.fromkeys(part)) for part in parts]
         codes = [[level.index(name) for name in part] for level, part in zip(levels, parts, strict=True)]
         return pd.MultiIndex(levels, codes, names=["parameter", "term"], verify_integrity=False)
+
+    @property
+    def _index(self) -> pd.MultiIndex:
+        return self._shared_index.view()
 
     @property
     def _training(self) -> Any:

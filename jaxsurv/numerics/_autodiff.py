@@ -11,6 +11,11 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 
+def once(tree: Any) -> Any:
+    """`tree`, kept in memory. XLA would otherwise repeat the arithmetic behind it in everything that uses it."""
+    return jax.lax.optimization_barrier(tree)
+
+
 def _with_partials(function: Callable[..., Any], moving: tuple[int, ...]) -> Callable[..., Any]:
     def value_and_partials(*args: Array) -> Any:
         def moved(step: Array) -> Any:
@@ -31,7 +36,7 @@ def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
     quadrature nodes, a NaN in an untaken branch cannot reach a gradient, and the cost does not
     grow with the number of parameters behind the arguments.
     """
-    wrapped = jax.custom_jvp(jax.jit(function))
+    wrapped = jax.custom_jvp(jax.jit(lambda *args: once(function(*once(args)))))
 
     @cache
     def next_order(moving: tuple[int, ...]) -> Callable[..., Any]:

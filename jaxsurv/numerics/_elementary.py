@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ._autodiff import derivative
+from ._autodiff import derivative, once
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 EULER_GAMMA = 0.5772156649015329
@@ -36,7 +36,7 @@ def _ladder(rung: Callable[[Array, int], Array]) -> Callable[[Array], Array]:
 
     Autodiff then sees one operation, not a series and a closed form, and compiles several times faster.
     """
-    function = jax.custom_jvp(jax.jit(rung, static_argnums=1), nondiff_argnums=(1,))
+    function = jax.custom_jvp(jax.jit(lambda x, n: once(rung(x, n)), static_argnums=1), nondiff_argnums=(1,))
     function.defjvp(lambda n, x, dx: (function(x[0], n), function(x[0], n + 1) * dx[0]))
     return lambda x: function(x, 0)
 

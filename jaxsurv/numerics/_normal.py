@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from ._autodiff import along_first_axis
+from ._autodiff import along_first_axis, once
 from ._elementary import HALF_LOG_2PI, expm1, is_double, polynomial
 
 
@@ -41,12 +41,13 @@ def normal_tail(z: Array) -> NormalTail:
     logarithm = jnp.log(jnp.where(far, hazard, survival))
     log1p = -smaller * polynomial(tuple(1 / n for n in range(1, 10)), smaller)
     near_log_survival = jnp.where(z < -2.2, log1p, logarithm)
-    return NormalTail(
+    tail = NormalTail(
         log_survival=jnp.where(far, log_density - logarithm, near_log_survival),
         log_hazard=jnp.where(far, logarithm, log_density - near_log_survival),
         hazard=hazard,
         excess=jnp.where(far, far_excess, hazard - z),
     )
+    return once(tail)
 
 
 @normal_tail.defjvp
