@@ -1,0 +1,82 @@
+"""What is measured, against whom, and the targets."""
+
+from typing import NamedTuple
+
+PEERS = ("survival", "R", "lifelines")
+_LOOPED = ("survival", "R")  # a loop over lifelines would take many minutes
+GIB = 2**30
+
+
+class Case(NamedTuple):
+    name: str
+    title: str
+    task: str  # a function of ours.py and peers.py
+    rows: int
+    columns: int = 10
+    family: str = "weibull"
+    peers: tuple[str, ...] = ()
+    count: int = 0  # of replicates, groups or distinct times
+    warm_target: float | None = None  # least speed-up over the fastest peer
+    first_target: float | None = None
+    memory_target: float | None = None  # greatest peak, in bytes
+    once: bool = False  # too long to repeat
+
+
+def _size(rows: int, columns: int = 10) -> str:
+    return f"{rows:,} × {columns}"
+
+
+def _fit(name: str, title: str, rows: int, columns: int = 10, **options: object) -> Case:
+    return Case(name, f"{title}, {_size(rows, columns)}", "regression", rows, columns, **options)
+
+
+MILLION = 1_000_000
+CASES = [
+    _fit("weibull_1k", "Weibull", 1000, peers=PEERS, warm_target=1),
+    _fit("weibull_10k", "Weibull", 10_000, peers=PEERS),
+    _fit("weibull_100k", "Weibull", 100_000, peers=PEERS),
+    _fit("weibull_1m", "Weibull", MILLION, peers=PEERS, warm_target=20, first_target=3),
+    _fit("weibull_10m", "Weibull", 10 * MILLION),
+    _fit("lognormal_1m", "Log-normal", MILLION, family="lognormal", peers=PEERS, warm_target=20),
+    _fit("loglogistic_1m", "Log-logistic", MILLION, family="loglogistic", peers=PEERS, warm_target=20),
+    _fit("wide", "Weibull", 100_000, 200, peers=PEERS, warm_target=1),
+    _fit("gengamma", "Generalized gamma", 20_000, family="gengamma", peers=("lifelines",), warm_target=50),
+    _fit("gamma", "Gamma", 20_000, family="gamma"),
+    _fit("genf", "Generalized F", 20_000, family="genf"),
+    _fit("spline_20k", "Spline with 2 knots", 20_000, family="spline"),
+    _fit("spline_1m", "Spline with 2 knots", MILLION, family="spline"),
+    _fit("piecewise", "Piecewise with 50 pieces", 100_000, family="piecewise"),
+    _fit("by_survival", "Custom Weibull from log-survival", MILLION, family="by_survival"),
+    _fit("by_hazard", "Custom Weibull from log-hazard", 100_000, family="by_hazard"),
+    Case("cox", f"Cox, {_size(MILLION)}", "cox", MILLION, peers=PEERS, warm_target=3),
+    Case("cox_ties", "Cox, the same with 100 distinct times", "cox", MILLION, peers=PEERS, count=100, warm_target=3),
+    Case("km", "Kaplan–Meier, 1,000,000 rows", "kaplan_meier", MILLION, peers=PEERS, warm_target=5),
+    Case(
+        "bootstrap", f"1,000 Weibull refits, {_size(1000)}", "bootstrap", 1000, peers=_LOOPED, count=1000, warm_target=30
+    ),
+    Case(
+        "bootstrap_gengamma",
+        f"1,000 generalized gamma refits, {_size(1000)}",
+        "bootstrap",
+        1000,
+        family="gengamma",
+        count=1000,
+    ),
+    Case(
+        "bootstrap_1m",
+        f"1,000 Weibull refits, {_size(MILLION)}",
+        "bootstrap",
+        MILLION,
+        count=1000,
+        memory_target=3 * GIB,
+        once=True,
+    ),
+    Case("groups", f"Weibull in 10,000 groups, {_size(MILLION, 2)}", "groups", MILLION, 2, peers=_LOOPED, count=10_000),
+    Case("predict", "Survival with limits, 1,000,000 rows at 10 times", "predict", MILLION),
+    Case(
+        "scan", f"Weibull from Parquet, {_size(30 * MILLION)}", "scan", 30 * MILLION, memory_target=1.5 * GIB, once=True
+    ),
+    Case("pass", f"One Weibull pass, {_size(MILLION)}", "one_pass", MILLION),
+    Case("gram", f"NumPy's X.T @ X, {_size(MILLION)}", "gram", MILLION),
+]
+BY_NAME = {case.name: case for case in CASES}

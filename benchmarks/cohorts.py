@@ -1,0 +1,43 @@
+"""Simulated cohorts, the same for every library: standard normal covariates, about 32% censored."""
+
+import numpy as np
+import pandas as pd
+from cases import Case
+
+_CENSORING_MEAN = 7.0
+
+
+def _log_time_noise(family: str, random: np.random.Generator, rows: int) -> np.ndarray:
+    if family == "lognormal":
+        return 0.7 * random.normal(size=rows) - 0.3
+    if family == "loglogistic":
+        return 0.4 * random.logistic(size=rows) - 0.3
+    if family in ("gamma", "gengamma"):
+        return np.log(random.gamma(2.5, 1 / 2.5, rows)) * (1 if family == "gamma" else 1.2)
+    if family == "genf":
+        return 0.6 * np.log(random.f(4, 8, rows)) - 0.2
+    return np.log(random.weibull(1.5, rows))
+
+
+def covariates(case: Case) -> list[str]:
+    return [f"x{j}" for j in range(case.columns)]
+
+
+def formula(case: Case) -> str:
+    return "Surv(time, event) ~ " + " + ".join(covariates(case))
+
+
+def cohort(case: Case, seed: int = 0) -> pd.DataFrame:
+    random = np.random.default_rng(seed)
+    columns = {name: random.normal(size=case.rows) for name in covariates(case)}
+    log_time = 1.1 + _log_time_noise(case.family, random, case.rows)
+    for slope, column in zip(np.linspace(-0.8, 0.8, case.columns) / case.columns**0.5, columns.values(), strict=True):
+        log_time += slope * column
+    time, limit = np.exp(log_time), random.exponential(_CENSORING_MEAN, case.rows)
+    columns |= {"time": np.minimum(time, limit), "event": (time <= limit).astype(np.int64)}
+    if case.task == "cox" and case.count:
+        columns["time"] = np.ceil(np.minimum(columns["time"] / 10, 1) * case.count)
+    if case.task == "groups":
+        shares = random.uniform(0.4, 1.6, case.count)
+        columns["site"] = random.choice(case.count, case.rows, p=shares / shares.sum())
+    return pd.DataFrame(columns)

@@ -1,0 +1,104 @@
+"""Each task for jaxsurv: it prepares the data, and returns the work to time. The work returns estimates to compare."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cases import Case
+from cohorts import cohort, covariates, formula
+
+import jaxsurv as js
+
+Work = Callable[[], Any]
+
+
+def _custom(defined_by: str) -> type:
+    class BySurvival(js.Distribution):
+        shape: js.Positive
+        scale: js.Positive
+        main_parameter = "scale"
+
+        def log_survival(self, t: Any) -> Any:
+            return -((t / self.scale) ** self.shape)
+
+    class ByHazard(js.Distribution):
+        shape: js.Positive
+        scale: js.Positive
+        main_parameter = "scale"
+
+        def log_hazard(self, t: Any) -> Any:
+            return jnp.log(self.shape / self.scale) + (self.shape - 1) * jnp.log(t / self.scale)
+
+    return BySurvival if defined_by == "by_survival" else ByHazard
+
+
+def _family(case: Case) -> Any:
+    if case.family == "spline":
+        return js.spline(knots=2)
+    if case.family == "piecewise":
+        return js.piecewise(np.linspace(0, 10, 50)[1:])
+    return _custom(case.family) if case.family.startswith("by_") else case.family
+
+
+def _slopes(fit: Any, case: Case) -> np.ndarray:
+    assert fit.converged
+    coef, se, names = fit.coef, fit.se, covariates(case)
+    is_slope = [term in names for _, term in coef.index]
+    return np.r_[coef.to_numpy()[is_slope], se.to_numpy()[is_slope]]
+
+
+def regression(case: Case, _: Path) -> Work:
+    data, family = cohort(case), _family(case)
+    return lambda: _slopes(js.fit(formula(case), data, family), case)
+
+
+def cox(case: Case, _: Path) -> Work:
+    data = cohort(case)
+    return lambda: _slopes(js.cox(formula(case), data), case)
+
+
+def kaplan_meier(case: Case, _: Path) -> Work:
+    data = cohort(case)
+
+    def work() -> Any:
+        table = js.kaplan_meier("Surv(time, event) ~ 1", data).table
+        return table["survival"].to_numpy()[np.searchsorted(table["time"], [1, 3, 5], "right") - 1]
+
+    return work
+
+
+def bootstrap(case: Case, _: Path) -> Work:
+    data = cohort(case)
+    return lambda: js.fit(formula(case), data, case.family).bootstrap(case.count).se["scale" if case.family == "weibull" else "mu"][1:]
+
+
+def groups(case: Case, _: Path) -> Work:
+    data = cohort(case)
+    return lambda: js.fit_groups(formula(case), data, by="site").query("term == 'x0'")["coef"]
+
+
+def predict(case: Case, _: Path) -> Work:
+    data = cohort(case)
+    fit = js.fit(formula(case), data[:20_000])
+    return lambda: fit.predict(data, "survival", times=np.arange(1.0, 11.0))["lower"][:10].to_list()
+
+
+def scan(case: Case, folder: Path) -> Work:
+    for part in range(case.rows // 1_000_000):
+        cohort(case._replace(rows=1_000_000), seed=part).to_parquet(folder / f"part{part:03}.parquet")
+    return lambda: _slopes(js.fit(formula(case), js.scan(folder)), case)
+
+
+def one_pass(case: Case, _: Path) -> Work:
+    """Value, score and information. It has no public name, so this reaches into a fit."""
+    solved = js.fit(formula(case), cohort(case))._training.solved
+    placed = jax.enable_x64(True)(solved.cohort)()
+    return jax.enable_x64(True)(lambda: solved.problem.evaluate(placed, solved.x).gradient)
+
+
+def gram(case: Case, _: Path) -> Work:
+    x = np.column_stack([np.ones(case.rows), cohort(case)[covariates(case)]]).copy("C")
+    return lambda: (x.T @ x)[0]

@@ -1,0 +1,31 @@
+# The same tasks for R's survival. Usage: Rscript peers.R TASK FAMILY COUNT FORMULA FILE COLUMN...
+# FILE holds the columns as doubles, one after another. Prints the version, the times and the estimates, a line each.
+suppressMessages(library(survival))
+arguments <- commandArgs(trailingOnly = TRUE)
+family <- arguments[2]
+count <- as.integer(arguments[3])
+model <- as.formula(arguments[4])
+columns <- arguments[-(1:5)]
+values <- readBin(arguments[5], "double", file.size(arguments[5]) / 8)
+data <- as.data.frame(matrix(values, ncol = length(columns), dimnames = list(NULL, columns)))
+terms <- grep("^x", columns, value = TRUE)
+
+slopes <- function(fit) c(coef(fit)[terms], sqrt(diag(vcov(fit)))[terms])
+refit <- function(rows) coef(survreg(model, rows, dist = family))[terms]
+work <- switch(arguments[1],
+  regression = function() slopes(survreg(model, data, dist = family)),
+  # The formula interface of coxph always computes the concordance too.
+  cox = function() slopes(coxph(model, data)),
+  kaplan_meier = function() with(survfit(Surv(time, event) ~ 1, data), surv[findInterval(c(1, 3, 5), time)]),
+  bootstrap = function() apply(replicate(count, refit(data[sample(nrow(data), replace = TRUE), ])), 1, sd),
+  groups = function() vapply(split(data, data$site), function(rows) refit(rows)[1], 0)
+)
+
+set.seed(1)
+times <- c()
+while (length(times) == 0 || (times[1] < 20 && (length(times) < 2 || sum(times[-1]) < 3))) {
+  start <- Sys.time()
+  estimates <- work()
+  times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
+}
+cat(format(packageVersion("survival")), "\n", times, "\n", sprintf("%.15g", estimates), "\n")

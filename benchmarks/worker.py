@@ -1,0 +1,69 @@
+"""Times one case for one library in this process, and prints JSON. Usage: worker.py LIBRARY CASE"""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+from cases import BY_NAME, Case
+
+_STATUS = Path("/proc/self/status")
+
+
+def _memory(field: str) -> int | None:
+    found = re.search(rf"{field}:\s+(\d+) kB", _STATUS.read_text()) if _STATUS.exists() else None
+    return 1024 * int(found[1]) if found else None
+
+
+def _reset_peak_memory() -> None:
+    if _STATUS.exists():
+        _STATUS.with_name("clear_refs").write_text("5")
+
+
+def _measure(work: Any, once: bool) -> dict[str, Any]:
+    """The first call, then warm calls for 3 s. As in peers.R, a call of over 20 s is not repeated."""
+    _reset_peak_memory()
+    times, found = [], {"resident": _memory("VmRSS")}
+    while not times or (not once and times[0] < 20 and (len(times) < 2 or sum(times[1:]) < 3)):
+        start = time.perf_counter()
+        estimates = work()
+        times.append(time.perf_counter() - start)
+        found.setdefault("peak", _memory("VmHWM"))
+    return found | {"times": times, "estimates": [float(value) for value in estimates]}
+
+
+def _in_r(case: Case, folder: Path) -> dict[str, Any]:
+    from cohorts import cohort, formula
+
+    data = cohort(case)
+    data.to_numpy(float).T.tofile(folder / "columns")
+    options = [case.task, case.family, str(case.count), formula(case), str(folder / "columns"), *data.columns]
+    printed = subprocess.check_output(["Rscript", str(Path(__file__).with_name("peers.R")), *options], text=True)
+    (version,), times, estimates = (line.split() for line in printed.splitlines())
+    return {"version": version, "times": list(map(float, times)), "estimates": list(map(float, estimates))}
+
+
+def _in_python(library: str, case: Case, folder: Path) -> dict[str, Any]:
+    if library != "jaxsurv":
+        import peers
+
+        tasks = {"survival": peers.Survival, "lifelines": peers.Lifelines}[library]()
+        return _measure(getattr(tasks, case.task)(case, folder), case.once) | {"version": tasks.__version__}
+    start = time.perf_counter()
+    import jax
+
+    import_time = time.perf_counter() - start
+    import ours
+
+    found = _measure(getattr(ours, case.task)(case, folder), case.once)
+    return found | {"version": jax.__version__, "import_jax": import_time, "device": jax.devices()[0].device_kind}
+
+
+if __name__ == "__main__":
+    library, case = sys.argv[1], BY_NAME[sys.argv[2]]
+    with tempfile.TemporaryDirectory() as name:
+        print(json.dumps(_in_r(case, Path(name)) if library == "R" else _in_python(library, case, Path(name))))
