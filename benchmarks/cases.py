@@ -52,7 +52,13 @@ CASES = [
     Case("cox_ties", "Cox, the same with 100 distinct times", "cox", MILLION, peers=PEERS, count=100, warm_target=3),
     Case("km", "Kaplan–Meier, 1,000,000 rows", "kaplan_meier", MILLION, peers=PEERS, warm_target=5),
     Case(
-        "bootstrap", f"1,000 Weibull refits, {_size(1000)}", "bootstrap", 1000, peers=_LOOPED, count=1000, warm_target=30
+        "bootstrap",
+        f"1,000 Weibull refits, {_size(1000)}",
+        "bootstrap",
+        1000,
+        peers=_LOOPED,
+        count=1000,
+        warm_target=30,
     ),
     Case(
         "bootstrap_gengamma",

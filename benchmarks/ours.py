@@ -72,7 +72,11 @@ def kaplan_meier(case: Case, _: Path) -> Work:
 
 def bootstrap(case: Case, _: Path) -> Work:
     data = cohort(case)
-    return lambda: js.fit(formula(case), data, case.family).bootstrap(case.count).se["scale" if case.family == "weibull" else "mu"][1:]
+    return lambda: (
+        js.fit(formula(case), data, case.family)
+        .bootstrap(case.count)
+        .se["scale" if case.family == "weibull" else "mu"][1:]
+    )
 
 
 def groups(case: Case, _: Path) -> Work:

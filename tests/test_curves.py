@@ -15,7 +15,7 @@ def same_curve(got, want):
 
 
 def test_the_sas_example():
-    times = "2 6 12 54 56+ 68 89 96 96 125+ 128+ 131+ 140+ 141+ 143 145+ 146 148+ 162+ 168 173+ 181+".split()
+    times = ["2", "6", "12", "54", "56+", "68", "89", "96", "96", "125+", "128+", "131+", "140+", "141+", "143", "145+", "146", "148+", "162+", "168", "173+", "181+"]
     curve = js.kaplan_meier(
         js.Surv([float(t.strip("+")) for t in times], ["+" not in t for t in times]), conf_type="plain"
     )

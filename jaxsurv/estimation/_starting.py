@@ -22,7 +22,9 @@ def level_start(problem: Problem, links: Links) -> np.ndarray:
     return z
 
 
-def _log_time_slopes(problem: Problem, sample: Rows, time: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _log_time_slopes(
+    problem: Problem, sample: Rows, time: np.ndarray, failed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Slopes, and the times with their effect taken out. They are 0 unless least squares on log time is a fair guess."""
     structure, basis, y = problem.structure, problem.packing.bases[0], sample.y
     share, columns = failed.mean(), len(basis.centre)
