@@ -15,7 +15,7 @@ _HOMES = {
     if isinstance(node, _ast.ImportFrom)
     for alias in node.names
 }
-__all__ = sorted(_HOMES)
+__all__ = sorted(set(_HOMES) - {"plots"})  # which needs an extra
 
 
 def __getattr__(name: str) -> object:
@@ -27,4 +27,4 @@ def __getattr__(name: str) -> object:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*_HOMES, "__version__"]

@@ -1,7 +1,9 @@
 import os
 
 # Virtual devices for the sharding tests. Most of the suite's time is compilation, which is quicker unoptimised.
-os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=3 --xla_backend_optimization_level=0"
+os.environ["XLA_FLAGS"] = (
+    "--xla_force_host_platform_device_count=3 --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+)
 os.environ["MPLBACKEND"] = "agg"
 
 import jax  # noqa: E402

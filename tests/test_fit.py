@@ -244,7 +244,8 @@ def test_printed_and_html_tables(gehan):
 
 def test_import_is_light_and_changes_no_setting():
     code = (
-        "import sys, jax; before = dict(jax.config.values); import jaxsurv as js; js.Weibull(1.0, 2.0).survival(1.0); js.mle;"
+        "import sys, jax; before = dict(jax.config.values); import jaxsurv as js;"
+        "js.Weibull(1.0, 2.0).survival(1.0); js.mle;"
         "assert not {'pandas', 'formulaic', 'matplotlib', 'optax'} & set(sys.modules);"
         "js.fit(js.Surv([1, 2, 3], [1, 1, 0]), family='exp'); assert dict(jax.config.values) == before"
     )

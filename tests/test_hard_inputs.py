@@ -168,10 +168,8 @@ def test_episodes_and_weights_change_nothing(family, data):
         js.fit("Surv(start, stop, event) ~ x + arm", split_at(data, [0.5, 2]), family), js.fit(FORMULA, data, family)
     )
     data["w"] = data.index % 4
-    weighted, repeated = (
-        js.fit(FORMULA, data, family, weights="w", robust=True),
-        js.fit(FORMULA, data.loc[data.index.repeat(data.w)], family, robust=True),
-    )
+    weighted = js.fit(FORMULA, data, family, weights="w", robust=True)
+    repeated = js.fit(FORMULA, data.loc[data.index.repeat(data.w)], family, robust=True)
     same_fit(weighted, repeated)
     close([weighted.n_obs, weighted.bic], [repeated.n_obs, repeated.bic])
 

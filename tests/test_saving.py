@@ -46,7 +46,8 @@ def test_a_loaded_or_unpickled_model_is_identical(call, terms, options, veteran,
 def test_a_new_process_predicts_identically(veteran, tmp_path):
     fit = js.fit(f"Surv(time, status) ~ {TERMS}", veteran)
     fit.save(tmp_path / "m.json")
-    code = "import sys, jaxsurv as js; print(js.load(sys.argv[1]).predict(js.datasets.load('veteran'), times=[50]).to_csv())"
+    code = "import sys, jaxsurv as js; fit = js.load(sys.argv[1]);"
+    code += "print(fit.predict(js.datasets.load('veteran'), times=[50]).to_csv())"
     printed = subprocess.run(
         [sys.executable, "-c", code, tmp_path / "m.json"], capture_output=True, text=True, check=True
     ).stdout

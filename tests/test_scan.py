@@ -84,7 +84,8 @@ WORKER = """
 import json, os, sys
 import jax
 address, rank, folder, formula = sys.argv[1:]
-jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address, cluster_detection_method="deactivate",
+jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address,
+                           cluster_detection_method="deactivate",
                            heartbeat_timeout_seconds=10)
 import jaxsurv as js
 fit = js.fit(formula, js.scan(folder + "/good"), cluster="site")

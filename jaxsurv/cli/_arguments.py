@@ -107,7 +107,8 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--quantity",
         default="survival",
-        help="survival (default), hazard, cumulative_hazard, density, restricted_mean, mean_residual_life, quantile, median or mean",
+        help="survival (default), hazard, cumulative_hazard, density, restricted_mean, mean_residual_life, "
+        "quantile, median or mean",
     )
     predict.add_argument("--times", type=_numbers, nargs="+", help="such as 1,3,5")
     predict.add_argument("--p", type=_numbers, nargs="+", help="probabilities, for quantiles")

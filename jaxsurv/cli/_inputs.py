@@ -69,7 +69,7 @@ def family_of(text: str) -> Any:
         return getattr(_families, name)(family_of(":".join(rest) or "weibull"))
     try:
         if name == "spline" and len(rest) <= 2:
-            return _families.spline(*map(int, rest[:1]), *rest[1:])
+            return _families.spline(int(rest[0]) if rest else 2, *rest[1:])
         if name == "piecewise":
             return _families.piecewise([float(part) for part in rest])
         if name == "discrete" and len(rest) <= 1:

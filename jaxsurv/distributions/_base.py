@@ -235,7 +235,7 @@ class Distribution(ParameterTree):
         return log_survival, _derived.log_complement(log_survival) if generic else self._log_cdf(t)
 
     def _span(self, start: Array, stop: Array) -> tuple[Array, Array]:
-        """The log-probabilities of surviving to `stop`, and of not, given survival to `start`, which may be the origin."""
+        """The log-probabilities of surviving to `stop`, and of not, given survival to `start`, perhaps the origin."""
         from_hazard = self._defined == {"log_hazard"}
         return (_derived.span_from_hazard if from_hazard else _derived.span_from_tails)(self, start, stop)
 

@@ -120,7 +120,11 @@ def moment(d: Any, r: Array) -> Array:
     r = d._spread(r)
     power = jnp.where(r == 0, 1.0, r)
     if d._origin == 0:
-        log_f = lambda u: jnp.log(jnp.abs(power)) + (power - 1) * jnp.log(u) + jnp.where(power > 0, *d._tails(u))
+
+        def log_f(u: Array) -> Array:
+            log_survival, log_cdf = d._tails(u)
+            return jnp.log(jnp.abs(power)) + (power - 1) * jnp.log(u) + jnp.where(power > 0, log_survival, log_cdf)
+
         return jnp.where(r == 0, 1.0, _integral_after(d, log_f, jnp.zeros_like(r)))
     weight = lambda u: jnp.log(power) + (power - 1) * jnp.log(jnp.abs(u))
     positive = _integral_after(d, lambda u: weight(u) + d._log_survival(u), jnp.zeros_like(r))

@@ -27,7 +27,7 @@ def almost_zero(t: Any) -> float:
 
 
 def _with_limits(formula: Formula, d: Any, t: Array, at_origin: bool) -> Array:
-    """The formula, with its limit at ∞ and optionally at the origin. A limit is infinite if three probes don't settle."""
+    """The formula, with its limit at ∞ and perhaps at the origin: infinite if three probes don't settle."""
     far = along_first_axis(_far_times(t), t)
     probes = jnp.where(t == jnp.inf, far, 1 / far if d._origin == 0 else -far)
     edge = (t == jnp.inf) | ((t == d._origin) & at_origin)
@@ -98,7 +98,7 @@ def is_clear_of_edges(name: str, d: Any, *args: Any) -> bool:
         return False
     # The margins hold if the values are then rounded to float32.
     low, high = (1e-30, 1 - 1e-7) if name == "quantile" else (max(d._origin + 1e-30, -1e30), 1e30)
-    return bool(np.all((args[0] > low) & (args[0] < high)))
+    return bool(np.all(np.greater(args[0], low) & np.less(args[0], high)))
 
 
 GUARDS: dict[str, Formula] = {

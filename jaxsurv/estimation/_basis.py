@@ -30,24 +30,29 @@ def stacked(columns: Sequence[np.ndarray], rows: int, part: slice = slice(None))
     return np.array([column[part] for column in columns], float) if columns else np.empty((0, len(range(rows)[part])))
 
 
+def _r_factor(matrix: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def _triangle(source: Source, design: int, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R of the QR decomposition of [1, x − centre] over all rows, and each column's greatest size."""
     triangle, reach = np.zeros((len(centre) + 1,) * 2), np.zeros(len(centre))
     for rows in source.batches():
         for start in range(0, rows.size, _QR_ROWS):
             x = stacked(rows.designs[design], rows.size, slice(start, start + _QR_ROWS)).T - centre
-            triangle = np.linalg.qr(np.vstack([triangle, np.column_stack([np.ones(len(x)), x])]), mode="r")
+            triangle = _r_factor(np.vstack([triangle, np.column_stack([np.ones(len(x)), x])]))
             reach = np.maximum(reach, np.abs(x).max(axis=0))
     triangles, reaches = zip(*source.gather((triangle, reach)), strict=True)
-    return np.linalg.qr(np.vstack(triangles), mode="r") / np.sqrt(source.census.size), np.max(reaches, axis=0)
+    return _r_factor(np.vstack(triangles)) / np.sqrt(source.census.size), np.max(reaches, axis=0)
 
 
 def _dependencies(triangle: np.ndarray, names: list[str], noise: np.ndarray) -> list[str]:
     """A sentence for each of the first few columns that the earlier ones explain."""
     sizes = np.linalg.norm(triangle, axis=0)
-    kept, found = np.arange(len(names)), []
+    kept = np.arange(len(names))
+    found: list[str] = []
     while len(found) < 5:
-        r = np.linalg.qr(triangle[:, kept], mode="r")
+        r = _r_factor(triangle[:, kept])
         dependent = np.flatnonzero(np.abs(np.diag(r)) <= 1e-7 * sizes[kept] + noise[kept])
         if not len(dependent):
             break
@@ -81,7 +86,7 @@ def learn_basis(source: Source, design: int, names: list[str], intercept: bool, 
         if not penalised:
             raise DataError(f"The effects of some terms cannot be told apart: {'; '.join(problems)}. Remove them.")
         return Basis(centre, None, reach / 3, triangle.T @ triangle, intercept)
-    unmix = np.linalg.qr(triangle[:, 1:], mode="r")
+    unmix = _r_factor(triangle[:, 1:])
     if np.linalg.cond(unmix / np.linalg.norm(unmix, axis=0)) < 300:
         return Basis(centre, None, reach / 3, triangle.T @ triangle, intercept)
     mix = np.linalg.inv(unmix).T

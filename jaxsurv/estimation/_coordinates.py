@@ -82,11 +82,9 @@ class Coordinates:
         value, gradient, information = sums[..., 0, 0], sums[..., 0, 1:], -sums[..., 1:, 1:]
         with np.errstate(all="ignore"):
             if self._penalised:
-                value, gradient, information = (
-                    value - self.penalty_at(z),
-                    gradient - z @ self.penalty,
-                    information + self.penalty,
-                )
+                value = value - self.penalty_at(z)
+                gradient = gradient - z @ self.penalty
+                information = information + self.penalty
             if self._tied:
                 gradient, information = gradient @ self.from_free, self.from_free.T @ information @ self.from_free
             elif len(self.free) < self.size:

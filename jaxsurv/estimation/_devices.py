@@ -85,7 +85,7 @@ class Placement:
         return Mesh(np.array(self.devices), (AXIS,)) if len(self.devices) > 1 else None
 
     def chunk_shape(self, rows: int) -> tuple[int, int]:
-        """Blocks in a chunk, and rows in a block. A CPU wants a block in cache; an accelerator wants it to fill the chip."""
+        """Blocks in a chunk, and rows in a block. A block should fit a CPU's cache, or fill an accelerator."""
         small = rows <= 4096
         capacity, block = ((16, 256) if small else (64, 1024)) if self.on_cpu else ((1, 4096) if small else (8, 131072))
         return capacity, block * len(self.devices)

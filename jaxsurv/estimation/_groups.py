@@ -32,14 +32,10 @@ def _solve_batch(
 
     def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
         z = problem.coordinates.internal(x)
-        owner, starts = (
-            np.repeat(np.arange(len(members)), counts[members]),
-            np.cumsum(counts[members]) - counts[members],
-        )
-        wanted, padded_z = (
-            first_block[members][owner] + np.arange(len(owner)) - starts[owner],
-            pad(z, positions, length),
-        )
+        owner = np.repeat(np.arange(len(members)), counts[members])
+        starts = np.cumsum(counts[members]) - counts[members]
+        wanted = first_block[members][owner] + np.arange(len(owner)) - starts[owner]
+        padded_z = pad(z, positions, length)
 
         def run(first: int) -> np.ndarray:
             picked = np.minimum(np.arange(first, first + lanes), len(owner) - 1)
@@ -54,7 +50,7 @@ def _solve_batch(
 
 
 def solve_groups(problem: Problem, rows: Rows, codes: np.ndarray, start: np.ndarray) -> Iterator[State]:
-    """The solutions for groups 0, 1, 2, ..., a batch at a time. Each value and information is per unit of mean weight."""
+    """The solutions for groups 0, 1, 2, ..., a batch at a time. Value and information are per mean weight."""
     placement = Placement.of(Placement.of().devices[:1])
     order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
     block = 32 if sizes.mean() < 512 else 256

@@ -40,7 +40,7 @@ def _weighted_gram_of_batch(
     if batched[1] or batched[2] or size < len(left) / 2:
         axes = [0 if flag else None for flag in batched]
         return jax.vmap(_weighted_gram.fun, in_axes=axes)(weight, left, right), True
-    # Replicates share their design, so the products of column pairs are formed once and meet all weights in one product.
+    # Replicates share their design, so products of column pairs are formed once and meet all weights in one matmul.
     if right is not None:
         return _dot(weight, (left[:, None] * right).reshape(-1, left.shape[-1]).T).reshape(size, len(left), -1), True
     i, j = np.triu_indices(len(left))

@@ -116,11 +116,12 @@ def mle(
     moving = [isinstance(leaf, jax.Array | np.ndarray) for leaf in flat_args]
 
     def natural(linked: list[Array]) -> Any:
-        return tree.unflatten([link.invert(value) for link, value in zip(links, linked, strict=True)])
+        return jax.tree.unflatten(tree, [link.invert(value) for link, value in zip(links, linked, strict=True)])
 
     def objective(linked: list[Array], arrays: list[Any]) -> Array:
         given = iter(arrays)
-        rebuilt = args_tree.unflatten([next(given) if m else leaf for m, leaf in zip(moving, flat_args, strict=True)])
+        flat = [next(given) if m else leaf for m, leaf in zip(moving, flat_args, strict=True)]
+        rebuilt = jax.tree.unflatten(args_tree, flat)
         return sum(jnp.sum(part) for part in jax.tree.leaves(log_likelihood(natural(linked), *rebuilt))).astype(dtype)  # type: ignore[union-attr]
 
     @jax.jit

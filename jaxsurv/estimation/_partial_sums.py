@@ -91,10 +91,8 @@ class Sums:
 
         def moments(j: int) -> None:
             weighted = risk * sets.x[j]
-            self.first[j], self.tied_first[j] = (
-                spans.at_points(weighted, self.exact),
-                sets.sum_tied(weighted[sets.tied_rows]),
-            )
+            self.first[j] = spans.at_points(weighted, self.exact)
+            self.tied_first[j] = sets.sum_tied(weighted[sets.tied_rows])
 
         by_column(moments, len(beta), len(risk))
 

@@ -26,7 +26,8 @@ class Team:
     """Every process must make the same calls. One that raises tells the others at their next `gather`."""
 
     def __init__(self, together: bool = True) -> None:
-        self.rank, self.count = (jax.process_index(), jax.process_count()) if together else (0, 1)
+        self.rank: int = jax.process_index() if together else 0
+        self.count: int = jax.process_count() if together else 1
         self._broken = False
 
     def gather(self, value: Any, error: BaseException | None = None) -> list[Any]:

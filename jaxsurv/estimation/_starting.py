@@ -25,7 +25,7 @@ def level_start(problem: Problem, links: Links) -> np.ndarray:
 def _log_time_slopes(
     problem: Problem, sample: Rows, time: np.ndarray, failed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Slopes, and the times with their effect taken out. They are 0 unless least squares on log time is a fair guess."""
+    """Slopes, and the times less their effect. They are 0 unless least squares on log time is a fair guess."""
     structure, basis, y = problem.structure, problem.packing.bases[0], sample.y
     share, columns = failed.mean(), len(basis.centre)
     plain = not (structure.effect or problem.held or problem.penalty) and y.entry is None and sample.offset is None

@@ -73,7 +73,7 @@ class Structure:
     @property
     def integrates(self) -> bool:
         """Whether survival comes from quadrature of a hazard."""
-        return any(owner._defined == {"log_hazard"} for owner, _ in self.family._walk())
+        return any(getattr(owner, "_defined", None) == {"log_hazard"} for owner, _ in self.family._walk())
 
     def __getstate__(self) -> dict[str, Any]:
         # Tree definitions do not pickle across JAX versions; a placeholder family does.

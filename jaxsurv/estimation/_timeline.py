@@ -109,7 +109,7 @@ class Timeline:
             self.point = _counted(is_new := key[1:] != key[:-1])
             keys = key[np.concatenate([[True], is_new])]
             self.stratum, self.time = keys // len(times), times[keys % len(times)]
-            first = np.searchsorted(keys, base if entry_rank is None else base + entry_rank[order] + 1)
+            first = np.asarray(np.searchsorted(keys, base if entry_rank is None else base + entry_rank[order] + 1))
         self.spans = Spans(first, self.point + 1, len(self.time))
 
     @cached_property

@@ -15,9 +15,14 @@ _ANSWERS = _TRUTHS | {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 
 _ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
 
 
+def _group_marks(mark: str) -> str:
+    """A pattern for what may separate thousands, given the decimal mark."""
+    return "[" + ("." if mark == "," else ",") + " \u00a0\u202f'’]"
+
+
 def _number_pattern(mark: str) -> str:
-    point, group = re.escape(mark), "[" + ",."[mark == ","] + " \u00a0\u202f'’]"
-    return rf"[+\-−]?(?:(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)(?:{point}\d*)?|{point}\d+)(?:e[+\-]?\d+)?|[+\-]?inf(?:inity)?"
+    point, whole = re.escape(mark), rf"(?:\d+|[1-9]\d{{0,2}}(?:{_group_marks(mark)}\d{{3}})+)"
+    return rf"[+\-−]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:e[+\-]?\d+)?|[+\-]?inf(?:inity)?"
 
 
 class Cells:
@@ -31,9 +36,7 @@ class Cells:
         self.marks = [mark for mark, fits in self._fits.items() if fits.all()]
 
     def _numbers(self, mark: str) -> pd.Series:
-        digits = self.lower.mask(self.blank, "nan").str.replace(
-            "[" + ",."[mark == ","] + " \u00a0\u202f'’]", "", regex=True
-        )
+        digits = self.lower.mask(self.blank, "nan").str.replace(_group_marks(mark), "", regex=True)
         values = np.array([float(cell.replace(",", ".").replace("−", "-")) for cell in digits])[self.codes]
         whole = np.all(np.isnan(values) | ((values == np.round(values)) & (np.abs(values) < 2**53)))
         return pd.Series(values).astype(("Int64" if np.isnan(values).any() else "int64") if whole else float)
@@ -47,7 +50,8 @@ class Cells:
                 return self._numbers(mark if mark in self.marks else self.marks[0])
             if self.marks and (doubtful := known[known.str.contains("[.,]")]).size:
                 raise DataError(
-                    f"In {self.name!r}, the mark in {doubtful.iloc[0]} may be decimal or group thousands. Give --decimal."
+                    f"In {self.name!r}, the mark in {doubtful.iloc[0]} may be decimal or group thousands. "
+                    "Give --decimal."
                 )
             if self.marks:
                 return self._numbers(".")

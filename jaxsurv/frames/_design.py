@@ -51,9 +51,9 @@ def _full_rank_terms(intercept: bool, products: tuple[tuple[int, ...], ...], spa
 def _choices(factor: Factor, coding: Coding, reduced: bool) -> list[tuple[str, Part]]:
     name = factor.expression.name
     if factor.levels is None:
-        return [(f"{name}[{field}]", (name, k)) for k, field in enumerate(coding.fields)][reduced:] or [
-            (name, (name, 0))
-        ]
+        if not coding.fields[reduced:]:
+            return [(name, (name, 0))]
+        return [(f"{name}[{field}]", (name, k)) for k, field in enumerate(coding.fields) if k >= reduced]
     from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
     if reduced and len(factor.levels) < 2:

@@ -1,7 +1,7 @@
 """Turns a frame into design columns in the same way at the fit and at every prediction."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,8 @@ from ._request import Complete, Request, take_rows
 from ._table import Columns, Table, as_numbers, missing_values
 
 
-class NewRows(NamedTuple):
+@dataclass(frozen=True)
+class NewRows:
     """Rows to predict for. Designs and offset hold only the complete ones."""
 
     table: Table
@@ -44,13 +45,8 @@ class Encoder:
         designs = [lay_out(terms, factors, codings) for terms in request.designs]  # type: ignore[arg-type]
         offset = request.options.get("offset")
         # Offsets given as values are looked for in a column of this name in new data.
-        expression = (
-            None
-            if offset is None
-            else offset[0]
-            if isinstance(offset, list)
-            else Expression("offset", "_0", ("offset",))
-        )
+        named = offset[0] if isinstance(offset, list) else Expression("offset", "_0", ("offset",))
+        expression = None if offset is None else named
         return cls(factors, designs, expression, not hasattr(request.outcome, "parts"))  # type: ignore[arg-type]
 
     @classmethod
@@ -107,10 +103,8 @@ class Encoder:
         if gaps:
             lacks = np.any(list(gaps.values()), axis=0)
             if incomplete:
-                warn(
-                    f"Rows with missing values {incomplete}: {listed(gaps)} in {rows_text(table.first + np.flatnonzero(lacks))}.",
-                    DataWarning,
-                )
+                rows = rows_text(table.first + np.flatnonzero(lacks))
+                warn(f"Rows with missing values {incomplete}: {listed(gaps)} in {rows}.", DataWarning)
             complete = np.flatnonzero(~lacks)
         columns, count = take_rows(columns, complete), table.size if complete is None else len(complete)
         if count == 0:

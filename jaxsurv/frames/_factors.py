@@ -81,15 +81,16 @@ class Factor:
         as_text = lambda level: -1 if isinstance(level, str | int | float) else known.get(str(level), -1)
         recoded = np.array([known.get(level, as_text(level)) for level in found.tolist()], np.intp)
         if unseen := [level for level, code in zip(found.tolist(), recoded, strict=True) if code < 0]:
-            problem = f"{name!r} has the level {listed(unseen)} in {{rows}}, but the model knows only {listed(self.levels, 10)}."
+            levels = listed(self.levels, 10)
+            problem = f"{name!r} has the level {listed(unseen)} in {{rows}}, but the model knows only {levels}."
             refuse(recoded[codes] < 0, problem, positions)
         return recoded[codes]
 
     def values(self, columns: Columns, size: int, positions: Any) -> Any:
         if not self.row_wise:
             raise DataError(
-                f"{self.expression.name!r} depends on all the rows at once, so it would mean something else on other rows. "
-                "Compute it as a column before the fit, or use center() or scale(), which remember."
+                f"{self.expression.name!r} depends on all the rows at once, so it would mean something else on "
+                "other rows. Compute it as a column before the fit, or use center() or scale(), which remember."
             )
         return self.encode(self.expression.evaluate(columns, self.state), size, positions)
 

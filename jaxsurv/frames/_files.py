@@ -111,7 +111,8 @@ def _read_cells(text: str, wanted: Wanted, delimiter: str | None, path: Path) ->
                 continue
             if len(record) < width or (len(record) > len(header) and "".join(record[len(header) :]).strip()):
                 raise DataError(
-                    f"Line {reader.line_num} of {path} has {len(record)} fields, but the header has {width}: {delimiter.join(record)[:60]!r}"
+                    f"Line {reader.line_num} of {path} has {len(record)} fields, but the header has {width}: "
+                    f"{delimiter.join(record)[:60]!r}"
                 )
             rows.append([record[k] for k in used])
     except csv.Error as error:

@@ -122,7 +122,8 @@ class Request:
             if gaps and self.missing == "raise":
                 name, gap = next(iter(gaps.items()))
                 raise DataError(
-                    f"{name!r} is missing in {rows_text(table.first + np.flatnonzero(gap))}. Fill it in, or use missing='drop'."
+                    f"{name!r} is missing in {rows_text(table.first + np.flatnonzero(gap))}. "
+                    "Fill it in, or use missing='drop'."
                 )
             return np.flatnonzero(~np.any(list(gaps.values()), axis=0)) if gaps else None
 

@@ -66,6 +66,14 @@ def _inspect(path: Path, root: Path) -> File:
     )
 
 
+def _with_partition(table: Any, file: File, columns: Sequence[str]) -> Any:
+    pa = pyarrow()
+    for name in set(columns) & set(file.partition):
+        level = None if file.partition[name] == "__HIVE_DEFAULT_PARTITION__" else file.partition[name]
+        table = table.append_column(name, pa.repeat(pa.scalar(level, pa.string()), len(table)).dictionary_encode())
+    return table
+
+
 def _state_of(path: Path) -> tuple[int, int]:
     return path.stat().st_size, path.stat().st_mtime_ns
 
@@ -95,11 +103,12 @@ class Scan:
             first = next((file for file in self._files if file.kinds.get(name, "null") != "null"), None)
             if first is None and name not in self.columns:
                 raise missing_column(name, self.columns)
-            for file in self._files if first else ():
-                if (kind := file.kinds.get(name, "nothing")) not in (first.kinds[name], "null"):  # type: ignore[union-attr]
+            for file in self._files:
+                if first and (kind := file.kinds.get(name, "nothing")) not in (first.kinds[name], "null"):
                     raise DataError(
-                        f"The files' schemas differ: {name!r} holds {kind} in {file.path}, but {first.kinds[name]} in {first.path}."
-                    )  # type: ignore[union-attr]
+                        f"The files' schemas differ: {name!r} holds {kind} in {file.path}, "
+                        f"but {first.kinds[name]} in {first.path}."
+                    )
 
     def _row_groups(self, rank: int, count: int) -> Iterator[tuple[int, int, int]]:
         """This share's files and row groups, with the first row of each. Shares are contiguous and about equal."""
@@ -128,14 +137,7 @@ class Scan:
                 ) as reader:
                     stored = [name for name in columns if name not in file.partition]
                     for batch in reader.iter_batches(_BATCH_ROWS, [group for group, _ in own], stored):
-                        table = pa.Table.from_batches([batch])
-                        for name in set(columns) & set(file.partition):
-                            level = (
-                                None if file.partition[name] == "__HIVE_DEFAULT_PARTITION__" else file.partition[name]
-                            )
-                            table = table.append_column(
-                                name, pa.repeat(pa.scalar(level, pa.string()), len(table)).dictionary_encode()
-                            )
+                        table = _with_partition(pa.Table.from_batches([batch]), file, columns)
                         yield file.path, Table(table, first)
                         first += len(table)
             except (pa.ArrowException, OSError) as error:

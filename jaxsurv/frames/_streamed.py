@@ -46,13 +46,11 @@ class Streamed:
     def __init__(self, request: Request, scan: Scan, lifetimes: bool, team: Team, progress: Any) -> None:
         if any(isinstance(value, pd.Series) for value in request.options.values()):
             raise TypeError("With a js.scan, options must name columns.")
-        self.request, self._scan, self._lifetimes, self._progress, self.gather = (
-            request,
-            scan,
-            lifetimes,
-            progress,
-            team.gather,
-        )
+        self.request = request
+        self._scan = scan
+        self._lifetimes = lifetimes
+        self._progress = progress
+        self.gather = team.gather
         shares = team.gather(([file.fingerprint for file in scan._files], scan.n_rows))
         same = all(share == shares[0] for share in shares)
         if not same and max(Counter(name for names, _ in shares for name in set(names)).values()) > 1:

@@ -40,9 +40,9 @@ def _log_sums_over_spans(values: Array, first: Array, stop: Array, count: int) -
         sums = _segment_log_sums(jnp.tile(values, 2), pieces, count + 1)[jnp.arange(count) >> level]
         return (jnp.logaddexp(total, sums), (low + left) // 2, (high - right) // 2), None
 
-    return lax.scan(add_level, (jnp.full(count, _NOTHING, values.dtype), first, stop), jnp.arange(count.bit_length()))[
-        0
-    ][0]
+    empty = jnp.full(count, _NOTHING, values.dtype)
+    (total, _, _), _ = lax.scan(add_level, (empty, first, stop), jnp.arange(count.bit_length()))
+    return total
 
 
 @partial(jax.jit, static_argnums=4)
@@ -62,10 +62,8 @@ def _partial_log_likelihood(eta: Array, y: Surv, strata: Any, weights: Any, efro
     opening = jnp.zeros_like(rank).at[order].set(lax.cummax(jnp.where(new_stratum, ordered_point, 0)))
     first, last = opening if y.entry is None else point[n:] + 1, point[:n]
 
-    event, log_risk = (
-        y.event & (weights > 0),
-        jnp.where(weights > 0, eta + jnp.log(jnp.where(weights > 0, weights, 1)), _NOTHING),
-    )
+    event = y.event & (weights > 0)
+    log_risk = jnp.where(weights > 0, eta + jnp.log(jnp.where(weights > 0, weights, 1)), _NOTHING)
     log_total = jnp.where(event, _log_sums_over_spans(log_risk, first, last + 1, len(times))[last], 0)
     share = weights
     if efron:
@@ -77,10 +75,8 @@ def _partial_log_likelihood(eta: Array, y: Surv, strata: Any, weights: Any, efro
             jnp.zeros(n, dtype).at[order].set((jnp.arange(n) - jnp.searchsorted(key[order], key[order])).astype(dtype))
         )
         failing = among_tied(jnp.exp(jnp.where(event, log_risk - log_total, 0)))
-        log_total, share = (
-            log_total + jnp.log1p(-jnp.where(event, place / tied * failing, 0)),
-            among_tied(weights) / tied,
-        )
+        log_total = log_total + jnp.log1p(-jnp.where(event, place / tied * failing, 0))
+        share = among_tied(weights) / tied
     return jnp.where(jnp.isnan(times).any(), jnp.nan, jnp.sum(jnp.where(event, weights * eta - share * log_total, 0)))
 
 

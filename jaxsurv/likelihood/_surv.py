@@ -130,10 +130,12 @@ class Surv:
         return self.tree_unflatten(None, [fields.get(name, getattr(self, name)) for name in _FIELDS])
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
+        """JAX's pytree protocol."""
         return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS], None
 
     @classmethod
     def tree_unflatten(cls, _: None, values: Any) -> Self:
+        """JAX's pytree protocol."""
         y = object.__new__(cls)
         y.__dict__.update(zip(_FIELDS, values, strict=True))
         return y

@@ -68,10 +68,8 @@ def _percentiles(draws: np.ndarray, p: Any) -> np.ndarray:
     """Along the first axis, as numpy.quantile, but right beside an infinite draw. `p` may vary along the others."""
     if not len(draws):
         return np.full(draws.shape[1:], np.nan)
-    ordered, rank = (
-        np.sort(draws, axis=0),
-        np.broadcast_to(np.nan_to_num(p, nan=0.5) * (len(draws) - 1), draws.shape[1:]),
-    )
+    ordered = np.sort(draws, axis=0)
+    rank = np.broadcast_to(np.nan_to_num(p, nan=0.5) * (len(draws) - 1), draws.shape[1:])
     low, high = (np.take_along_axis(ordered, rounded(rank).astype(int)[None], 0)[0] for rounded in (np.floor, np.ceil))
     with np.errstate(invalid="ignore"):
         value = np.where(np.isinf(low), low, np.where(np.isinf(high), high, low + (high - low) * (rank % 1)))
@@ -223,8 +221,8 @@ def run_bootstrap(
     result = Bootstrap(fit, resampler, Replicates(*map(np.concatenate, zip(*parts, strict=True))))
     if result.n_failed:
         warn(
-            f"{result.n_failed:,} of {n:,} replicates did not converge, as happens when a resample leaves a group without "
-            "events. They are flagged in .converged and left out of the summaries, which may then be too narrow.",
+            f"{result.n_failed:,} of {n:,} replicates did not converge, as happens when a resample leaves a group "
+            "without events. They are flagged in .converged and left out of summaries, which may then be too narrow.",
             ConvergenceWarning,
         )
     return result

@@ -48,8 +48,8 @@ def diagnosis(
         return None
     if state.status == Status.NOT_FINITE:
         return (
-            "The likelihood or its derivatives are not finite at the starting values. Check that the hazard is positive "
-            "at every observed time, or give starting values by passing an instance as the family."
+            "The likelihood or its derivatives are not finite at the starting values. Check that the hazard is "
+            "positive at every observed time, or give starting values by passing an instance as the family."
         )
     to_user = jacobian @ coordinates.from_free
     root = np.sqrt(np.abs(np.diag(state.information))) + 1e-150
@@ -66,7 +66,8 @@ def diagnosis(
         return f"The fit has no proper maximum. {advice}"
     if state.status == Status.DIVERGING:
         cause = (
-            "This happens when a group has no events, or a covariate separates the outcomes. Merge or drop it, or use penalty=."
+            "This happens when a group has no events, or a covariate separates the outcomes. "
+            "Merge or drop it, or use penalty=."
             if terms
             else "The data favour a limit of this family. Try a simpler one."
         )

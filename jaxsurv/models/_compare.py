@@ -34,17 +34,8 @@ def ranked_fits(
                 errors.append(error)
                 rows.append((family.name, *[np.nan] * 4, False, str(error) or repr(error)))
                 continue
-            rows.append(
-                (
-                    family.name,
-                    found.log_likelihood,
-                    found.df,
-                    found.aic,
-                    found.bic,
-                    found.converged,
-                    found._facts.trouble or "",
-                )
-            )
+            note = found._facts.trouble or ""
+            rows.append((family.name, found.log_likelihood, found.df, found.aic, found.bic, found.converged, note))
             fits += [found] * (keep and found.converged)
     if len(errors) == len(chosen):
         raise errors[0]

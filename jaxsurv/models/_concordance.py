@@ -11,7 +11,7 @@ from ..likelihood._ties import require_right_censored
 
 
 class Concordance(NamedTuple):
-    """Among pairs whose order of failure is known, the share in which the first had the higher risk. Ties count half."""
+    """Of pairs whose order of failure is known, the share in which the first had more risk. Ties count half."""
 
     estimate: float
     se: float

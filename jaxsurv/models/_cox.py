@@ -55,10 +55,8 @@ def _risk_sets(rows: Rows, strata: np.ndarray | None, basis: Basis, efron: bool,
     line, columns = Timeline(rows.y, strata, positions), rows.designs[0]
     x = np.empty((len(columns), rows.size))
     by_column(lambda j: np.subtract(columns[j].take(line.order), basis.centre[j], out=x[j]), len(columns), rows.size)
-    offset, weight = (
-        0.0 if rows.offset is None else rows.offset[line.order],
-        None if rows.weight is None else rows.weight[line.order],
-    )
+    offset = 0.0 if rows.offset is None else rows.offset[line.order]
+    weight = None if rows.weight is None else rows.weight[line.order]
     return RiskSets(line, x if basis.mix is None else basis.mix @ x, offset, weight, efron)
 
 

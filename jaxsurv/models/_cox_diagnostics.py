@@ -48,12 +48,8 @@ def _transformed_times(fit: Any, times: np.ndarray, transform: Any) -> np.ndarra
     if transform == "km":
         line = Timeline(y)
         events, at_risk = line.at_exits(line.event), line.spans.at_points(None)
-        return (
-            1
-            - np.concatenate([[1.0], np.cumprod(1 - events / np.maximum(at_risk, 1))])[
-                np.searchsorted(line.time, times)
-            ]
-        )
+        survival_before = np.cumprod(np.r_[1.0, 1 - events / np.maximum(at_risk, 1)])
+        return 1 - survival_before[np.searchsorted(line.time, times)]
     if transform == "rank":
         line = Timeline(y)
         exits = line.at_exits(None)

@@ -64,10 +64,8 @@ def values_for(
 ) -> np.ndarray:
     """The estimate, standard error and limits, as (4, rows, arguments a row)."""
     count, width = len(rows.stratum), query.arguments.shape[1]
-    arguments, given = (
-        np.broadcast_to(query.for_complete(query.arguments), (count, width)),
-        query.for_complete(query.given),
-    )
+    arguments = np.broadcast_to(query.for_complete(query.arguments), (count, width))
+    given = query.for_complete(query.given)
     with np.errstate(over="ignore"):
         risk, results = np.exp(beta @ rows.x + rows.offset), np.empty((4, count, width))
     order = np.argsort(rows.stratum, kind="stable")
@@ -84,11 +82,11 @@ def values_for(
                     quantity, _for_rows(sums, rows.x[:, own, None], risk[own, None]), model.covariance, z
                 )
             continue
-        for row, start in zip(members, first, strict=True):
-            steps = _for_rows(increments[:, start:], rows.x[:, row, None], risk[row])
+        for row, passed in zip(members, first, strict=True):
+            steps = _for_rows(increments[:, passed:], rows.x[:, row, None], risk[row])
             origin = 0.0 if given is None else given[row]
             results[:, row] = _of_whole_curve(
-                quantity, time[start:], steps, arguments[row], origin, baseline.last_time[stratum], model.covariance, z
+                quantity, time[passed:], steps, arguments[row], origin, baseline.last_time[stratum], model.covariance, z
             )
     results[:, np.isnan(arguments) | (False if given is None else np.isnan(given)[:, None])] = np.nan
     return results
@@ -145,10 +143,8 @@ def predict_path(
     new = model.encoder.new_rows(path, (*model.strata_columns, *filter(None, names)), incomplete=None)
     if new.complete is not None or not new.size:
         raise DataError("A covariate path must have rows, and no missing values.")
-    rows, (start, stop) = (
-        model.covariates(new),
-        (as_numbers(new.columns[name], name).astype(float) for name in names[:2]),
-    )
+    rows = model.covariates(new)
+    (start, stop) = (as_numbers(new.columns[name], name).astype(float) for name in names[:2])
     subject, labels = (
         label_codes(pd.DataFrame({names[2]: new.columns[names[2]]}))
         if names[2]
@@ -159,7 +155,7 @@ def predict_path(
     broken[order[1:]] = (np.diff(subject[order]) == 0) & ~np.isclose(start[order][1:], stop[order][:-1], 1e-9, 0)
     refuse(
         broken | (stop < start),
-        "Episodes must follow one another with no gap or overlap, but do not at {rows}. For several subjects, give id=.",
+        "Episodes must join with no gap or overlap, but do not at {rows}. For several subjects, give id=.",
     )
 
     totals = {s: (own[0], _running_totals(own[1])) for s in np.unique(rows.stratum) for own in [baseline.increments(s)]}

@@ -103,7 +103,7 @@ class Curve:
             self._warn_if_late(groups, arguments.max(initial=0))
         elif np.any((arguments < 0) | (arguments > 1)):
             raise ValueError("p must lie between 0 and 1.")
-        values = np.concatenate([self._values(g, quantity, arguments, None, z, sas) for g in groups], axis=1)
+        values = np.concatenate([self._values(g, quantity, arguments, None, z, sas) for g in groups.tolist()], axis=1)
         columns = {column: np.tile(arguments, len(groups)), **dict(zip(_NAMES, values, strict=True))}
         return with_labels(self._labels, np.repeat(groups, len(arguments)), columns)
 
@@ -127,10 +127,8 @@ class Curve:
             raise ValueError("A difference needs at least two groups, as in 'Surv(time, event) ~ arm'.")
         means = self.restricted_mean(t, level, variance=variance)
         width = len(means) // len(self._steps)
-        later, first = (
-            means.iloc[width:].reset_index(drop=True),
-            np.tile(means.iloc[:width][["estimate", "se"]].T, len(self._steps) - 1),
-        )
+        later = means.iloc[width:].reset_index(drop=True)
+        first = np.tile(means.iloc[:width][["estimate", "se"]].T, len(self._steps) - 1)
         estimate, se = later["estimate"] - first[0], np.hypot(later["se"], first[1])
         lower, upper = plain_limits(estimate, se, critical_value(level or self._level))
         return later.assign(estimate=estimate, se=se, lower=lower, upper=upper, p_value=p_values(estimate / se))

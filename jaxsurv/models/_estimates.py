@@ -122,10 +122,8 @@ class Estimates:
     @property
     def bic(self) -> float:
         """The Bayesian information criterion, with n = `n_obs`, or `n_events` for a Cox model."""
-        return (
-            float(np.log(self.n_events if self._facts.family == "cox" else self.n_obs)) * self.df
-            - 2 * self.log_likelihood
-        )
+        size = self.n_events if self._facts.family == "cox" else self.n_obs
+        return float(np.log(size)) * self.df - 2 * self.log_likelihood
 
     @property
     def n_obs(self) -> float:
@@ -196,7 +194,7 @@ class Estimates:
         for fit in (small, large):
             fit._require_plain_likelihood("A likelihood-ratio test")
         totals = [(fit._facts.n_events, fit._facts.total_time) for fit in (small, large)]
-        if type(small) is not type(large) or not np.allclose(*totals, rtol=1e-10, atol=0):
+        if type(small) is not type(large) or not np.allclose(totals[0], totals[1], rtol=1e-10, atol=0):
             raise ValueError(
                 f"The fits must be of one kind and to the same rows; they have {small.n_obs:,} and {large.n_obs:,}. "
                 "Were different rows dropped for missing values?"

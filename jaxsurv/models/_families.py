@@ -131,7 +131,7 @@ def _failures(source: Source, time_of: Any) -> _Failures:
         failed = has_failed(rows.y)
         parts.append((time_of(rows.y)[failed], None if rows.weight is None else rows.weight[failed]))
     parts = [part for own in source.gather(parts) for part in own]
-    weight = None if parts[0][1] is None else np.concatenate([part[1] for part in parts])  # type: ignore[misc]
+    weight = None if parts[0][1] is None else np.concatenate([part[1] for part in parts])
     return _Failures(np.concatenate([part[0] for part in parts]), weight)
 
 
@@ -202,7 +202,8 @@ class _Spline(Family):
         if not isinstance(self.knots, int):
             if self.knots and not (knots[0] < self.knots[0] and self.knots[-1] < knots[1]):
                 raise DataError(
-                    f"Knots are log times, and must lie between those of the extreme events, {knots[0]:.4g} and {knots[1]:.4g}."
+                    f"Knots are log times, and must lie between those of the extreme events, "
+                    f"{knots[0]:.4g} and {knots[1]:.4g}."
                 )
             knots = np.r_[knots[0], self.knots, knots[1]]
         if len(knots) == 2 and knots[0] == knots[1]:

@@ -38,8 +38,8 @@ def _require_one_hazard(d: Any, sample: Rows) -> None:
     stated, implied = jax.device_get(_both_hazards(*jax.device_put((one, times))))
     if (differ := np.abs(stated - implied) > 1e-4 * np.abs(stated) + 1e-12 / times).any():
         raise ValueError(
-            f"{type(d).__name__}'s log_hazard and log_survival disagree: for {one} at t = {times[differ][0]:.4g} they give "
-            f"the hazards {stated[differ][0]:.6g} and {implied[differ][0]:.6g}. Mend one, or define only one."
+            f"{type(d).__name__}'s log_hazard and log_survival disagree: for {one} at t = {times[differ][0]:.4g} "
+            f"they give the hazards {stated[differ][0]:.6g} and {implied[differ][0]:.6g}. Mend one, or define only one."
         )
 
 

@@ -72,17 +72,16 @@ def fit_groups(
         se[:, list(problem.held)] = 0
         for k in np.flatnonzero(~converged):
             if limits := problem.at_limits(State(*(field[k] for field in state))):
-                converged[k], coef[k, list(limits)], se[k, list(limits)] = (
-                    True,
-                    np.array(list(limits.values())) * np.inf,
-                    np.nan,
-                )
+                converged[k] = True
+                coef[k, list(limits)] = np.array(list(limits.values())) * np.inf
+                se[k, list(limits)] = np.nan
         log_likelihood = np.where(converged, state.value * unit + problem.coordinates.penalty_at(z), np.nan)
 
     if not converged.all():
         names = groups[~converged].astype(str).agg(", ".join, axis=1)
         warn(
-            f"{len(names):,} of {len(groups):,} groups have no proper maximum, and have NaN estimates: {listed(names)}.",
+            f"{len(names):,} of {len(groups):,} groups have no proper maximum, and have NaN estimates: "
+            f"{listed(names)}.",
             ConvergenceWarning,
         )
     coef, se = (np.where(converged[:, None], values[:, setup.reported], np.nan).reshape(-1) for values in (coef, se))

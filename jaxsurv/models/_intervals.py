@@ -45,6 +45,12 @@ def bounded_limits(estimate: Any, se: Any, z: float, floor: Any, ceiling: Any) -
         return np.minimum(lower, estimate), np.maximum(upper, estimate)
 
 
+def restricted_mean_limits(estimate: Any, se: Any, z: float, floor: Any, horizon: Any) -> tuple[Any, Any]:
+    bounded, unbounded = bounded_limits(estimate, se, z, floor, horizon), log_limits(estimate, se, z, floor)
+    lower, upper = np.where(np.isfinite(horizon), bounded, unbounded)
+    return lower, upper
+
+
 def survival_columns(cumulative: Any, se: Any, z: float) -> tuple[Any, Any, Any, Any]:
     """Survival, its standard error and its log(−log) limits, from a cumulative hazard and its standard error."""
     lower, upper = log_limits(cumulative, se, z)

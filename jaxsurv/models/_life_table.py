@@ -35,10 +35,8 @@ def life_table(
     if starts[0] < 0:
         raise ValueError("breaks cannot be negative")
     found = read_groups(formula, data, missing, weights=weights)
-    y, shape = (
-        require_right_censored(found.y, "A life table", "js.turnbull or js.fit"),
-        (len(found.labels), len(starts)),
-    )
+    y = require_right_censored(found.y, "A life table", "js.turnbull or js.fit")
+    shape = (len(found.labels), len(starts))
     entry = np.zeros(len(y)) if y.entry is None else y.entry
     weight = found.weights if y.entry is None else found.weights * (y.time > entry)
 

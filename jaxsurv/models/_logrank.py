@@ -97,10 +97,8 @@ def logrank(
     expected, spread = share @ (stress * events), stress**2 * events * (total - events) / np.maximum(total - 1, 1)
     values, vectors = np.linalg.eigh(np.diag(share @ spread) - (share * spread) @ share.T)
     informative = values > 1e-11 * spread.sum()
-    statistic, df = (
-        float(np.sum(((observed - expected) @ vectors[:, informative]) ** 2 / values[informative])),
-        int(informative.sum()),
-    )
+    statistic = float(np.sum(((observed - expected) @ vectors[:, informative]) ** 2 / values[informative]))
+    df = int(informative.sum())
     if df == 0:
         raise DataError("No event happens while two groups are at risk in one stratum, so there is nothing to compare.")
     columns = {"rows": np.bincount(found.group, found.weight), "observed": observed, "expected": expected}

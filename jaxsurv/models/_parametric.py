@@ -49,9 +49,9 @@ class Solved(NamedTuple):
         for blocks, count, rows, size in self.chunks:
             for k, (own, x) in enumerate(zip(self.problem.coordinates.slopes, blocks.designs, strict=True)):
                 shift = z[own] @ x[:count, : own.stop - own.start]
-                shifts[k, rows] = (shift if k or blocks.offset is None else shift + blocks.offset[:count]).reshape(-1)[
-                    :size
-                ]
+                if k == 0 and blocks.offset is not None:
+                    shift += blocks.offset[:count]
+                shifts[k, rows] = shift.reshape(-1)[:size]
         return shifts
 
 
@@ -182,9 +182,8 @@ class Fit(Estimates):
 
     def _title(self) -> str:
         name, effect = self._facts.family, self._model.structure.effect
-        title = _TITLES.get(name, name[0].upper() + name[1:].replace("_", " ") if name[0].islower() else name).replace(
-            "(", " (", 1
-        )
+        spelled = name[0].upper() + name[1:].replace("_", " ") if name[0].islower() else name
+        title = _TITLES.get(name, spelled).replace("(", " (", 1)
         acts = effect in _EFFECT_TITLES and self._slope_positions(str(effect))
         return " ".join(title.split()) + " model" + (f", {_EFFECT_TITLES[str(effect)]}" if acts else "")
 

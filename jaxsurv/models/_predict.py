@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._errors import DataWarning, rows_text, warn
 from ..estimation import _elements
-from ._intervals import bounded_limits, critical_value, log_limits, plain_limits, survival_columns
+from ._intervals import critical_value, log_limits, plain_limits, restricted_mean_limits, survival_columns
 from ._model import Model
 from ._query import QUANTITIES, Query, check_quantity, read_query
 
@@ -30,7 +30,7 @@ _METHODS: dict[str, tuple[str, Callable[[Any], Any]]] = {
 
 
 class _Method(tuple[str, Callable[[Any], Any], bool]):
-    """Hashable by value, so that programs are shared. Away from the edges it skips their guards, and compiles faster."""
+    """Hashable by value, so programs are shared. Away from the edges it skips their guards, to compile faster."""
 
     def __call__(self, d: Any, argument: Any) -> Any:
         name, finish, inside = self
@@ -109,10 +109,9 @@ def _with_limits(
         return value, se, *log_limits(value, se, z)
     if callable(quantity) or floor is None:
         return value, se, *plain_limits(value, se, z)
-    limits = log_limits(value, se, z, floor)
     if quantity == "restricted_mean":
-        limits = np.where(np.isfinite(argument), bounded_limits(value, se, z, floor, argument), limits)  # type: ignore[assignment]
-    return value, se, *limits
+        return value, se, *restricted_mean_limits(value, se, z, floor, argument)
+    return value, se, *log_limits(value, se, z, floor)
 
 
 def _prepare(
@@ -130,6 +129,7 @@ def predict(model: Model, new: Any, quantity: Any, times: Any, p: Any, given: An
     names = ["estimate"] if z is None else ["estimate", "se", "lower", "upper"]
     columns = {name: np.empty((query.new.count, evaluator.width)) for name in names}
     family = model.structure.family
+    least = None if family._origin and family._continuous else 0.0
     for part, designs, offset, arguments, survived in _blocks(evaluator, query):
         found = evaluator(model.z, designs, offset, arguments, survived)
         value, results = found[0] + 0.0, ()  # type: np.ndarray, tuple[Any, ...]
@@ -140,20 +140,14 @@ def predict(model: Model, new: Any, quantity: Any, times: Any, p: Any, given: An
                 se = np.sqrt(model.variance(found[1:], designs))
                 if not family._continuous and quantity in ("quantile", "median"):
                     se[:] = np.nan  # a step function has no useful derivative; the bootstrap gives its limits
-                floor = (
-                    survived[:, None]
-                    if survived is not None
-                    else None
-                    if family._origin and family._continuous
-                    else 0.0
-                )
+                floor = least if survived is None else survived[:, None]
                 results = _with_limits(quantity, value, se, z, arguments, floor)
         for name, values in zip(names, results, strict=True):
             columns[name][part] = values
     if len(failed := np.flatnonzero(np.isnan(columns["estimate"]).any(axis=1))):
         rows = rows_text(failed if query.new.complete is None else query.new.complete[failed])
         warn(
-            f"The prediction is NaN in {rows}: the fitted hazard is negative or undefined there, or an integral failed.",
+            f"The prediction is NaN in {rows}: the hazard is negative or undefined there, or an integral failed.",
             DataWarning,
         )
     return query.frame(columns)

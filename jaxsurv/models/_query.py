@@ -52,13 +52,8 @@ def check_quantity(quantity: Any, known: tuple[str, ...]) -> None:
 def read_query(
     encoder: Encoder, new: Any, quantity: Any, times: Any, p: Any, given: Any, also: tuple[str, ...] = ()
 ) -> Query:
-    column = (
-        "p"
-        if quantity == "quantile"
-        else "time"
-        if quantity in AT_TIMES or (callable(quantity) and times is not None)
-        else None
-    )
+    takes_times = quantity in AT_TIMES or (callable(quantity) and times is not None)
+    column = "time" if takes_times else "p" if quantity == "quantile" else None
     for name, value, wanted in (("times", times, column == "time"), ("p", p, column == "p")):
         if (value is None) == wanted:
             raise TypeError(f"Predicting {quantity!r} {'needs' if wanted else 'takes no'} {name}=.")
@@ -75,7 +70,7 @@ def read_query(
     arguments = np.atleast_2d(read(asked, "p" if column == "p" else "times"))
     if arguments.ndim > 2 or len(arguments) not in (1, rows.size):
         raise ValueError(
-            f"Give a list for all rows, a column name, or an array with {rows.size:,} rows; got shape {arguments.shape}."
+            f"Give a list for all rows, a column name, or an array of {rows.size:,} rows; got shape {arguments.shape}."
         )
     if column == "p" and np.any((arguments < 0) | (arguments > 1)):
         raise ValueError("p must lie between 0 and 1.")

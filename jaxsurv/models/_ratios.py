@@ -93,9 +93,7 @@ def hazard_ratio_curve(model: Model, new: Any, reference: Any, times: Any, level
         changes = np.array([log_hazard(x, offset) - against for _, x, offset in model.blocks(query.new, 1)]).reshape(
             -1, *against.shape
         )
-        value, se = (
-            changes[:, 0],
-            np.sqrt(np.einsum("rit,ij,rjt->rt", changes[:, 1:], model.covariance, changes[:, 1:])),
-        )
+        value = changes[:, 0]
+        se = np.sqrt(np.einsum("rit,ij,rjt->rt", changes[:, 1:], model.covariance, changes[:, 1:]))
         lower, upper = np.exp(plain_limits(value, se, z))
         return query.frame({"estimate": np.exp(value), "se": np.exp(value) * se, "lower": lower, "upper": upper})

@@ -35,7 +35,8 @@ class Redrawer:
         y, origin = training.y, fit._model.structure.family._origin
         if training.weight is not None and np.any(training.weight != 1):
             raise ValueError(
-                "The parametric bootstrap draws one outcome a row, so it cannot take weights. Repeat the rows, or use 'cases'."
+                "The parametric bootstrap draws one outcome a row, so it cannot take weights. "
+                "Repeat the rows, or use 'cases'."
             )
         if y.right_truncation is not None and self.background is not None:
             raise ValueError(

@@ -118,15 +118,13 @@ def as_html(report: Report) -> str:
 
     def row(cells: list[str], tag: str) -> str:
         style = lambda k: f"text-align:{'right' if k else 'left'};padding:0.15em 0.7em"
-        return (
-            "<tr>"
-            + "".join(f'<{tag} style="{style(k)}">{text(cell)}</{tag}>' for k, cell in enumerate(cells))
-            + "</tr>"
-        )
+        tagged = (f'<{tag} style="{style(k)}">{text(cell)}</{tag}>' for k, cell in enumerate(cells))
+        return f"<tr>{''.join(tagged)}</tr>"
 
-    tables = (
-        f'<table style="margin:0.6em 0"><thead>{row(grid[0], "th")}</thead><tbody>{"".join(row(r, "td") for r in grid[1:])}</tbody></table>'
-        for grid in report.tables
-    )
+    def table(grid: Grid) -> str:
+        body = "".join(row(cells, "td") for cells in grid[1:])
+        return f'<table style="margin:0.6em 0"><thead>{row(grid[0], "th")}</thead><tbody>{body}</tbody></table>'
+
+    tables = map(table, report.tables)
     head = "<br>".join([f"<strong>{text(report.title)}</strong>", *map(text, report.lines)])
     return f'<div class="jaxsurv"><p>{head}</p>{"".join(tables)}<p>{"<br>".join(map(text, report.notes))}</p></div>'

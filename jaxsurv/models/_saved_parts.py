@@ -171,7 +171,8 @@ def write_family(d: Any) -> dict[str, Any]:
 
 def read_family(saved: dict[str, Any], supplied: list[Any]) -> Distribution:
     """`supplied` holds the caller's own classes, or instances of them."""
-    name, fields = saved["class"], {}
+    name = saved["class"]
+    fields: dict[str, Any] = {}
     if saved["custom"]:
         expected = {key: parameter["link"] for key, parameter in saved["parameters"].items()}
         matches = [f for f in supplied if {p.name: p.link.name for p in f._parameters} == expected]

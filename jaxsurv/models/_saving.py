@@ -181,15 +181,14 @@ def load(path: str | os.PathLike[str], family: Any = None, *, trusted: bool = Fa
         raise DataError(f"{path} is not a saved jaxsurv model.")
     if saved.get("version") != VERSION:
         raise DataError(
-            f"{path} has format version {saved.get('version')!r}, newer than this release reads ({VERSION}). Upgrade jaxsurv."
+            f"{path} has format version {saved.get('version')!r}, newer than this release reads ({VERSION}). "
+            "Upgrade jaxsurv."
         )
     try:
         encoder, found = parts.read_encoder(saved["encoder"], trusted), saved["coefficients"]
         labels = [(str(parameter), str(term)) for parameter, term in found["labels"]]
-        values, covariance = (
-            read_array(found["values"], len(labels)),
-            read_array(found["covariance"], len(labels), len(labels)),
-        )
+        values = read_array(found["values"], len(labels))
+        covariance = read_array(found["covariance"], len(labels), len(labels))
         coefficients = Coefficients(labels, values, covariance, found["links"], found["held"])
         facts = Facts(**saved["facts"] | {name: float(saved["facts"][name]) for name in ("log_likelihood", "df")})
         if saved["kind"] == "cox":

@@ -85,7 +85,8 @@ def _check_times_at_zero(family: Distribution, name: str, census: Census) -> Non
         )
     if census.failed_before_zero and family._origin == 0:
         raise DataError(
-            f"The event is said to precede time 0 in {rows_text(census.failed_before_zero)}. Give a positive upper limit."
+            f"The event is said to precede time 0 in {rows_text(census.failed_before_zero)}. "
+            "Give a positive upper limit."
         )
 
 

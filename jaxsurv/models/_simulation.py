@@ -1,5 +1,6 @@
 """The fitted distribution of new rows, and outcomes drawn from it."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -29,7 +30,8 @@ def simulate_rows(model: Model, data: Any, seed: int, censoring: Any, end: Any, 
     )
     if clash := {"time", "event"} & set(model.encoder.columns):
         raise DataError(
-            f"The covariate {clash.pop()!r} has the name of a simulated column. Use js.simulate(fit.distribution(new), ...)."
+            f"The covariate {clash.pop()!r} has the name of a simulated column. "
+            "Use js.simulate(fit.distribution(new), ...)."
         )
 
     def for_complete_rows(value: Any) -> Any:
@@ -39,7 +41,7 @@ def simulate_rows(model: Model, data: Any, seed: int, censoring: Any, end: Any, 
         return np.asarray(value)[slice(None) if new.complete is None else new.complete] if varies else value
 
     with jax.enable_x64(True):
-        d = distribution_for(model, new._replace(size=new.count, complete=None))
+        d = distribution_for(model, replace(new, size=new.count, complete=None))
         y = simulate(
             d, jax.random.key(seed), new.count, **{name: for_complete_rows(value) for name, value in options.items()}
         )

@@ -10,7 +10,7 @@ from .._errors import DataError
 from ..frames._scan import Scan
 from ..frames._table import Table, as_numbers
 from ..likelihood._surv import refuse
-from ._intervals import bounded_limits, critical_value, log_limits, plain_limits, survival_columns
+from ._intervals import critical_value, log_limits, plain_limits, restricted_mean_limits, survival_columns
 from ._model import Model
 from ._predict import Evaluator
 from ._query import check_quantity, numbers
@@ -39,9 +39,8 @@ class Standardisation:
         self.times = np.atleast_2d(numbers(times, "times"))
 
     def _tables(self) -> Any:
-        needed = [name for name in self.model.encoder.columns if name not in self.settings[0]] + [self.weights] * bool(
-            self.weights
-        )
+        needed = [name for name in self.model.encoder.columns if name not in self.settings[0]]
+        needed += [self.weights] if self.weights else []
         if isinstance(self.data, Scan):
             return (table for _, table in self.data._tables(needed or self.data.columns[:1]))
         return Table(self.data).slices(needed, _ROWS_A_SLICE)
@@ -70,9 +69,7 @@ class Standardisation:
                     found = evaluator(z, designs, offset, self.times)
                     if part == "survival":
                         survival = np.exp(-found[:1])
-                        found = np.concatenate(
-                            [survival, np.where(survival > 0, -survival * np.nan_to_num(found[1:], nan=np.nan), 0)]
-                        )
+                        found = np.concatenate([survival, np.where(survival > 0, -survival * found[1:], 0)])
                     found = found * weight[rows, None]
                     totals[b, k, j, 0] += found[0].sum(axis=0)
                     if derivatives:
@@ -122,7 +119,5 @@ def standardise(
         elif quantity == "survival":
             limits = survival_columns(-np.log(np.minimum(value, 1)), np.where(se > 0, se / value, 0), z)[2:]
         else:
-            limits = np.where(
-                np.isfinite(job.times), bounded_limits(value, se, z, 0.0, job.times), log_limits(value, se, z)
-            )  # type: ignore[assignment]
+            limits = restricted_mean_limits(value, se, z, 0.0, job.times)
     return job.frame({"estimate": value, "se": se, "lower": limits[0], "upper": limits[1]})

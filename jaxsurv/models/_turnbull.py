@@ -43,9 +43,8 @@ def _maximise(spans: Spans, weight: np.ndarray) -> tuple[np.ndarray, bool]:
 
     count, share = spans.points, weight / weight.sum()
     mass = np.full(count, 1 / count)
-    at_ends = lambda values, sign: (
-        np.bincount(spans.stop, values, count + 1) + sign * np.bincount(spans.first, values, count + 1)
-    )[1:-1]  # type: ignore[arg-type]
+    by_end = lambda ends, values: np.bincount(ends, values, count + 1)[1:-1]
+    at_ends = lambda values, sign: by_end(spans.stop, values) + sign * by_end(spans.first, values)
     for _ in range(_MAX_STEPS):
         gradient = spans.at_points(share / spans.for_rows(mass))
         if gradient.max() < 1 + _TOLERANCE * max(1, count / 100):
@@ -85,26 +84,17 @@ class Turnbull:
         for group in range(len(data.labels)):
             start, stop, first, last = _innermost(y[data.group == group])
             patterns, pattern = np.unique(first * (len(start) + 1) + last, return_inverse=True)
-            spans, weight = (
-                Spans(*np.divmod(patterns, len(start) + 1), len(start)),
-                np.bincount(pattern, data.weights[data.group == group]),
-            )
+            spans = Spans(*np.divmod(patterns, len(start) + 1), len(start))
+            weight = np.bincount(pattern, data.weights[data.group == group])
             mass, converged = _maximise(spans, weight)
-            self.log_likelihood, self.converged = (
-                self.log_likelihood + float(weight @ np.log(spans.for_rows(mass))),
-                self.converged and converged,
-            )
+            self.log_likelihood = self.log_likelihood + float(weight @ np.log(spans.for_rows(mass)))
+            self.converged = self.converged and converged
             kept = mass > 1e-9 / weight.sum() * weight.min() + 1e-14
             self._parts.append(
                 (start[kept], stop[kept], mass[kept], np.append(np.cumsum(mass[kept][::-1])[-2::-1], 0.0))
             )
-        columns = dict(
-            zip(
-                ("start", "stop", "probability", "survival"),
-                map(np.concatenate, zip(*self._parts, strict=True)),
-                strict=True,
-            )
-        )
+        joined = map(np.concatenate, zip(*self._parts, strict=True))
+        columns = dict(zip(("start", "stop", "probability", "survival"), joined, strict=True))
         self.table = with_labels(
             self._labels, np.repeat(np.arange(len(self._parts)), [len(part[0]) for part in self._parts]), columns
         )

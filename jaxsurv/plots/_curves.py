@@ -23,14 +23,13 @@ def draw_steps(
         scale = (lambda s: s) if quantity == "survival" else (lambda s: -np.log(np.where(s > 1e-12, s, np.nan)))
         bounded = np.isfinite(stop)
         x = np.r_[0, np.column_stack([start, np.where(bounded, stop, np.nan)]).ravel()]
-        for box in zip(
-            *(v[bounded & (stop > start) & band] for v in (start, stop, survival, survival + mass)), strict=True
-        ):
-            _style.band(ax, box[:2], *scale(np.array(box[2:])), style["color"])
+        for k in np.flatnonzero(bounded & (stop > start) & band):
+            after, before = scale(survival[k] + np.array([0, mass[k]]))
+            _style.band(ax, (start[k], stop[k]), after, before, style["color"])
         return ax.plot(x, scale(np.r_[1, np.column_stack([survival + mass, survival]).ravel()]), **style)[0]
-    steps = curve._steps[group]
-    totals = (np.cumsum(np.r_[0, values]) for values in (steps.hazard, steps.variance))
-    estimate, _, lower, upper = curve_columns(*totals, quantity, curve._conf_type, critical_value(curve._level))
+    steps, z = curve._steps[group], critical_value(curve._level)
+    cumulative, variance = (np.cumsum(np.r_[0, values]) for values in (steps.hazard, steps.variance))
+    estimate, _, lower, upper = curve_columns(cumulative, variance, quantity, curve._conf_type, z)
     time, shown = np.r_[curve._start, steps.time], _style.thinned(len(estimate))
     if band:
         # The limits are undefined once survival is 0; the last band still runs up to that time.

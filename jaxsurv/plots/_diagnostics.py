@@ -10,7 +10,7 @@ from ..distributions._royston_parmar import spline_basis
 from ..likelihood._surv import Surv
 from ..models._coefficients import find_label
 from ..models._cox_fit import CoxFit
-from ..models._curves import nelson_aalen
+from ..models._curves import Curve, nelson_aalen
 from ..models._intervals import critical_value
 from ..models._residuals import cumulative_hazard_outcome
 from ..models._turnbull import Turnbull, turnbull
@@ -52,11 +52,9 @@ def probability(
     seen, failed = np.concatenate(points, axis=1)
     times, ax, lines = np.geomspace(seen.min() / 1.5, seen.max() * 1.5, 128), _style.axes(ax, (6.4, 4.8)), []
     for k, (trace, (time, fraction)) in enumerate(zip(traces, points, strict=True)):
-        style, shown, table = (
-            _style.line_style(k),
-            _style.thinned(len(time), 600),
-            _curve(fit, trace.rows, "survival", times, level),
-        )
+        style = _style.line_style(k)
+        shown = _style.thinned(len(time), 600)
+        table = _curve(fit, trace.rows, "survival", times, level)
         with np.errstate(divide="ignore"):
             if "lower" in table:
                 _style.band(ax, times, scale(1 - table["upper"]), scale(1 - table["lower"]), style["color"])
@@ -86,6 +84,7 @@ def cox_snell(fit: Any, *, level: float = 0.95, ax: Any = None) -> Any:
         if isinstance(fit, CoxFit)
         else cumulative_hazard_outcome(fit)
     )
+    curve: Curve | Turnbull
     if y.upper is None:
         curve = nelson_aalen(y, weights=training.weight, level=level)
     else:

@@ -10,7 +10,7 @@ from . import _style
 
 
 def forest(fit: Any, *, level: float = 0.95, ax: Any = None) -> Any:
-    """Draw the ratio, with its limits, of each term of a fit's formula. A coefficient that is no ratio is drawn as it is."""
+    """Draw each term of a fit's formula as a ratio with limits, or as its coefficient where that is no log ratio."""
     table = fit.summary(level).drop(index="Intercept", level="term", errors="ignore")
     if table.empty:
         raise ValueError("This fit has no covariates to draw.")
