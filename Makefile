@@ -1,0 +1,48 @@
+PYTHON ?= python3
+VENV ?= .venv
+PEERS ?= .venv-peers
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench accuracy notebooks
+
+demo: $(VENV)/.installed
+	$(BIN)/jaxsurv fit gbsg "Surv(years, status) ~ hormon + nodes + age" --family weibull
+
+test: lint
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# `make bench CASES="cox km"` prints just those cases. A full run rewrites docs/performance.md.
+bench: $(VENV)/.installed-dev $(PEERS)/.installed
+	$(BIN)/python benchmarks/run.py --peers $(PEERS)/bin/python $(CASES)
+
+# Rewrites the measured tables of docs/validation.md.
+accuracy: $(VENV)/.installed-dev
+	$(BIN)/python benchmarks/interval_coverage.py
+	$(BIN)/python benchmarks/mixed_precision.py
+	$(BIN)/python benchmarks/gamma_tails.py
+
+# Refreshes the outputs stored in the notebooks.
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+$(VENV)/.installed-dev: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	touch $@ $(VENV)/.installed
+
+# lifelines needs an older pandas, so the peers get an environment of their own.
+$(PEERS)/.installed:
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/pip install --quiet --disable-pip-version-check lifelines survival
+	touch $@
