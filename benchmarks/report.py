@@ -1,0 +1,124 @@
+"""The benchmark's tables and its scaling plot."""
+
+import os
+import platform
+import re
+import statistics
+from collections.abc import Iterator
+from pathlib import Path
+
+from cases import BY_NAME, GIB, PEERS
+from pages import DOCS, replace_section, table
+
+Results = dict[str, dict[str, dict]]  # by case, then by library
+_SCALING = ("weibull_1k", "weibull_10k", "weibull_100k", "weibull_1m", "weibull_10m")
+_TITLES = {"jaxsurv": "jaxsurv", "survival": "survival (Rust)", "R": "R survival", "lifelines": "lifelines"}
+
+
+def warm(found: dict) -> float:
+    return statistics.median(found["times"][1:] or found["times"])
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.{0 if value >= 10 else 1 if value >= 1 else 2}f}"
+
+
+def seconds(value: float) -> str:
+    return f"{_rounded(1000 * value)} ms" if value < 1 else f"{value:.1f} s"
+
+
+def _fastest_peer(found: dict[str, dict]) -> float | None:
+    return min((warm(found[library]) for library in PEERS if library in found), default=None)
+
+
+def _times(results: Results) -> Iterator[list[str]]:
+    for name, found in results.items():
+        ours, peer = found["jaxsurv"], _fastest_peer(found)
+        yield [
+            BY_NAME[name].title,
+            seconds(ours["times"][0]),
+            seconds(warm(ours)) if len(ours["times"]) > 1 else "",
+            *(seconds(warm(found[library])) if library in found else "" for library in PEERS),
+            f"{_rounded(peer / warm(ours))}×" if peer else "",
+            f"{ours['peak'] / GIB:.2f}" if ours["peak"] else "",
+        ]
+
+
+def _targets(results: Results) -> Iterator[list[str]]:
+    def row(what: str, value: float, bound: float, least: bool, unit: str = "×") -> list[str]:
+        verdict = "met" if (value >= bound if least else value <= bound) else "**missed**"
+        shown = f"{value:.{1 if value >= 10 else 2}f}{unit}"
+        return [what, f"{'≥' if least else '≤'} {bound:g}{unit}", shown, verdict]
+
+    ours = {name: found["jaxsurv"] for name, found in results.items()}
+    for name, found in results.items():
+        case, peer = BY_NAME[name], _fastest_peer(found)
+        if case.warm_target and peer:
+            yield row(f"{case.title}: speed-up, warm", peer / warm(ours[name]), case.warm_target, True)
+        if case.first_target and peer:
+            yield row(f"{case.title}: speed-up, first call", peer / ours[name]["times"][0], case.first_target, True)
+        if case.memory_target and ours[name]["peak"]:
+            yield row(f"{case.title}: peak memory", ours[name]["peak"] / GIB, case.memory_target / GIB, False, " GiB")
+    if small := ours.get("weibull_1k"):
+        yield row("First small fit in a process, over `import jax`", small["times"][0] / small["import_jax"], 2, False)
+    if {"pass", "gram"} <= set(ours):
+        yield row("One Weibull pass, over `X.T @ X`", warm(ours["pass"]) / warm(ours["gram"]), 2, False)
+    if (large := ours.get("weibull_10m")) and "weibull_1m" in ours:
+        yield row("10,000,000 rows, over 1,000,000", warm(large) / warm(ours["weibull_1m"]), 11, False)
+    if large and large["peak"]:
+        case = BY_NAME["weibull_10m"]
+        extra = (large["peak"] - large["resident"]) / (8 * case.rows * case.columns)
+        yield row("10,000,000 rows: extra memory, over the design matrix", extra, 2, False)
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return named[1] if named else platform.processor()
+
+
+def _setting(results: Results) -> str:
+    runs = [(library, run) for found in results.values() for library, run in found.items()]
+    versions = {("JAX" if library == "jaxsurv" else _TITLES[library]): run["version"] for library, run in runs}
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return (
+        f"Measured on {cores} cores of an {_processor()}, with JAX's device `{runs[0][1]['device']}`; "
+        f"{', '.join(map(' '.join, versions.items()))}."
+    )
+
+
+def _agreement(results: Results) -> str:
+    fits = [found for name, found in results.items() if BY_NAME[name].task in ("regression", "cox")]
+    gaps = {library: [found[library]["disagreement"] for found in fits if library in found] for library in PEERS}
+    listed = ", ".join(f"{max(values):.0e} from {_TITLES[library]}" for library, values in gaps.items() if values)
+    return f"The greatest gap in any slope or its standard error, in standard errors: {listed}." if listed else ""
+
+
+def tables(results: Results) -> str:
+    header = ["work", "first call", "warm", *(_TITLES[library] for library in PEERS), "speed-up", "peak GiB"]
+    targets = table(["target", "bound", "measured", ""], _targets(results))
+    return "\n\n".join([_setting(results), table(header, _times(results)), _agreement(results), targets])
+
+
+def _plot_scaling(results: Results) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    ax = figure.subplots()
+    lines = [("jaxsurv", "jaxsurv, warm", warm), ("jaxsurv", "jaxsurv, first call", lambda run: run["times"][0])]
+    lines += [(library, _TITLES[library], warm) for library in PEERS]
+    styles = zip(("#0072B2", "#0072B2", "#D55E00", "#009E73", "#CC79A7"), ("o-", "o:", "s-", "^-", "D-"), strict=True)
+    for (library, label, time), (colour, style) in zip(lines, styles, strict=True):
+        if names := [name for name in _SCALING if library in results[name]]:
+            times = [time(results[name][library]) for name in names]
+            ax.loglog([BY_NAME[name].rows for name in names], times, style, color=colour, label=label, markersize=4)
+    ax.set(xlabel="Rows", ylabel="Seconds, from data frame to standard errors", title="Weibull, 10 covariates")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="#e8e8e8")
+    ax.legend(frameon=False)
+    figure.savefig(DOCS / "images" / "scaling.png", dpi=110)
+
+
+def publish(results: Results) -> None:
+    replace_section("performance.md", "measured", tables(results))
+    _plot_scaling(results)

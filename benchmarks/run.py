@@ -1,0 +1,72 @@
+"""Runs the benchmark, each library and case in a fresh process, and checks that the estimates agree."""
+
+import argparse
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import report
+from cases import BY_NAME, CASES, Case
+
+_WORKER = Path(__file__).with_name("worker.py")
+_RAW = Path(__file__).parents[1] / "build" / "benchmark.json"
+
+
+def _has_r() -> bool:
+    probe = ["Rscript", "-e", "library(survival)"]
+    return bool(shutil.which("Rscript")) and subprocess.run(probe, capture_output=True).returncode == 0
+
+
+def _measure(python: str, library: str, case: Case) -> dict:
+    print(f"{case.name}: {library} ", end="", file=sys.stderr, flush=True)
+    done = subprocess.run([python, str(_WORKER), library, case.name], capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"failed:\n{done.stderr}")
+    found = json.loads(done.stdout.splitlines()[-1])
+    print(report.seconds(report.warm(found)), file=sys.stderr)
+    return found
+
+
+def _disagreement(case: Case, ours: dict, theirs: dict) -> float:
+    """Slopes in units of their standard errors; anything else relative to its size."""
+    mine, other = np.array(ours["estimates"]), np.array(theirs["estimates"])
+    if case.task in ("regression", "cox"):
+        return float(np.max(np.abs(mine - other) / np.tile(mine[case.columns :], 2)))
+    return float(np.max(np.abs(mine - other)) / np.max(np.abs(mine)))
+
+
+def _allowed(case: Case, library: str) -> float:
+    if case.task == "bootstrap":
+        return 0.15  # the libraries draw different resamples: five Monte Carlo errors of a difference
+    return 0.1 if library == "lifelines" else 1e-3  # lifelines stops its search early
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"by default all: {', '.join(BY_NAME)}")
+    parser.add_argument("--peers", required=True, help="a Python that has lifelines and survival")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(BY_NAME):
+        parser.error(f"there is no case {unknown.pop()}")
+    pythons = {"survival": arguments.peers, "lifelines": arguments.peers} | ({"R": sys.executable} if _has_r() else {})
+    results, disagreements = {}, []
+    for case in [BY_NAME[name] for name in arguments.cases] or CASES:
+        results[case.name] = found = {"jaxsurv": _measure(sys.executable, "jaxsurv", case)}
+        for library in (name for name in case.peers if name in pythons):
+            found[library] = _measure(pythons[library], library, case)
+            found[library]["disagreement"] = gap = _disagreement(case, found["jaxsurv"], found[library])
+            if not gap <= _allowed(case, library):
+                disagreements.append(f"{case.name} differs from {library} by {gap:.2g}")
+    _RAW.parent.mkdir(exist_ok=True)
+    _RAW.write_text(json.dumps(results))
+    print(report.tables(results), *disagreements, sep="\n")
+    if not arguments.cases and not disagreements:
+        report.publish(results)
+    return bool(disagreements)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
