@@ -1,7 +1,9 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, cohort, dataset, same_fit
+from helpers import DATA, close, cohort, dataset, same_fit
 from scipy import optimize, stats
 
 import jaxsurv as js
@@ -65,6 +67,17 @@ def test_cure_models_recover_the_truth(builder):
     fit = js.fit(js.Surv(np.minimum(time, limit), time <= limit), x, builder("weibull"))
     assert fit.converged and np.all(np.abs(fit.coef - [np.log(1.5), np.log(2), -0.5, 0.8]) < 3 * fit.se)
     close(fit.predict([[0]], times=[np.inf]).estimate, stats.logistic.cdf(fit.coef["cure", "Intercept"]))
+
+
+def test_cure_models_agree_with_lifelines(gbsg):
+    want = json.loads((DATA / "lifelines_cure.json").read_text())
+    for name in ("mixture_cure", "nonmixture_cure"):
+        fit = js.fit(GBSG, gbsg, getattr(js, name)("weibull"))
+        order = ["cure", "scale", "shape"]
+        close([fit.coef.loc[order], fit.se.loc[order]], [want[name]["coef"], want[name]["se"]], 1e-4)
+        close(fit.log_likelihood, want[name]["log_likelihood"], 1e-9)
+    fit = js.fit("Surv(years, status) ~ 1", gbsg, js.mixture_cure("weibull"))
+    close([fit.distribution().cure, fit.log_likelihood], list(want["no_covariates"].values()), 1e-4)
 
 
 def test_a_few_early_failures_among_thousands():

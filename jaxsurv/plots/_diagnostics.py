@@ -122,7 +122,8 @@ def schoenfeld(fit: CoxFit, term: str | None = None, *, level: float = 0.95, ax:
     )
 
     ax, dots, shown = _style.axes(ax), _style.thinned(len(time)), _style.thinned(len(distinct))
-    ax.plot(time[dots], values[dots], "o", color=_style.GREY, markersize=2.5, alpha=0.45, markeredgewidth=0)
+    size = 4.5 if len(dots) < 150 else 2.5
+    ax.plot(time[dots], values[dots], "o", color=_style.GREY, markersize=size, alpha=0.5, markeredgewidth=0)
     _style.band(ax, distinct[shown], (smooth - half)[shown], (smooth + half)[shown], _style.COLOURS[0])
     lines = [
         ax.plot(distinct[shown], smooth[shown], **_style.line_style(0))[0],

@@ -1,0 +1,103 @@
+"""Runs the examples of the README, the manual and the notebooks, and checks the manual's links and docstrings."""
+
+import contextlib
+import inspect
+import io
+import re
+import shlex
+
+import jax
+import matplotlib.pyplot as plt
+import nbformat
+import numpy as np
+import pytest
+from helpers import ROOT, close
+from nbclient import NotebookClient
+
+import jaxsurv as js
+from jaxsurv.cli._main import main
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLE = re.compile(r"(?s)```python\n(.*?)```(?:\n\n```text\n(.*?)```)?")
+CUSTOM = ROOT / "docs" / "custom-models.md"
+
+
+@pytest.fixture(autouse=True)
+def _scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+    jax.config.update("jax_enable_x64", False)
+
+
+def run_examples(page):
+    """Each must print the text block that follows it, or nothing if none does."""
+    names = {"__name__": __name__}
+    for code, shown in EXAMPLE.findall(page.read_text(encoding="utf-8")):
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(code, names)
+        assert printed.getvalue().split() == shown.split()
+    return names
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page != CUSTOM and "```python" in page.read_text("utf-8")], ids=lambda p: p.stem
+)
+def test_examples_print_what_is_shown(page):
+    run_examples(page)
+
+
+def test_custom_likelihoods_recover_the_truth():
+    names = run_examples(CUSTOM)
+    frailty, neural, x = names["frailty"], names["neural"], names["x"]
+    estimates, errors = (np.array(jax.tree.leaves(tree)) for tree in (frailty.params, frailty.std_errors))
+    assert frailty.converged and np.all(np.abs(estimates - [1.5, 4.0, -0.5, np.log(0.7)]) < 3 * errors)
+    assert np.all(errors < [0.05, 0.2, 0.08, 0.1])
+
+    learned, truth = names["network"](neural.params, x), names["truth"](x)
+    assert neural.converged
+    assert np.std(np.log(learned.shape / truth.shape)) < 0.04 and np.std(np.log(learned.scale / truth.scale)) < 0.04
+
+    fit = js.fit(names["y"])
+    for name, value in (("shape", 1.5), ("scale", 4.0)):
+        draws = np.log(names["posterior"][name])
+        assert abs(draws.mean() - np.log(value)) < 3 * draws.std()
+        close(draws.std(), fit.se[name, "Intercept"], 0.15)
+
+
+def test_commands_run(monkeypatch, capsys):
+    monkeypatch.setattr("jaxsurv.cli._main._keep_compiled_programs", lambda: None)
+    commands = re.findall(r"(?m)^jaxsurv (.*)", (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8"))
+    assert [main(shlex.split(command)) for command in commands] == [0] * 5
+    assert capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_cleanly_and_keep_their_pictures(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, 4)
+    outputs = lambda: [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    pictures = lambda: sum("image/png" in output.get("data", {}) for output in outputs())
+    stored = pictures()
+    NotebookClient(notebook, timeout=300).execute()
+    assert pictures() == stored > 0
+    assert [output.text for output in outputs() if output.get("name") == "stderr"] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_public_name_has_a_docstring():
+    public = {name: getattr(module, name) for module in (js, js.plots, js.datasets) for name in module.__all__}
+    for name, owner in list(public.items()):
+        if inspect.isclass(owner) and not issubclass(owner, Exception):
+            members = inspect.getmembers(owner, lambda m: inspect.isroutine(m) or isinstance(m, property))
+            public |= {f"{name}.{key}": member for key, member in members if not key.startswith("_")}
+    assert [name for name, value in public.items() if not inspect.getdoc(value)] == []
