@@ -30,6 +30,24 @@ def test_sharded_rows_give_the_same_fit(rows, family):
     )
 
 
+@pytest.mark.parametrize("formula", [FORMULA, FORMULA + " + rare"])
+def test_a_large_fit_is_at_the_maximum_with_the_exact_information(formula):
+    data = cohort(600_000).assign(rare=lambda d: 1 * (d.index % 50_000 == 7))
+    fit = js.fit(formula, data)
+    x = np.column_stack([np.ones(len(data)), data[fit.coef["scale"].index[1:]]])
+    shape, event = np.exp(fit.coef.iloc[0]), data.event.to_numpy()
+    w = shape * (np.log(data.time.to_numpy()) - x @ fit.coef["scale"].to_numpy())
+    # The Weibull's closed forms, in the log shape and the coefficients of the log scale.
+    slopes, residual = np.column_stack([w, -shape * x]), event - np.exp(w)
+    score, information = residual @ slopes, (slopes.T * np.exp(w)) @ slopes
+    information[0] -= score
+    information[1:, 0] -= score[1:]
+    score[0] += event.sum()
+    assert score @ np.linalg.solve(information, score) < 1e-12
+    close(fit.se, np.sqrt(np.diag(np.linalg.inv(information))), 1e-6)
+    close(fit.log_likelihood, event @ (w + np.log(shape / data.time)) - np.exp(w).sum(), 1e-13)
+
+
 def test_sharded_replicates_are_the_same():
     fit = js.fit(FORMULA, cohort(1001), devices=jax.devices()[1:])
     close(fit.bootstrap(50, devices=jax.devices()).coef, fit.bootstrap(50).coef, 1e-9)

@@ -13,7 +13,7 @@ from ._links import Positive, Unitless
 from ._location_scale import OnLogTime, Placed
 from ._real_line import OnRealLine
 from ._standard import DistributionLaw
-from ._starts import centre_and_spread, log_times
+from ._starts import log_time_moments
 
 
 @lru_cache(maxsize=256)
@@ -60,4 +60,4 @@ class LogLocationScale(OnLogTime):
 
     @classmethod
     def starting_values(cls, time: np.ndarray, event: np.ndarray) -> dict[str, Any]:
-        return dict(zip(("loc", "scale"), centre_and_spread(log_times(time)), strict=True))
+        return dict(zip(("loc", "scale"), log_time_moments(time, event), strict=True))

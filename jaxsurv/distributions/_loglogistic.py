@@ -11,7 +11,7 @@ from ._links import LOG, Positive
 from ._location_scale import OnLogTime, Placed
 from ._real_line import Logistic
 from ._standard import LogisticLaw
-from ._starts import centre_and_spread, log_times
+from ._starts import log_time_moments
 
 
 class LogLogistic(OnLogTime):
@@ -49,5 +49,5 @@ class LogLogistic(OnLogTime):
 
     @classmethod
     def starting_values(cls, time: np.ndarray, event: np.ndarray) -> dict[str, Any]:
-        loc, spread = centre_and_spread(log_times(time))
+        loc, spread = log_time_moments(time, event)
         return {"shape": 1.8 / spread, "scale": np.exp(loc)}

@@ -12,7 +12,7 @@ from ._links import Positive, Unitless
 from ._location_scale import OnLogTime, Placed
 from ._real_line import Normal
 from ._standard import NormalLaw
-from ._starts import centre_and_spread, log_times
+from ._starts import log_time_moments
 
 
 class LogNormal(OnLogTime):
@@ -50,4 +50,4 @@ class LogNormal(OnLogTime):
 
     @classmethod
     def starting_values(cls, time: np.ndarray, event: np.ndarray) -> dict[str, Any]:
-        return dict(zip(("meanlog", "sdlog"), centre_and_spread(log_times(time)), strict=True))
+        return dict(zip(("meanlog", "sdlog"), log_time_moments(time, event), strict=True))

@@ -14,7 +14,7 @@ from ..numerics._elementary import (
     log1mexp,
     log_cdf_from_log_cumulative_hazard,
     log_cumulative_hazard_from_tails,
-    softplus,
+    logistic_tails,
 )
 from ..numerics._normal import normal_deviate, normal_tail
 from ..numerics._roots import increasing_root
@@ -84,10 +84,10 @@ class LogisticLaw(_Elementary):
     mean, variance = 0.0, math.pi**2 / 3
 
     def log_survival(self, w: Array) -> Array:
-        return -softplus(w)
+        return logistic_tails(w).log_survival
 
     def log_hazard(self, w: Array) -> Array:
-        return -softplus(-w)
+        return logistic_tails(w).log_cdf
 
     log_cdf = log_hazard
 

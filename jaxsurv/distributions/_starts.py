@@ -31,6 +31,12 @@ def log_times(time: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(time, positive.min() if len(positive) else 1.0))
 
 
+def log_time_moments(time: np.ndarray, event: np.ndarray) -> tuple[float, float]:
+    """Of the events alone if most rows are events, since early censoring would inflate the spread."""
+    x = log_times(time)
+    return centre_and_spread(x[event] if len(x) > 100 and event.mean() > 0.5 else x)
+
+
 def crude_rate(time: np.ndarray, event: np.ndarray) -> float:
     return max(float(np.sum(event)), 0.5) / (float(np.sum(time)) or 1.0)
 

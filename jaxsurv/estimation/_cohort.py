@@ -55,20 +55,19 @@ class Cohort:
         return self.placement.put(chunk.blocks, axis=-1), self.placement.put(chunk.count)
 
     def _run(self, program: Any, z: np.ndarray, placed: Iterable[tuple[Any, Any]]) -> Iterator[np.ndarray]:
-        if placed is self._placed and len(self._placed) == 1 and self.placement.shares_memory:
-            # For a small cohort, explicit transfers would take as long as the pass.
-            yield np.asarray(program(z, *self._placed[0]))
+        if placed is self._placed and len(self._placed) == 1:
+            yield self.placement.get(program(self.placement.put(z), *self._placed[0]))
             return
         on_device, placed = self.placement.put(z), iter(placed)
         launch = lambda chunk: program(on_device, *chunk)
         if program not in self._compiled and (first := next(placed, None)):
             # Alone, or every thread would compile it.
-            yield jax.device_get(launch(first))
+            yield self.placement.get(launch(first))
             self._compiled.add(program)
         if self.placement.threads == 1 and self._placed:
             yield from jax.device_get([launch(chunk) for chunk in placed])
         else:
-            yield from in_threads(lambda chunk: jax.device_get(launch(chunk)), placed, self.placement.threads)
+            yield from in_threads(lambda chunk: self.placement.get(launch(chunk)), placed, self.placement.threads)
 
     def _streamed(self, source: Source) -> Iterator[tuple[Any, Any]]:
         for rows in source.batches():

@@ -76,9 +76,14 @@ class Placement:
         return CORES if self.on_cpu and len(self.devices) == 1 else 1
 
     @property
-    def shares_memory(self) -> bool:
-        """Whether a host array can go straight to a program."""
-        return self.on_cpu and len(self.devices) == 1 and jax.config.jax_transfer_guard in (None, "allow")  # type: ignore[attr-defined]
+    def _shares_memory(self) -> bool:
+        """Whether programs may read host arrays where they lie. Explicit transfers take as long as a small pass."""
+        config: Any = jax.config
+        return self._is_default_cpu and config.jax_transfer_guard in (None, "allow") and not config.jax_default_device
+
+    @cached_property
+    def _is_default_cpu(self) -> bool:
+        return self.on_cpu and self.devices == (jax.local_devices()[0],)
 
     @cached_property
     def mesh(self) -> Mesh | None:
@@ -92,9 +97,14 @@ class Placement:
 
     def put(self, tree: Any, axis: int | None = None) -> Any:
         """On the devices: split along `axis`, or whole on each."""
+        if self._shares_memory:
+            return tree
         if self.mesh is None:
             return jax.device_put(tree, SingleDeviceSharding(self.devices[0]))
         return jax.device_put(tree, jax.tree.map(lambda x: NamedSharding(self.mesh, split(x, axis)), tree))  # type: ignore[arg-type]
+
+    def get(self, array: jax.Array) -> np.ndarray:
+        return np.asarray(array) if self._shares_memory else jax.device_get(array)
 
 
 def split(x: Any, axis: int | None) -> PartitionSpec:

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..distributions._starts import Links
 from ._cohort import Cohort
-from ._newton import Evaluation, Settings, State, Status, maximise
+from ._newton import Settings, State, Status
 from ._problem import Problem
 from ._rows import SMALL_COHORT, Rows, representative_times
 from ._starting import best_start, candidate_starts, level_start
+from ._surrogate import approach
 
 
 class Solution(NamedTuple):
@@ -22,28 +23,6 @@ class Solution(NamedTuple):
 def settings_for(rows: int) -> Settings:
     # On a large cohort a pass is dear, and standard errors to six digits are enough.
     return Settings(tolerance=1e-10 if rows <= SMALL_COHORT else 1e-6)
-
-
-def _corrected(problem: Problem, cohort: Cohort, sampled: Cohort, x: np.ndarray, single: bool) -> np.ndarray:
-    """From the sample's estimate to nearly the cohort's, in one pass over the cohort.
-
-    The sample's likelihood is given the cohort's slope and curvature at x, and maximised again. Unlike a Newton
-    step, that follows the higher derivatives too.
-    """
-
-    def of_sample(at: np.ndarray) -> list[np.ndarray]:
-        return [part * (sampled.unit / cohort.unit) for part in problem.evaluate(sampled, at)]
-
-    def surrogate(at: np.ndarray) -> Evaluation:
-        step, (value, gradient, information) = at - x, of_sample(at) if (at != x).any() else at_start
-        turn = curvature @ step
-        return Evaluation(value + step @ (slope - turn / 2), gradient + slope - turn, information + curvature)
-
-    with np.errstate(all="ignore"):
-        whole, at_start = problem.evaluate(cohort, x, single), of_sample(x)
-        slope, curvature = whole.gradient - at_start[1], whole.information - at_start[2]
-        state = maximise(surrogate, x, problem.coordinates.gauge, Settings(1.0, max_steps=8, rough=True))
-    return state.trial if state.status == Status.CONVERGED else x
 
 
 def _absorbing_times(sample: Rows, origin: float) -> np.ndarray:
@@ -75,11 +54,12 @@ def solve(problem: Problem, cohort: Cohort, sample: Rows, size: int, mixed: bool
     if problem.absorbing_times is not None and not problem.absorbs_at(problem.coordinates.internal(x)):
         (_, crude), (problem, x) = uncentred(crude), uncentred(x)
         x = problem.solve(sampled, x, rough).x
+    state = None
     if sampled is not cohort:
-        x = _corrected(problem, cohort, sampled, x, mixed)
+        x, state = approach(problem, cohort, sampled, x, size, mixed)
     elif mixed:
         x = problem.solve(cohort, x, rough._replace(max_steps=20), single=True).x
-    state = problem.solve(cohort, x, settings)
+    state = state or problem.solve(cohort, x, settings)
     if state.status == Status.NOT_FINITE and x is not crude:
         # The sample's estimate can be impossible for a row outside it, as when a spline falls there.
         state = problem.solve(cohort, crude, settings)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,21 +60,32 @@ def log1mexp(x: Array) -> Array:
     return jnp.where(near, jnp.log(-expm1(jnp.where(near, x, -1.0))), jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))))
 
 
+class LogisticTails(NamedTuple):
+    log_survival: Array
+    log_cdf: Array
+    survival: Array
+    cdf: Array
+
+
 @jax.custom_jvp
+def logistic_tails(x: Array) -> LogisticTails:
+    """From one exponential, with derivatives that survive where a tail rounds to 1."""
+    small = jnp.exp(-jnp.abs(x))
+    rest, larger = jnp.log1p(small), 1 / (1 + small)
+    survival, cdf = jnp.where(x >= 0, small, 1) * larger, jnp.where(x >= 0, 1, small) * larger
+    return LogisticTails(-jnp.maximum(x, 0) - rest, jnp.minimum(x, 0) - rest, survival, cdf)
+
+
+@logistic_tails.defjvp
+def _logistic_tails_jvp(x: tuple[Array], dx: tuple[Array]) -> tuple[LogisticTails, LogisticTails]:
+    tails = logistic_tails(x[0])
+    density = tails.survival * tails.cdf
+    return tails, LogisticTails(*(slope * dx[0] for slope in (-tails.cdf, tails.survival, -density, density)))
+
+
 def softplus(x: Array) -> Array:
     """log(1 + exp(x))."""
-    return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
-
-
-@jax.custom_jvp
-def sigmoid(x: Array) -> Array:
-    """1/(1 + exp(−x)), with a derivative that survives where the value rounds to 1."""
-    small = jnp.exp(-jnp.abs(x))
-    return jnp.where(x >= 0, 1, small) / (1 + small)
-
-
-softplus.defjvps(lambda dx, _, x: dx * sigmoid(x))
-sigmoid.defjvps(lambda dx, value, x: dx * value * sigmoid(-x))
+    return -logistic_tails(x).log_survival
 
 
 def _exprel(order: int, x: Array, n: int) -> Array:

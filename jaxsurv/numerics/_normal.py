@@ -1,16 +1,15 @@
 """The upper tail of the standard normal law."""
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import ndtri
 
 from ._autodiff import along_first_axis, once
-from ._elementary import HALF_LOG_2PI, expm1, is_double, polynomial
+from ._elementary import HALF_LOG_2PI, expm1, polynomial
 
 
 class NormalTail(NamedTuple):
@@ -20,32 +19,39 @@ class NormalTail(NamedTuple):
     excess: Array  # hazard − z, the mean residual life
 
 
-def _asymptotic_excess(z: Array) -> Array:
-    # Mills' ratio is (1 − u·series)/z with u = 1/z².
-    terms = 18 if is_double(z) else 11
-    u = 1 / (z * z)
-    series = polynomial(tuple(float((-1) ** n * math.prod(range(1, 2 * n + 2, 2))) for n in range(terms)), u)
-    return series / (z * (1 - u * series))
+# (z + 4)·(hazard − z) for z ≥ 0, in powers of (z − 4)/(z + 4): mpmath's Chebyshev fit of degree 27, good to 1e-16.
+_EXCESS = (
+    1.8048571559157687, -1.1822045015192797, 0.40195670380623516, 0.06751792792283014,
+    -0.13822449147914684, 0.0337036676512472, 0.0316565274896319, -0.020800454273858873,
+    -0.004488589888986743, 0.00796141079607631, -0.00037358598026898405, -0.0024857901680142395,
+    0.0005948560376954562, 0.0006654877420034621, -0.0002892919343453747, -0.0001503099414745899,
+    0.00010488780723204895, 2.5559015582861455e-05, -3.170894333965478e-05, -1.4060247434863265e-06,
+    8.114491573713766e-06, -1.1708386948108753e-06, -1.6907513438144842e-06, 5.856091601311411e-07,
+    2.5575598560518874e-07, -1.4360935380845031e-07, -2.0720960346813525e-08, 1.6032788795386732e-08,
+)  # fmt: skip
+
+
+def _upper_excess(z: Array) -> Array:
+    inverse = 1 / (z + 4)
+    return inverse * polynomial(_EXCESS, 1 - 8 * inverse)
 
 
 @jax.custom_jvp
 def normal_tail(z: Array) -> NormalTail:
     """Log-survival and hazard at z. They are each other's derivatives, so every order is accurate."""
-    far = z > (12 if is_double(z) else 6)
-    smaller = lax.erfc(jnp.abs(z) / math.sqrt(2)) / 2
-    survival = jnp.where(z < 0, 1 - smaller, smaller)
-    log_density = -z * z / 2 - HALF_LOG_2PI
-    far_excess = _asymptotic_excess(z)
-    hazard = jnp.where(far, z + far_excess, jnp.exp(log_density) / survival)
-    # One logarithm serves all three regions: it is the slowest operation here.
-    logarithm = jnp.log(jnp.where(far, hazard, survival))
-    log1p = -smaller * polynomial(tuple(1 / n for n in range(1, 10)), smaller)
-    near_log_survival = jnp.where(z < -2.2, log1p, logarithm)
+    upper, log_density = z >= 0, -z * z / 2 - HALF_LOG_2PI
+    excess = once(_upper_excess(jnp.abs(z)))
+    upper_hazard, density = jnp.abs(z) + excess, jnp.exp(log_density)
+    smaller = density / upper_hazard
+    hazard = jnp.where(upper, upper_hazard, density / (1 - smaller))
+    # One logarithm serves both sides, and is quicker than log1p.
+    logarithm = jnp.log(jnp.where(upper, upper_hazard, 1 - smaller))
+    lower = jnp.where(z < -2.2, -smaller * polynomial(tuple(1 / n for n in range(1, 10)), smaller), logarithm)
     tail = NormalTail(
-        log_survival=jnp.where(far, log_density - logarithm, near_log_survival),
-        log_hazard=jnp.where(far, logarithm, log_density - near_log_survival),
+        log_survival=jnp.where(upper, log_density - logarithm, lower),
+        log_hazard=jnp.where(upper, logarithm, log_density - lower),
         hazard=hazard,
-        excess=jnp.where(far, far_excess, hazard - z),
+        excess=jnp.where(upper, excess, hazard - z),
     )
     return once(tail)
 
@@ -64,7 +70,7 @@ def normal_deviate(log_survival: Array) -> Array:
     upper = -ndtri(jnp.exp(log_survival))
     z = jnp.sqrt(-2 * log_survival)
     for _ in range(4):
-        hazard = z + _asymptotic_excess(z)
+        hazard = z + _upper_excess(z)
         z += (-z * z / 2 - HALF_LOG_2PI - jnp.log(hazard) - log_survival) / hazard
     return jnp.where(deep, z, jnp.where(log_survival > -0.5, ndtri(-expm1(log_survival)), upper))
 
