@@ -69,7 +69,8 @@ class Lifelines:
             "loglogistic": (self.library.LogLogisticAFTFitter, "alpha_"),
             "gengamma": (self.library.GeneralizedGammaRegressionFitter, "mu_"),
         }[case.family]
-        regressors = {"mu_": " + ".join(names), "sigma_": "1", "lambda_": "1"}
+        # In any order but the alphabetical one, lifelines mislabels the standard errors.
+        regressors = {"lambda_": "1", "mu_": " + ".join(names), "sigma_": "1"}
         options = {"regressors": regressors} if case.family == "gengamma" else {}
 
         def work() -> Any:

@@ -49,6 +49,19 @@ def _weighted_gram_of_batch(
     return _dot(weight, (left[i] * left[j]).T)[:, position], True
 
 
+@custom_vmap
+def _edge_and_gram(rows: Array, weight: Array, x: Array) -> tuple[Array, Array]:
+    """rows·xᵀ and x·diag(weight)·xᵀ. As one product, they read the design once."""
+    both = _dot(jnp.vstack([rows, x * weight]), x.T)
+    return both[: len(rows)], both[len(rows) :]
+
+
+@_edge_and_gram.def_vmap
+def _edge_and_gram_of_batch(size: int, batched: list[bool], *args: Array) -> tuple[Any, Any]:
+    apart = lambda rows, weight, x: (_dot(rows, x.T), _weighted_gram(weight, x, None))
+    return jax.vmap(apart, in_axes=[0 if flag else None for flag in batched])(*args), (True, True)
+
+
 def _predictors(structure: Structure, z: Array, block: Blocks) -> tuple[Array, list[Array]]:
     """The intercepts, and what each design adds to its slot."""
     first = len(structure.slots)
@@ -95,11 +108,11 @@ def block_sums(structure: Structure, z: Array, block: Blocks) -> Any:
         (value, (score, row_scores)), (_, (hessian, row_hessians)) = with_partials(first_order, intercepts)
 
     corner = jnp.block([[value[None, None], score[None]], [score[:, None], hessian]])
-    edges = [_dot(jnp.vstack([g, h]), x.T) for g, h, x in zip(row_scores, row_hessians, designs, strict=True)]
-    grams = [
-        [_weighted_gram(row_hessians[a][targets[b]], designs[a], None if a == b else designs[b]) for b in range(a + 1)]
-        for a in range(len(designs))
-    ]
+    edges, grams = [], []
+    for a, (g, h, x) in enumerate(zip(row_scores, row_hessians, designs, strict=True)):
+        edge, gram = _edge_and_gram(jnp.vstack([g, h]), h[targets[a]], x)
+        edges.append(edge)
+        grams.append([*(_weighted_gram(h[targets[b]], x, designs[b]) for b in range(a)), gram])
     return corner, edges, grams
 
 

@@ -31,6 +31,7 @@ class Settings(NamedTuple):
     tolerance: float = 1e-10  # on the decrement, and on the relative change still to come in the information
     max_steps: int = 200
     rough: bool = False  # only a start is wanted: stop on the decrement alone
+    errors: bool = True  # standard errors are wanted, so the information must meet the tolerance too
 
 
 class Evaluation(NamedTuple):
@@ -147,7 +148,8 @@ def _advance(xp: Any, state: State, found: Evaluation, gauge: Any, settings: Set
     collapses = xp.where(accepted, xp.where(drift < -0.2, state.collapses + 1, 0), state.collapses)
     flatness, tolerance = _flatness(state.x.dtype), settings.tolerance
     near = accepted & (decrement < tolerance) & (least > -1e3 * flatness)
-    settled = (drift_to_come < tolerance) | ((drift_to_come < 1e-3) & (decrement < 1e-4 * tolerance))
+    close_enough = (decrement < 1e-4 * tolerance) | (not settings.errors)
+    settled = (drift_to_come < tolerance) | ((drift_to_come < 1e-3) & close_enough)
     settled = settled & (xp.abs(drift) < 0.2) if double else xp.abs(drift) < 1e-2
     faded = accepted & (decrement < max(tolerance, 1e-7)) & (least > -1e3 * flatness)
 

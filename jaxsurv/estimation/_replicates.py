@@ -14,7 +14,7 @@ from ._kernel import replicate_sums_program
 from ._newton import Evaluation, Settings, State, maximise_each
 from ._problem import Problem
 
-SETTINGS = Settings(tolerance=1e-6, max_steps=80)
+SETTINGS = Settings(tolerance=1e-7, max_steps=80, errors=False)
 _BATCH_BYTES = 2**28
 
 

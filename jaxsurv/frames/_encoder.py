@@ -52,7 +52,12 @@ class Encoder:
     @classmethod
     def learn(cls, request: Request, rows: Complete) -> tuple[Self, Rows]:
         """From rows in memory; also those rows as arrays."""
-        found = {e.name: learn_factor(e, rows.columns, rows.size, rows.positions) for e in request.factors}
+        found = {
+            e.name: (Factor(e), Coding(), [rows.columns[e.columns[0]].to_numpy()])
+            if e.is_column and e.columns[0] in rows.finite
+            else learn_factor(e, rows.columns, rows.size, rows.positions)
+            for e in request.factors
+        }
         encoder = cls.of(request, {name: (factor, coding) for name, (factor, coding, _) in found.items()})
         return encoder, encoder._arrays(rows, {name: encoded for name, (_, _, encoded) in found.items()})
 

@@ -95,12 +95,12 @@ class Factor:
         return self.encode(self.expression.evaluate(columns, self.state), size, positions)
 
 
-def _learn_levels(value: Any, name: str, any_levels: bool) -> list[Any]:
+def _learn_levels(value: Any, name: str) -> list[Any]:
     values = category_values(value)
     levels = sorted_levels(values)[1]
     if isinstance(value, Categories):
         return levels if value.levels is None else [level for level in value.levels if level in set(levels)]
-    if not isinstance(values.dtype, pd.CategoricalDtype) and not any_levels:
+    if not isinstance(values.dtype, pd.CategoricalDtype):
         advice = f" To treat each value as a category, write C({name})."
         if pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna().mean() > 0.6:
             raise text_for_numbers(values, name, advice)
@@ -128,7 +128,7 @@ def _is_row_wise(factor: Factor, columns: Columns, encoded: Any) -> bool:
 
 
 def learn_factor(
-    expression: Expression, columns: Columns, size: int, positions: Any, state: Any = None, any_levels: bool = False
+    expression: Expression, columns: Columns, size: int, positions: Any, state: Any = None
 ) -> tuple[Factor, Coding, Any]:
     """The factor, its coding, and its values on these rows. `state` is given if it was learned from more rows."""
     factor = Factor(expression, state=state or {})
@@ -136,7 +136,7 @@ def learn_factor(
     if isinstance(value, pd.Series) and value.dtype.kind in "fiub":
         coding = Coding()
     elif is_categorical(value):
-        factor.levels = _learn_levels(value, expression.name, any_levels)
+        factor.levels = _learn_levels(value, expression.name)
         coding = Coding(getattr(value, "contrasts", None), spans_intercept=True)
     else:
         metadata = getattr(value, "__formulaic_metadata__", None)

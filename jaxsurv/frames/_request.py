@@ -12,7 +12,7 @@ from ..likelihood._surv import Surv, check_order, refuse
 from ._expression import Expression, parse_python
 from ._factors import sorted_levels
 from ._formula import Outcome, Terms, parse_formula, parse_terms
-from ._table import Columns, Table, as_numbers, missing_values, plain
+from ._table import Columns, Table, as_numbers, is_finite, missing_values, plain
 
 _NUMERIC_OPTIONS = ("weights", "offset", "background_hazard")
 
@@ -26,6 +26,7 @@ class Complete(NamedTuple):
     positions: np.ndarray | None  # in the caller's data; None if every row is here
     missing: dict[str, int]  # for each column with missing values, how many
     dropped: int
+    finite: set[str]  # columns that need not be searched again for bad values
 
     @property
     def size(self) -> int:
@@ -116,7 +117,10 @@ class Request:
                 raise DataError(f"The outcome has {size:,} rows, but {name} has {length:,}.")
         columns = {name: table.column(name) for name in self.columns} | direct
         required = dict.fromkeys([*getattr(self.outcome, "required_columns", []), *self._other_columns(), *direct])
-        gaps = {name: gap for name in required if (gap := missing_values(columns[name])) is not None}
+        finite = {name for name in required if is_finite(columns[name])}
+        gaps = {
+            name: gap for name in required if name not in finite and (gap := missing_values(columns[name])) is not None
+        }
 
         def kept_rows() -> np.ndarray | None:
             if gaps and self.missing == "raise":
@@ -155,7 +159,8 @@ class Request:
             weighted = np.flatnonzero(options["weights"])
             taken, y = outcome_of(kept := weighted if kept is None else kept[weighted])
             options = self._evaluated_options(taken, len(y), shown(kept))
-        return Complete(y, taken, options, shown(kept), {name: int(gap.sum()) for name, gap in gaps.items()}, dropped)
+        missing = {name: int(gap.sum()) for name, gap in gaps.items()}
+        return Complete(y, taken, options, shown(kept), missing, dropped, finite)
 
     def _evaluated_options(self, columns: Columns, size: int, positions: Any) -> dict[str, Any]:
         options: dict[str, Any] = {}

@@ -96,14 +96,18 @@ class Table:
             yield Table(pd.DataFrame(part, pd.RangeIndex(min(rows, self.size - start)), copy=False), start)
 
 
+def is_finite(column: pd.Series) -> bool:
+    """A quick test that a column holds plain numbers, none of them missing or infinite."""
+    if not isinstance(column.dtype, np.dtype) or column.dtype.kind not in "fiub":
+        return False
+    with np.errstate(all="ignore"):
+        return column.dtype.kind != "f" or bool(np.isfinite(column.to_numpy().sum()))
+
+
 def missing_values(column: pd.Series) -> np.ndarray | None:
     """Which values are missing, or None if none is."""
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
+    if is_finite(column):
         return None
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "f":
-        with np.errstate(all="ignore"):
-            if not np.isnan(column.to_numpy().sum()):
-                return None
     missing = column.isna().to_numpy()
     if column.dtype.kind == "f":
         missing = missing | np.isnan(column.to_numpy(float, na_value=np.nan))

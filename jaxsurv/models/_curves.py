@@ -44,19 +44,18 @@ class Curve:
         self._sizes = np.bincount(data.group, data.weight)
         self.n_obs, self.n_events = float(self._sizes.sum()), float(sum(steps.events.sum() for steps in self._steps))
 
-        parts = [
-            (*s[:4], *curve_columns(np.cumsum(s.hazard), np.cumsum(s.variance), quantity, conf_type, z))
-            for s in self._steps
-        ]
-        columns = dict(
-            zip((*Steps._fields[:4], quantity, *_NAMES[1:]), map(np.concatenate, zip(*parts, strict=True)), strict=True)
-        )
-        if data.weight is None:
-            columns |= {name: columns[name].astype(np.int64) for name in Steps._fields[1:4]}
+        counted = np.int64 if data.weight is None else np.float64
+        columns = {
+            name: np.concatenate(parts, dtype=float if name == "time" else counted, casting="unsafe")
+            for name, parts in zip(Steps._fields[:4], zip(*self._steps, strict=True), strict=False)
+        }
+        curves = [curve_columns(s.hazard.cumsum(), s.variance.cumsum(), quantity, conf_type, z) for s in self._steps]
+        for name, parts in zip((quantity, *_NAMES[1:]), zip(*curves, strict=True), strict=True):
+            columns[name] = np.concatenate(parts) if len(parts) > 1 else parts[0]
         if quantity != "survival":
             columns["survival"] = np.exp(-columns[quantity])
         self.table = with_labels(
-            self._labels, np.repeat(np.arange(len(parts)), [len(s.time) for s in self._steps]), columns
+            self._labels, np.repeat(np.arange(len(curves)), [len(s.time) for s in self._steps]), columns
         )
 
     def _last_time(self, group: int) -> float:
