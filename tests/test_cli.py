@@ -93,6 +93,13 @@ def test_errors_are_one_line(content, message, run, tmp_path):
     assert code == 1 and not out and message in err and err.count("\n") == 1
 
 
+@pytest.mark.parametrize("twin", ["Control", "control."])
+def test_labels_that_look_alike_stay_apart_with_a_warning(twin, gehan, run, tmp_path):
+    gehan.assign(treat=gehan.treat.mask(gehan.index == 0, twin)).to_csv(tmp_path / "data.csv")
+    code, out, err = run("km", tmp_path / "data.csv", "Surv(weeks, relapse) ~ treat")
+    assert code == 0 and twin in out and "look alike" in err and repr(twin) in err
+
+
 def test_fit_save_and_predict(clean, run, tmp_path):
     clean.to_csv(data := tmp_path / "data.csv", index=False)
     model, picture = tmp_path / "m.json", tmp_path / "p.png"

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError
+from .._errors import DataError, DataWarning, listed, warn
 
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "."}
 # These could be real levels of a category, so they mean missing only among numbers.
@@ -41,6 +41,14 @@ class Cells:
         whole = np.all(np.isnan(values) | ((values == np.round(values)) & (np.abs(values) < 2**53)))
         return pd.Series(values).astype(("Int64" if np.isnan(values).any() else "int64") if whole else float)
 
+    def _warn_of_near_twins(self) -> None:
+        """They may be distinct, as the genotypes Aa and AA are, so they are not merged."""
+        labels = self.text[~self.lower.isin(MISSING)].drop_duplicates()
+        folded = labels.str.normalize("NFKC").str.casefold().str.rstrip(".")
+        if (repeated := folded[folded.duplicated()]).size:
+            twins = listed(labels[folded == repeated.iloc[0]])
+            warn(f"In {self.name!r}, {twins} look alike but count as different levels.", DataWarning)
+
     def convert(self, mark: str | None, is_flag: bool, is_text: bool) -> pd.Series:
         """`mark` is the file's decimal mark, if it is known."""
         known = self.lower[~self.blank]
@@ -63,4 +71,5 @@ class Cells:
                 return pd.Series(self.lower.map(words | {"0": 0.0, "1": 1.0}).to_numpy(float)[self.codes])
             if self.text[~self.blank].str.fullmatch(_ISO_DATE).all():
                 return pd.Series(pd.to_datetime(self.text.mask(self.blank), format="ISO8601").to_numpy()[self.codes])
+        self._warn_of_near_twins()
         return pd.Series(self.text.mask(self.lower.isin(MISSING), None).to_numpy()[self.codes], dtype=object)
