@@ -105,6 +105,13 @@ def test_relative_survival_is_the_excess_hazard():
     )
 
 
+def test_what_takes_the_background_as_constant_says_so():
+    fit = js.fit("Surv(time, event) ~ 1", cohort(300), "exp", background_hazard="0.01 * (1 + time)")
+    for work in (fit.residuals, lambda: fit.bootstrap(5, method="parametric")):
+        with pytest.warns(js.DataWarning, match="constant since entry"):
+            work()
+
+
 def test_standardised_curves_are_means_of_predictions(gbsg):
     fit, times = js.fit(GBSG, gbsg), [1, 5]
     mean = lambda quantity, arm: (

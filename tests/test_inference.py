@@ -125,6 +125,37 @@ def test_likelihood_ratio_test_refuses_what_it_cannot_test(fit, veteran):
         fit.likelihood_ratio_test(js.fit("Surv(time, status) ~ karno", veteran, robust=True))
 
 
+@pytest.mark.parametrize(
+    "model, options",
+    [
+        (js.cox, {"strata": "celltype"}),
+        (js.cox, {"ties": "breslow"}),
+        (js.fit, {"background_hazard": "age / 1e5"}),
+        (js.fit, {"family": js.discrete()}),
+    ],
+)
+def test_likelihoods_of_different_kinds_are_not_compared(model, options, veteran, tmp_path):
+    data = veteran.assign(time=np.minimum(np.ceil(veteran.time / 50), 5), status=veteran.status * (veteran.time < 250))
+    model("Surv(time, status) ~ karno + trt", data, **options).save(tmp_path / "large.json")
+    large = js.load(tmp_path / "large.json")
+    assert large.likelihood_ratio_test(model("Surv(time, status) ~ karno", data, **options)).df == 1
+    with pytest.raises(ValueError, match="do not compare"):
+        large.likelihood_ratio_test(model("Surv(time, status) ~ karno", data))
+
+
+def test_the_table_claims_no_more_than_the_model_does(veteran):
+    formula = "Surv(time, status) ~ karno + trt"
+    assert "hazard ratio" in repr(js.fit(formula, veteran, effect="ph", ancillary={"shape": "age"}))
+    assert "hazard ratio" not in repr(js.fit(formula, veteran, effect="ph", ancillary={"shape": "trt"}))
+    assert "robust=True" in repr(js.cox(formula, veteran, weights="age / 50"))
+    assert "robust=True" not in repr(js.cox(formula, veteran, weights="age"))
+
+
+def test_survival_is_certain_up_to_the_condition(fit, veteran):
+    found = fit.predict(veteran, times=[7, 33.3], given=33.3)
+    assert (found[["estimate", "lower", "upper"]] == 1).all(axis=None) and not found.se.any()
+
+
 def test_compare_ranks_and_survives_a_failure():
     data = cohort(400)
     table = js.compare("Surv(time, event) ~ x", data, ["exp", "lnorm", "weibull"])

@@ -52,6 +52,7 @@ class Encoder:
     @classmethod
     def learn(cls, request: Request, rows: Complete) -> tuple[Self, Rows]:
         """From rows in memory; also those rows as arrays."""
+        request.require_row_wise(rows.columns, ("offset", "strata"))  # predictions evaluate them again
         found = {
             e.name: (Factor(e), Coding(), [rows.columns[e.columns[0]].to_numpy()])
             if e.is_column and e.columns[0] in rows.finite

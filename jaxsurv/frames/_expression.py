@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._errors import DataError
+from ._operators import OPERAND_FUNCTIONS, guard_operators
 from ._table import Columns, missing_column
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
@@ -56,6 +57,11 @@ def quote_odd_names(text: str, available: Sequence[str]) -> str:
     return re.sub(_QUOTED.pattern + r"|(?<![\w.])([^\W\d][\w.]*)", quoted, text)
 
 
+def spell_powers(text: str) -> str:
+    """`^` is a power, as in R. It is replaced before parsing, because Python's `^` binds more loosely than `+`."""
+    return re.sub(_QUOTED.pattern + r"|\^", lambda match: "**" if match[0] == "^" else match[0], text)
+
+
 def parse_python(text: str) -> ast.expr:
     """With each backticked name as a name, whatever its characters."""
     quoted: dict[str, str] = {}
@@ -67,7 +73,7 @@ def parse_python(text: str) -> ast.expr:
         return key
 
     try:
-        tree = ast.parse(_QUOTED.sub(stand_in, text).strip(), mode="eval").body
+        tree = ast.parse(_QUOTED.sub(stand_in, spell_powers(text)).strip(), mode="eval").body
     except SyntaxError as error:
         raise ValueError(
             f"Cannot read {text.strip()!r}: {error.msg}. Put a column name with spaces in `backticks`."
@@ -146,7 +152,7 @@ class Expression:
     @classmethod
     def of_tree(cls, tree: ast.expr, available: Sequence[str], name: str | None = None) -> Self:
         name, aliases = name or ast.unparse(tree), _Aliases(available)
-        return cls(name, ast.unparse(aliases.visit(tree)), tuple(aliases.used))
+        return cls(name, ast.unparse(guard_operators(aliases.visit(tree), name)), tuple(aliases.used))
 
     @property
     def is_column(self) -> bool:
@@ -165,7 +171,8 @@ class Expression:
             return columns[self.columns[0]]
         from formulaic.utils.stateful_transforms import stateful_eval
 
-        names = _namespace() | dict(functions or {}) | {f"_{k}": columns[name] for k, name in enumerate(self.columns)}
+        names = _namespace() | OPERAND_FUNCTIONS | dict(functions or {})
+        names |= {f"_{k}": columns[name] for k, name in enumerate(self.columns)}
         try:
             with np.errstate(all="ignore"):
                 return stateful_eval(self.code, names, None, state, None)

@@ -45,16 +45,25 @@ def sorted_levels(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
     return codes, levels.tolist()
 
 
-def _components(value: Any, name: str, size: int) -> dict[Any, np.ndarray]:
+def _components(value: Any, name: str, size: int | None) -> dict[Any, np.ndarray]:
     value = unwrapped(value)
     if isinstance(value, dict | pd.DataFrame):
         return {key: as_numbers(column, name) for key, column in value.items() if not str(key).startswith("__")}
     if np.ndim(value) == 2:
         return dict(enumerate(np.asarray(value, float).T))
     numbers = as_numbers(value, name)
-    if len(numbers) not in (1, size):
+    if size is None or len(numbers) == size:
+        return {None: numbers}
+    if len(numbers) != 1:
         raise DataError(f"{name!r} gives {len(numbers)} values for {size} rows.")
-    return {None: numbers if len(numbers) == size else np.broadcast_to(numbers, size)}
+    return {None: np.broadcast_to(numbers, size)}
+
+
+def _needs_all_rows(expression: Expression) -> DataError:
+    return DataError(
+        f"{expression.name!r} depends on all the rows at once, so it would mean something else on other rows. "
+        "Compute it as a column before the fit. Among the terms, center() and scale() remember their values."
+    )
 
 
 @dataclass
@@ -88,10 +97,7 @@ class Factor:
 
     def values(self, columns: Columns, size: int, positions: Any) -> Any:
         if not self.row_wise:
-            raise DataError(
-                f"{self.expression.name!r} depends on all the rows at once, so it would mean something else on "
-                "other rows. Compute it as a column before the fit, or use center() or scale(), which remember."
-            )
+            raise _needs_all_rows(self.expression)
         return self.encode(self.expression.evaluate(columns, self.state), size, positions)
 
 
@@ -111,20 +117,36 @@ def _learn_levels(value: Any, name: str) -> list[Any]:
     return levels
 
 
-def _is_row_wise(factor: Factor, columns: Columns, encoded: Any) -> bool:
+def _is_row_wise(expression: Expression, columns: Columns, state: dict[str, Any] | None, value: Any) -> bool:
     """Whether the rows with the extreme values get the same values alone, as they would not from `x - x.mean()`."""
-    first = encoded if factor.levels is not None else encoded[0]
-    for row in {int(np.argmin(first)), int(np.argmax(first))}:
-        alone = {name: columns[name].iloc[[row]].reset_index(drop=True) for name in factor.expression.columns}
+
+    def first_column(value: Any) -> pd.Series:
+        if is_categorical(value):
+            return category_values(value)
+        return pd.Series(next(iter(_components(value, expression.name, None).values())), dtype=float, copy=False)
+
+    if expression.is_column or not expression.columns:
+        return True
+    whole = first_column(value)
+    numeric = whole.dtype == float
+    rank = whole.to_numpy() if numeric else sorted_levels(whole)[0]
+    if len(whole) != len(columns[expression.columns[0]]):
+        return False
+    for row in set() if np.isnan(rank).all() else {int(np.nanargmin(rank)), int(np.nanargmax(rank))}:
+        alone = {name: columns[name].iloc[[row]].reset_index(drop=True) for name in expression.columns}
         try:
-            again = factor.values(alone, 1, None)
+            again = first_column(expression.evaluate(alone, state)).iloc[0]
         except DataError:
             return False
-        if not np.allclose(
-            float((again if factor.levels is not None else again[0])[0]), float(first[row]), 1e-9, 1e-12
-        ):
+        if not (np.isclose(again, whole.iloc[row], 1e-9, 1e-12) if numeric else str(again) == str(whole.iloc[row])):
             return False
     return True
+
+
+def require_row_wise(expression: Expression, columns: Columns) -> None:
+    """For an expression that will be evaluated on other rows too, and that remembers nothing."""
+    if not _is_row_wise(expression, columns, None, expression.evaluate(columns)):
+        raise _needs_all_rows(expression)
 
 
 def learn_factor(
@@ -143,5 +165,5 @@ def learn_factor(
         fields = tuple(getattr(metadata, "column_names", None) or _components(value, expression.name, size))
         coding = Coding(None, () if fields == (None,) else fields, bool(getattr(metadata, "spans_intercept", False)))
     encoded = factor.encode(value, size, positions)
-    factor.row_wise = expression.is_column or _is_row_wise(factor, columns, encoded)
+    factor.row_wise = _is_row_wise(expression, columns, factor.state, value)
     return factor, coding, encoded

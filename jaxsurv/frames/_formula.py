@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import DataError
 from ..likelihood._surv import Surv, check_event_codes, interval_fields, refuse
-from ._expression import Expression, parse_python, quote_odd_names
+from ._expression import Expression, parse_python, quote_odd_names, spell_powers
 from ._table import Columns, as_numbers
 
 _SPELLINGS = "Surv(time, event), Surv(start, stop, event) or Surv(lower, upper, type='interval2')"
@@ -108,7 +108,8 @@ def parse_terms(text: str, available: tuple[str, ...], taken: tuple[str, ...] = 
 
     try:
         context = {"__formulaic_variables_available__": [name for name in available if name not in taken]}
-        parsed = Formula(quote_odd_names(text, available).strip().removeprefix("~").strip() or "1", _context=context)
+        spelled = spell_powers(quote_odd_names(text, available))
+        parsed = Formula(spelled.strip().removeprefix("~").strip() or "1", _context=context)
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(f"Cannot read the terms {text.strip()!r}: {str(error).splitlines()[0]}") from None
     if hasattr(parsed, "_structure"):

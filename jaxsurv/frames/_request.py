@@ -1,6 +1,6 @@
 """What an analysis asks of its data, and the complete, checked rows that answer it."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -10,7 +10,7 @@ import pandas as pd
 from .._errors import DataError, DataWarning, listed, rows_text, warn
 from ..likelihood._surv import Surv, check_order, refuse
 from ._expression import Expression, parse_python
-from ._factors import sorted_levels
+from ._factors import require_row_wise, sorted_levels
 from ._formula import Outcome, Terms, parse_formula, parse_terms
 from ._table import Columns, Table, as_numbers, is_finite, missing_values, plain
 
@@ -98,6 +98,13 @@ class Request:
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys([*getattr(self.outcome, "columns", []), *self._other_columns()]))
+
+    def require_row_wise(self, columns: Columns, roles: Container[str] | None = None) -> None:
+        """Of these options; by default, of every option and the outcome."""
+        parts = {role: [part] for role, part in getattr(self.outcome, "parts", {}).items()}
+        for role, value in (parts | self.options).items():
+            for expression in value if isinstance(value, list) and (roles is None or role in roles) else ():
+                require_row_wise(expression, columns)
 
     @property
     def outcome_names(self) -> dict[str, str]:

@@ -3,6 +3,8 @@
 import ast
 import re
 
+from ._operators import OPERAND_FUNCTIONS
+
 _FUNCTIONS = (
     "log log2 log10 log1p exp exp2 exp10 sqrt abs I C factor bs cr cs cc poly center scale standardize "
     "Treatment Sum Poly Helmert Diff TRUE FALSE"
@@ -26,7 +28,7 @@ def _has_column(node: ast.AST) -> bool:
 
 def _is_allowed(node: ast.AST) -> bool:
     if isinstance(node, ast.Name):
-        return _is_column(node) or node.id in (*_FUNCTIONS.split(), *_MEMBERS)
+        return _is_column(node) or node.id in (*_FUNCTIONS.split(), *_MEMBERS, *OPERAND_FUNCTIONS)
     if isinstance(node, ast.Attribute):
         if isinstance(node.value, ast.Name) and node.value.id in _MEMBERS:
             return node.attr in _MEMBERS[node.value.id].split()

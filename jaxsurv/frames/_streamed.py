@@ -118,6 +118,7 @@ class Streamed:
         rate = sample_size(total) / total
 
         def summarise(complete: Complete) -> tuple[Census, Rows]:
+            self.request.require_row_wise(complete.columns)
             rows = self.encoder.arrays(complete)
             sample = subsample(rows, int(np.ceil(rate * rows.size)))
             return Census.of(rows, complete.positions), sample.take(np.arange(sample.size))

@@ -131,6 +131,11 @@ class CoxFit(Estimates):
             raise ValueError("A Cox model has hazard ratios, not time ratios. Use js.fit with effect='aft'.")
         return self._model.encoder.designs[0].names, self._coefficients.values, np.eye(len(self._model.beta))
 
+    def _likelihood_kind(self) -> str:
+        strata = " and ".join(sorted(factor.expression.name for factor in self._model.strata_factors))
+        within = f" in {len(self._model.strata):,} strata by {strata}" if strata else " and no strata"
+        return f"partial, with {self._ties.capitalize()} ties{within}"
+
     def _title(self) -> str:
         strata = f", {len(self._model.strata):,} strata" if self._model.strata_factors else ""
         return f"Cox proportional hazards model ({self._ties.capitalize()} ties{strata})"

@@ -51,6 +51,7 @@ class Facts:
     errors: str  # 'model', 'robust' or 'clustered'
     penalty: float
     trouble: str | None  # why it did not converge
+    relative: bool = False  # whether there is a background hazard
 
 
 def _count(value: float) -> Any:
@@ -194,9 +195,13 @@ class Estimates:
         for fit in (small, large):
             fit._require_plain_likelihood("A likelihood-ratio test")
         totals = [(fit._facts.n_events, fit._facts.total_time) for fit in (small, large)]
-        if type(small) is not type(large) or not np.allclose(totals[0], totals[1], rtol=1e-10, atol=0):
+        if len(kinds := dict.fromkeys(fit._likelihood_kind() for fit in (small, large))) > 1:
+            raise ValueError(f"The likelihoods do not compare: one is {', and the other is '.join(kinds)}.")
+        if not np.allclose(totals[0], totals[1], rtol=1e-10, atol=0):
             raise ValueError(
-                f"The fits must be of one kind and to the same rows; they have {small.n_obs:,} and {large.n_obs:,}. "
+                "The fits must be to the same rows and the same outcome."
+                if small.n_obs == large.n_obs
+                else f"The fits must be to the same rows; they have {small.n_obs:,} and {large.n_obs:,}. "
                 "Were different rows dropped for missing values?"
             )
         statistic = 2 * (large.log_likelihood - small.log_likelihood)
@@ -259,6 +264,10 @@ class Estimates:
         from ._saving import save
 
         save(self, path)
+
+    def _likelihood_kind(self) -> str:
+        """In words. Likelihoods of different kinds differ by more than their fit."""
+        raise NotImplementedError
 
     def _title(self) -> str:
         raise NotImplementedError

@@ -189,6 +189,7 @@ def fit(
             formula=request.text,
             family=family.name,
             n_dropped=dropped,
+            relative=background_hazard is not None,
         )
 
     if isinstance(chunks, list):

@@ -38,7 +38,7 @@ def fit_groups(
     level: float = 0.95,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Fit the model separately to each group of the column or columns `by`. Options are those of `js.fit`.
+    """Fit the model separately to each group of the column or columns `by`. Options mean what they do in `js.fit`.
 
     The table has a row for each group and coefficient: the `by` columns, `parameter`, `term`, `coef`, `se`, `lower`,
     `upper`, `converged`, `log_likelihood`, `n_obs` and `n_events`. A group with no proper maximum has NaN estimates.

@@ -180,6 +180,10 @@ class Fit(Estimates):
     def _influence(self) -> np.ndarray:
         return _bootstrap.parametric_influence(self)
 
+    def _likelihood_kind(self) -> str:
+        time = "continuous" if self._model.structure.family._continuous else "discrete"
+        return f"in {time} time" + " with a background hazard" * self._facts.relative
+
     def _title(self) -> str:
         name, effect = self._facts.family, self._model.structure.effect
         spelled = name[0].upper() + name[1:].replace("_", " ") if name[0].islower() else name
@@ -188,7 +192,7 @@ class Fit(Estimates):
         return " ".join(title.split()) + " model" + (f", {_EFFECT_TITLES[str(effect)]}" if acts else "")
 
     def _ratio_name(self, parameter: str) -> str:
-        return _ratios.ratio_name(self._model.structure, parameter)
+        return _ratios.ratio_name(self._model, parameter)
 
     def _parameter_name(self, parameter: str) -> str:
         structure = self._model.structure

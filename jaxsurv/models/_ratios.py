@@ -21,14 +21,15 @@ _NAMES = {
 }
 
 
-def ratio_name(structure: Structure, parameter: str) -> str:
+def ratio_name(model: Model, parameter: str) -> str:
+    structure = model.structure
     slot = structure.names.index(parameter)
     if slot == structure.targets[0]:
         kinds = (
             [structure.effect] if structure.effect else [k for k, f in structure.family._ratios().items() if f == 1.0]
         )
         if kinds:
-            return _NAMES[kinds[0]]
+            return "exp(coef)" if kinds[0] != "cure" and _also_ancillary(model).any() else _NAMES[kinds[0]]
     link = structure.slots[slot].link.name
     return {"log": f"{parameter} ratio", "identity": ""}.get(link, "odds ratio")
 
@@ -52,6 +53,13 @@ def _variables(model: Model, design: int) -> list[set[str]]:
     ]
 
 
+def _also_ancillary(model: Model) -> np.ndarray:
+    """For each column of the main design, whether one of its variables acts on another parameter too."""
+    others = range(1, len(model.structure.targets))
+    elsewhere = set().union(*(used for design in others for used in _variables(model, design)))
+    return np.array([bool(used & elsewhere) for used in _variables(model, 0)], bool)
+
+
 def log_ratios(fit: Any, kind: str) -> tuple[list[str], np.ndarray, np.ndarray]:
     model, found = fit._model, fit._coefficients
     structure, conversion = model.structure, _conversion(model.structure, kind)
@@ -67,10 +75,7 @@ def log_ratios(fit: Any, kind: str) -> tuple[list[str], np.ndarray, np.ndarray]:
         number *= np.exp(power * found.values[multiplier])
         jacobian[:, multiplier] = power * number * found.values[positions]
     jacobian[np.arange(len(positions)), positions] = number
-    elsewhere = set().union(
-        *(used for design in range(1, len(structure.targets)) for used in _variables(model, design))
-    )
-    varying = np.array([bool(used & elsewhere) for used in _variables(model, 0)], bool)
+    varying = _also_ancillary(model)
     if varying.any() and varying.all():
         raise ValueError(f"Every covariate also acts on another parameter, so none has a constant {_NAMES[kind]}.")
     return terms, np.where(varying, np.nan, number * found.values[positions]), jacobian

@@ -7,7 +7,7 @@ import numpy as np
 from ..distributions._edges import almost_zero
 from ..likelihood._surv import Surv
 from ._resampling import random_for
-from ._residuals import at_training_rows, log_survival_at
+from ._residuals import at_training_rows, log_survival_at, warn_of_background
 
 
 def _time_at(d: Any, log_survival: Any) -> Any:
@@ -42,6 +42,7 @@ class Redrawer:
             raise ValueError(
                 "The parametric bootstrap cannot combine right truncation with a background hazard. Use 'cases'."
             )
+        warn_of_background(self.background, "the parametric bootstrap takes", "Use 'cases'.")
         self.entry = np.full(len(y), origin) if y.entry is None else y.entry
         self.log_entered = np.zeros(len(y)) if y.entry is None else at_training_rows(fit, log_survival_at, y.entry)
         self.window = np.ones(len(y))

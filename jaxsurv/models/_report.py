@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..estimation._sandwich import are_counts
 from ._coefficients import INTERCEPT
 
 Grid = list[list[str]]  # the first row is the header, and the first column is aligned left
@@ -86,6 +87,9 @@ def of_fit(fit: Any) -> Report:
     likelihood = "Partial log-likelihood" if facts.family == "cox" else "Log-likelihood"
     notes = [f"{likelihood} {facts.log_likelihood:.2f} on {count(facts.df)} df; AIC {fit.aic:.2f}; BIC {fit.bic:.2f}"]
     notes += [f"Standard errors are {facts.errors} (sandwich)."] * (facts.errors != "model")
+    if facts.errors == "model" and fit._kept and not are_counts(fit._kept.weight):
+        notes += ["Weights are read as frequencies. If they are sampling weights, use robust=True."]
+    notes += ["The model is of the excess over a background hazard."] * facts.relative
     notes += [f"Ridge penalty {facts.penalty:g}."] * bool(facts.penalty)
     return Report(
         fit._title(),

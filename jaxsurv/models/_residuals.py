@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from .._errors import DataWarning, warn
 from ..estimation import _elements
 from ..likelihood._surv import Surv
 from ._concordance import Concordance, concordance
@@ -75,11 +76,21 @@ def _score_residuals(fit: Any) -> pd.DataFrame:
     )
 
 
+def warn_of_background(background: np.ndarray | None, what: str, remedy: str) -> None:
+    if background is not None and np.ptp(background) > 0:
+        warn(
+            f"The background hazard is known only at each row's exit, so {what} it as constant since entry. "
+            f"Does it change with age? {remedy}",
+            DataWarning,
+        )
+
+
 def cumulative_hazard_outcome(fit: Any) -> Surv:
     """The fitted rows on the scale of their own cumulative hazard since entry, where they are unit exponentials."""
     training, y = fit._training, fit._training.y
     if y.right_truncation is not None and np.isfinite(y.right_truncation).any():
         raise ValueError("Under right truncation only score residuals are defined.")
+    warn_of_background(training.background, "these residuals take", "Split follow-up into short start-stop rows.")
 
     def accumulated(t: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
