@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics._autodiff import along_first_axis
+from ..numerics._autodiff import along_first_axis, once
 from ..numerics._elementary import is_double, log1mexp, log_cumulative_hazard_from_tails
 from ..numerics._quadrature import integral_between, integral_to_infinity
 from ..numerics._roots import increasing_root
@@ -89,11 +89,16 @@ def mean_residual_life(d: Any, t: Array) -> Array:
     return _integral_after(d, lambda u: d._span(t, u)[0], t)
 
 
+def _fixed_median(d: Any) -> Array:
+    # Given a constant, XLA would fold a long polynomial a term at a time, and then report that it is stuck.
+    return lax.stop_gradient(d._quantile(once(d._full(0.5))))
+
+
 def restricted_mean(d: Any, t: Array) -> Array:
     if d._origin == 0:
         return _integral_before(d, d._log_survival, t)
     # Past the median the shortfall t − E[min(T, t)] would cancel, so the area under S is added from there.
-    pivot = jnp.minimum(t, lax.stop_gradient(d._quantile(d._full(0.5))))
+    pivot = jnp.minimum(t, _fixed_median(d))
     after = _integral(d, lambda s: d._log_survival(pivot + s), jnp.zeros_like(pivot), t - pivot)
     return pivot - _integral_before(d, d._log_cdf, pivot) + after
 
@@ -101,7 +106,7 @@ def restricted_mean(d: Any, t: Array) -> Array:
 def mean(d: Any) -> Array:
     if d._origin == 0:
         return _integral_after(d, d._log_survival, d._full(0.0))
-    median = lax.stop_gradient(d._quantile(d._full(0.5)))
+    median = _fixed_median(d)
     return median + _integral_after(d, d._log_survival, median) - _integral_before(d, d._log_cdf, median)
 
 
