@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxsurv as js
 
-ROWS, STUDIES, REPLICATES = 400, 1000, 500
+ROWS, STUDIES, REPLICATES = 400, 4000, 500
 INTERCEPT, SLOPES, TIME = 1.0, {"arm": 0.5, "x": -0.3}, 3.0
 NEW = pd.DataFrame({"arm": [1], "x": [0.5]})
 # The law of T/exp(linear predictor), and the parameter on which the slopes act, with their sign there.
