@@ -21,11 +21,11 @@ lint: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-dev $(PEERS)/.installed
 	$(BIN)/python benchmarks/run.py --peers $(PEERS)/bin/python $(CASES)
 
-# Rewrites the measured tables of docs/validation.md.
+# Rewrites the measured tables of docs/validation.md. Coverage takes about half an hour, and fails if it misses.
 accuracy: $(VENV)/.installed-dev
-	$(BIN)/python benchmarks/interval_coverage.py
 	$(BIN)/python benchmarks/mixed_precision.py
 	$(BIN)/python benchmarks/gamma_tails.py
+	$(BIN)/python benchmarks/interval_coverage.py
 
 # Refreshes the outputs stored in the notebooks.
 notebooks: $(VENV)/.installed-dev

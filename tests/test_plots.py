@@ -89,3 +89,9 @@ def test_distributions(ax):
     x, y = js.plots.distribution(js.Weibull([0.5, 2.0], 1.0), "hazard", ax=ax).lines[1].get_data()
     close(y, 2 * x)
     assert legend(ax)[0] == "Weibull(shape=0.5, scale=1)"
+
+
+def test_a_curve_under_delayed_entry_states_its_condition(ax):
+    data = dataset("channing")
+    js.fit("Surv(entry, exit, death) ~ 1", data, "gompertz").plot(ax=ax)
+    assert f"given survival to {data.entry.min():.4g}" in ax.get_ylabel()

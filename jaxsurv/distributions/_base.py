@@ -70,7 +70,7 @@ class Distribution(ParameterTree):
 
     - override any derived method with a closed form;
     - set `main_parameter`, on which a formula's covariates act (without it they act as proportional hazards);
-    - define the class method `starting_values`.
+    - define `hazard_jumps`, and the class method `starting_values`.
     """
 
     main_parameter: ClassVar[str | None] = None
@@ -198,6 +198,13 @@ class Distribution(ParameterTree):
         """As `hazard_shape`, or 'undefined' where the mean is infinite."""
         return _shapes.for_each_member(self, _shapes.mean_residual_life_shape)
 
+    def hazard_jumps(self) -> list[Any]:
+        """The times at which the hazard jumps, or at which a short burst starts or ends. Integrals are split there.
+
+        A family that has any should define this. The times may depend on its parameters.
+        """
+        return []
+
     @classmethod
     def starting_values(cls, time: np.ndarray, event: np.ndarray) -> dict[str, Any] | list[dict[str, Any]]:
         """Natural parameter values from which a fit starts, or a list of such to try. Those left out are searched for.
@@ -241,10 +248,6 @@ class Distribution(ParameterTree):
 
     def _time_at(self, log_survival: Array) -> Array:
         return _derived.time_at(self, log_survival)
-
-    def _jumps(self) -> list[Any]:
-        """The times, in order, at which the hazard jumps."""
-        return []
 
     def _hazard_shape(self) -> str:
         return _shapes.scanned_hazard_shape(self)

@@ -53,8 +53,8 @@ class Conditional(Distribution):
             return Distribution._restricted_mean(self, t)
         return self.baseline._expectation(jnp.minimum(self.baseline._support(), t[..., None]), t, self.given)  # type: ignore[attr-defined]
 
-    def _jumps(self) -> list[Any]:
-        later = [jnp.maximum(jump, self.given) for jump in self.baseline._jumps()]
+    def hazard_jumps(self) -> list[Any]:
+        later = [jnp.maximum(jump, self.given) for jump in self.baseline.hazard_jumps()]
         return [self.given, *later] if self._origin == 0 else later
 
 

@@ -1,13 +1,14 @@
 """What follows from a log-hazard or a log-survival alone, by quadrature and root finding."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics._autodiff import along_first_axis, once
+from ..numerics._autodiff import along_first_axis
 from ..numerics._elementary import is_double, log1mexp, log_cumulative_hazard_from_tails
 from ..numerics._quadrature import integral_between, integral_to_infinity
 from ..numerics._roots import increasing_root
@@ -15,11 +16,18 @@ from ..numerics._roots import increasing_root
 LogIntegrand = Callable[[Array], Array]
 
 
+def _pieces(start: Array, stop: Array, jumps: list[Any]) -> tuple[Array, Array]:
+    """Each stops just short of a jump, so that its ends, and the derivatives in them, see its own side."""
+    inner = jnp.sort(jnp.stack([jnp.clip(jump, start, stop) for jump in jumps]), axis=0)
+    a, b = jnp.concatenate([start[None], inner]), jnp.concatenate([inner, stop[None]])
+    margin = jnp.minimum(16 * jnp.finfo(b.dtype).eps * jnp.stack([a, b]), (b - a) / 2)
+    return a + lax.stop_gradient(margin[0]), b - lax.stop_gradient(margin[1])
+
+
 def _integral(d: Any, log_f: LogIntegrand, start: Array, stop: Array) -> Array:
     """∫ exp(log_f) from start ≥ 0 to stop, piece by piece where the hazard jumps."""
     start, stop = jnp.broadcast_arrays(d._spread(start), stop)
-    inner = [jnp.clip(jump, start, stop) for jump in d._jumps()]
-    a, b = jnp.stack([start, *inner]), jnp.stack([*inner, stop])
+    a, b = _pieces(start, stop, jumps) if len(jumps := d.hazard_jumps()) else (start[None], stop[None])
     empty = b <= 0
     return jnp.sum(
         jnp.where(empty, 0.0, integral_between(log_f, jnp.where(empty, 1.0, a), jnp.where(empty, 1.0, b))), 0
@@ -37,8 +45,8 @@ def _typical_gap(log_fraction: LogIntegrand, like: Array) -> Array:
 def _integral_after(d: Any, log_f: LogIntegrand, start: Array) -> Array:
     """∫ exp(log_f) from start to ∞, for an integrand that fades with the survival."""
     start, body = d._spread(start), 0.0
-    if jumps := d._jumps():
-        last = jnp.maximum(start, jumps[-1])
+    if len(jumps := d.hazard_jumps()):
+        last = reduce(jnp.maximum, jumps, start)
         start, body = last, _integral(d, log_f, start, last)  # type: ignore[assignment]
     gap = _typical_gap(lambda s: d._span(start, start + s)[0], start)
     return body + integral_to_infinity(lambda s: log_f(start + s), gap)
@@ -90,8 +98,7 @@ def mean_residual_life(d: Any, t: Array) -> Array:
 
 
 def _fixed_median(d: Any) -> Array:
-    # Given a constant, XLA would fold a long polynomial a term at a time, and then report that it is stuck.
-    return lax.stop_gradient(d._quantile(once(d._full(0.5))))
+    return lax.stop_gradient(d._quantile(d._full(0.5)))
 
 
 def restricted_mean(d: Any, t: Array) -> Array:

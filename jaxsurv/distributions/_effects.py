@@ -104,8 +104,8 @@ class AcceleratedFailureTime(_Effect):
     def restricted_mean(self, t: Array) -> Array:
         return self.baseline._restricted_mean(self._baseline_time(t)) * jnp.exp(self.log_time_ratio)
 
-    def _jumps(self) -> list[Any]:
-        return [jump * jnp.exp(self.log_time_ratio) for jump in self.baseline._jumps()]
+    def hazard_jumps(self) -> list[Any]:
+        return [jump * jnp.exp(self.log_time_ratio) for jump in self.baseline.hazard_jumps()]
 
     def _hazard_shape(self) -> str:
         return self.baseline._hazard_shape()

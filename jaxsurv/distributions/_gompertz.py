@@ -39,6 +39,14 @@ class Gompertz(Distribution):
         log_rate, duration = self._cumulative_factors(t)
         return log_cdf_from_log_cumulative_hazard(log_rate + jnp.log(duration))
 
+    def _span(self, start: Array, stop: Array) -> tuple[Array, Array]:
+        # On a plateau, the difference of two cumulative hazards would cancel.
+        start = jnp.maximum(start, 0)
+        log_rate, duration = self._cumulative_factors(stop - start)
+        log_rate, empty = log_rate + self.shape * start, duration <= 0
+        log_fail = log_cdf_from_log_cumulative_hazard(log_rate + jnp.log(jnp.where(empty, 1.0, duration)))
+        return -jnp.exp(log_rate) * duration, jnp.where(empty, -jnp.inf, log_fail)
+
     def _time_at(self, log_survival: Array) -> Array:
         log_wait = jnp.log(-log_survival) - self._linked("rate")
         steep = (log_wait > (200 if is_double(log_survival) else 20)) & (self.shape > 0)

@@ -87,7 +87,7 @@ class PiecewiseExponential(Distribution):
     def mean(self) -> Array:
         return self._mean_residual_life(self._full(0.0))
 
-    def _jumps(self) -> list[Any]:
+    def hazard_jumps(self) -> list[Any]:
         return list(self.breaks)
 
     def _hazard_shape(self) -> str:

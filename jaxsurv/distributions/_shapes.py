@@ -35,10 +35,23 @@ def shape_from_end_slopes(early: float, late: float) -> str:
 
 
 def _scan_times(d: Any) -> np.ndarray:
-    times = np.asarray(_times_at(d, -_CUMULATIVE_HAZARDS))
-    jumps = np.asarray(d._jumps(), float)
-    times = np.unique(np.r_[times, jumps * (1 - 1e-9), jumps * (1 + 1e-9)])
-    return times[np.isfinite(times) & (times > d._origin)]
+    inside = lambda times: np.unique(times[np.isfinite(times) & (times > d._origin)])
+    times, jumps = inside(np.asarray(_times_at(d, -_CUMULATIVE_HAZARDS))), np.asarray(d.hazard_jumps(), float)
+    if d._continuous and len(times) > 1:
+        times = times[_is_accurate(d, times)]
+    return inside(np.r_[times, jumps * (1 - 1e-9), jumps * (1 + 1e-9)])
+
+
+def _is_accurate(d: Any, times: np.ndarray) -> np.ndarray:
+    """Far in a tail a user's formula may be mostly round-off, which shows in a fourth difference."""
+    step = 3e-3 * np.minimum(np.gradient(times), times - d._origin)
+    values = np.asarray(d.log_hazard(times + step * np.arange(-2, 3)[:, None]))
+    with np.errstate(invalid="ignore"):
+        rough = ~(np.abs(np.diff(values, 4, axis=0)[0]) < 1e-9 * (1 + np.abs(values[2]))) | np.isinf(values[2])
+    # Round-off can look smooth by chance, so each tail is cut at its third rough point.
+    middle = np.argmax(np.convolve(~rough, np.ones(min(9, len(rough))), "same"))
+    passed = np.r_[np.cumsum(rough[:middle][::-1])[::-1], np.cumsum(rough[middle:])]
+    return ~rough & (passed < 3)
 
 
 @jax.jit
@@ -63,7 +76,7 @@ def mean_residual_life_shape(d: Any) -> str:
             return "unimodal" if first_slope > 0 else "decreasing"
         return "bathtub" if first_slope < 0 else "increasing"
     times = _scan_times(d)
-    times = np.union1d(times[::5], d._jumps()) if d._continuous else np.asarray(d.times)[:-1]
+    times = np.union1d(times[::5], d.hazard_jumps()) if d._continuous else np.asarray(d.times)[:-1]
     return shape_of_curve(np.log(np.asarray(d.mean_residual_life(times))), noise=1e-7)
 
 

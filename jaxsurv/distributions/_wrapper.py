@@ -31,5 +31,5 @@ class Wrapper(Distribution):
     def log_cdf(self, t: Array) -> Array:
         return self._tails(t)[1]
 
-    def _jumps(self) -> list[Any]:
-        return self.baseline._jumps()
+    def hazard_jumps(self) -> list[Any]:
+        return self.baseline.hazard_jumps()

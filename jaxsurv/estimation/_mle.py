@@ -15,8 +15,10 @@ from ..distributions._base import Distribution
 from ..distributions._links import IDENTITY, Link
 from ..distributions._pytree import as_real, common_dtype
 from ._kernel import with_partials
-from ._newton import Evaluation, Settings, Status, covariance, maximise_traced
+from ._newton import Evaluation, Settings, Status, covariance, maximise_traced, newton_step
 from ._optax import descend
+
+_SMALL_HESSIAN = 32  # parameters
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +31,7 @@ class Estimate:
         std_errors: likewise; None if no covariance was asked for.
         covariance: of the natural parameters, in the order of `jax.flatten_util.ravel_pytree(init)`; or None.
         log_likelihood: the maximum.
-        converged: whether it is a proper maximum.
+        converged: whether it is a proper maximum; with an optimiser, whether a further step would gain little.
         steps: evaluations of the likelihood, or optimiser updates.
     """
 
@@ -65,6 +67,13 @@ def _newton(total: Callable[[Array], Array], start: Array, gauge: np.ndarray, st
 def _evaluation(total: Callable[[Array], Array], x: Array) -> Evaluation:
     (value, gradient), (_, hessian) = with_partials(jax.value_and_grad(total), x)
     return Evaluation(value, gradient, -(hessian + hessian.T) / 2)
+
+
+def _newton_gain(total: Callable[[Array], Array], x: Array) -> Array:
+    """What a Newton step adds. In a narrow valley the gradient is small even far from the maximum."""
+    value, gradient, information = lax.stop_gradient(_evaluation(total, x))
+    direction = newton_step(jnp, gradient, information)[0]
+    return jnp.nanmax(lax.map(lambda k: total(x + direction / 4.0**k), jnp.arange(6, dtype=x.dtype))) - value
 
 
 def _warn_unless_converged(found: Estimate) -> None:
@@ -137,6 +146,8 @@ def mle(
         else:
             linked, converged, steps = descend(objective, linked, arrays, optimizer, max_steps or 1000, batch_size, key)
             x = ravel_pytree(linked)[0]
+            if wanted or len(x) <= _SMALL_HESSIAN:
+                converged &= _newton_gain(total, x) < 0.125 + 8 * jnp.finfo(dtype).eps * jnp.abs(total(x))
         return _summarise(total, x, lambda x: natural(unravel(x)), unravel, tree, wanted, converged, steps)
 
     found = run(leaves, [leaf for leaf, m in zip(flat_args, moving, strict=True) if m])

@@ -68,7 +68,7 @@ def _equilibrated(xp: Any, information: Any) -> tuple[Any, Any]:
     return information / root[..., :, None] / root[..., None, :], root
 
 
-def _newton_step(xp: Any, gradient: Any, information: Any) -> tuple[Any, Any, Any]:
+def newton_step(xp: Any, gradient: Any, information: Any) -> tuple[Any, Any, Any]:
     """An ascent direction, log |det I|, and the least eigenvalue of I scaled to a unit diagonal, or a bound on it."""
     scaled, root = _equilibrated(xp, information)
     gradient, log_scale = gradient / root, 2 * xp.log(root).sum(-1)
@@ -128,7 +128,7 @@ def _advance(xp: Any, state: State, found: Evaluation, gauge: Any, settings: Set
 
     identity = xp.eye(state.x.shape[-1], dtype=state.x.dtype)
     gradient = xp.where(accepted[..., None], found.gradient, 0)
-    direction, log_det, least = _newton_step(
+    direction, log_det, least = newton_step(
         xp, gradient, xp.where(accepted[..., None, None], found.information, identity)
     )
     decrement = (gradient * direction).sum(-1)

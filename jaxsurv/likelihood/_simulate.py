@@ -29,6 +29,7 @@ def simulate(
         censoring: a distribution of censoring times (random censoring), or the times themselves.
         end: the time at which follow-up ends (administrative censoring).
         entry: entry times, or their distribution. Event and censoring times are drawn given survival to entry.
+            A row that enters after its follow-up has ended is censored at entry, and adds nothing to a fit.
     """
     given = [value for value in (distribution, censoring, end, entry) if value is not None]
     shape = np.broadcast_shapes(
@@ -44,8 +45,8 @@ def simulate(
     entry = None if entry is None else draw(entry, entry_key, None)
     time = draw(distribution, event_key, entry)
     limit = jnp.full_like(time, jnp.inf)
-    for source in (censoring, end):
-        limit = limit if source is None else jnp.minimum(limit, draw(source, censoring_key, entry))
+    for source, own_key in ((censoring, censoring_key), (end, jax.random.fold_in(key, 3))):
+        limit = limit if source is None else jnp.minimum(limit, draw(source, own_key, entry))
     if entry is not None:
         # Rounding must not put an event at the moment of entry.
         limit, time = jnp.maximum(limit, entry), jnp.maximum(time, jnp.nextafter(jax.lax.stop_gradient(entry), jnp.inf))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._errors import DataWarning, rows_text, warn
 from ..estimation import _elements
+from ._family_checks import check_new_rows
 from ._intervals import critical_value, log_limits, plain_limits, restricted_mean_limits, survival_columns
 from ._model import Model
 from ._query import QUANTITIES, Query, check_quantity, read_query
@@ -120,6 +121,7 @@ def _prepare(
     if not callable(quantity):
         check_quantity(quantity, QUANTITIES)
     query = read_query(model.encoder, new, quantity, times, p, given)
+    check_new_rows(model, query.new)
     return query, Evaluator(model, quantity, query.arguments, query.new.count, derivatives, times is not None)
 
 

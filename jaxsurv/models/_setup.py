@@ -10,6 +10,7 @@ from .._errors import DataError, rows_text
 from ..distributions._base import Distribution
 from ..distributions._discrete import Discrete
 from ..distributions._effects import EFFECTS
+from ..distributions._piecewise import PiecewiseExponential
 from ..estimation._absorption import shifts_every_slot
 from ..estimation._basis import learn_basis
 from ..estimation._chunks import plan
@@ -54,7 +55,7 @@ def _effect_for(family: Distribution, effect: str | None, acts: bool) -> str | N
                 "Covariates on a discrete family act on its link: choose js.discrete('logit') or ('cloglog')."
             )
         return own
-    if effect == "aft" and family._jumps():
+    if effect == "aft" and len(family.hazard_jumps()):
         raise ValueError(
             "effect='aft' would move the jumps of the hazard, and the likelihood would have no derivative."
         )
@@ -129,7 +130,7 @@ def set_up(
     hidden = {slot for slot, design in zip(structure.targets, encoder.designs, strict=True) if not design.intercept}
     reported = reported_entries(labels, hidden | ({len(structure.slots) - 1} if structure.effect else set()))
     held = _held(fixed, structure, labels, reported)
-    has_periods = shifts_every_slot(structure) or (bool(member._jumps()) and not member._children)
+    has_periods = shifts_every_slot(structure) or (isinstance(member, PiecewiseExponential) and bool(member.breaks))
     periods = period_totals(member, source) if has_periods else None
     limits = limiting_hazards(member, periods) if periods is not None else {}
     packing = plan(member, source.sample, source.census.size, bases, placement)

@@ -66,6 +66,8 @@ def _normal_tail_jvp(z: tuple[Array], dz: tuple[Array]) -> tuple[NormalTail, Nor
 @jax.custom_jvp
 def normal_deviate(log_survival: Array) -> Array:
     """The z with the given log-survival, also where the survival itself underflows."""
+    # XLA would push a constant or a broadcast through the polynomials term by term, then report that it is stuck.
+    log_survival = once(log_survival)
     deep = log_survival < -80
     upper = -ndtri(jnp.exp(log_survival))
     z = jnp.sqrt(-2 * log_survival)

@@ -16,7 +16,7 @@ from ..models._residuals import cumulative_hazard_outcome
 from ..models._turnbull import Turnbull, turnbull
 from . import _style
 from ._curves import draw_steps
-from ._fitted import _curve, _traces
+from ._fitted import _curve, _label_condition, _traces
 from ._observed import nonparametric
 
 _PAPERS = {"weibull": lambda p: np.log(-np.log1p(-p)), "lognormal": ndtri, "loglogistic": logit}
@@ -40,6 +40,7 @@ def probability(
     """Draw the observed and the fitted fraction failed on 'weibull', 'lognormal' or 'loglogistic' paper.
 
     A family is a straight line on its own paper, which is the default, or else Weibull's. Groups are as in `fitted`.
+    With delayed entry both are given survival to the first entry, which bends the line.
     """
     paper = paper or (fit._facts.family if fit._facts.family in _PAPERS else "weibull")
     if paper not in _PAPERS:
@@ -72,6 +73,7 @@ def probability(
     ax.set_yticks(scale(_PERCENTS / 100), [f"{percent:g}" for percent in _PERCENTS])
     ax.set(xlim=times[[0, -1]], ylim=(scale(failed.min()) - 0.4, scale(failed.max()) + 0.4), xlabel="Time")
     ax.set_ylabel(f"Percent failed ({paper.capitalize()} scale)")
+    _label_condition(ax, fit)
     _style.legend(ax, lines, [trace.label for trace in traces])
     return ax
 

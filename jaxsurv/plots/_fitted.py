@@ -97,8 +97,17 @@ def _traces(fit: Any, quantity: str, new: Any, by: Any) -> list[Trace]:
     return [Trace(name, _cohort(fit, frame, own), own) for name, own in zip(names, groups, strict=True)]
 
 
+def _first_entry(fit: Any) -> float:
+    return max(time_span(fit)[0], 0) if fit._kept is not None else 0.0
+
+
+def _label_condition(ax: Any, fit: Any) -> None:
+    if start := _first_entry(fit):
+        ax.set_ylabel(f"{ax.get_ylabel()},\ngiven survival to {start:.4g}")
+
+
 def _curve(fit: Any, rows: pd.DataFrame, quantity: str, times: np.ndarray, level: float | None) -> pd.DataFrame:
-    start = max(time_span(fit)[0], 0) if fit._kept is not None else 0.0
+    start = _first_entry(fit)
     if len(rows) == 1:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Some times lie beyond", DataWarning)
@@ -122,8 +131,10 @@ def _draw(ax: Any, fit: Any, table: pd.DataFrame, times: np.ndarray, quantity: s
     return ax.plot(times, table["estimate"], drawstyle="steps-post" if stepped else "default", **style)[0]
 
 
-def _finish(ax: Any, quantity: str, times: np.ndarray, tables: list[pd.DataFrame]) -> Any:
+def _finish(ax: Any, fit: Any, quantity: str, times: np.ndarray, tables: list[pd.DataFrame]) -> Any:
     _style.label_axes(ax, quantity)
+    if quantity not in ("hazard", "mean_residual_life"):
+        _label_condition(ax, fit)
     ax.set_xlim(0 if 0 <= times[0] < 0.01 * times[-1] else times[0], times[-1])
     if quantity != "survival":
         heights = [np.fmin(t.get("upper", t["estimate"]), 2 * t["estimate"]).to_numpy() for t in tables]
@@ -167,7 +178,7 @@ def fitted(
     if observed:
         entries.append((ax.plot([], [], color=_style.GREY, linewidth=0.9)[0], observed[1]))
     _style.legend(ax, *zip(*entries, strict=True))
-    return _finish(ax, quantity, times, tables)
+    return _finish(ax, fit, quantity, times, tables)
 
 
 def families(
@@ -199,4 +210,4 @@ def families(
         )
     observed = draw_observed(ax, first, slice(None), quantity, _style.GREY)
     _style.legend(ax, *zip(*entries, *filter(None, [observed]), strict=True))
-    return _finish(ax, quantity, times, tables)
+    return _finish(ax, first, quantity, times, tables)

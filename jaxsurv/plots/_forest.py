@@ -43,6 +43,10 @@ def forest(fit: Any, *, level: float = 0.95, ax: Any = None) -> Any:
         ax.xaxis.set_major_locator(
             MaxNLocator(6) if decades < 0.8 else LogLocator(subs=(1, 2, 5) if decades < 3 else (1,))
         )
+        ticks, (low, high) = ax.get_xticks(), ax.get_xlim()
+        if decades < 0.8:
+            ticks = ticks + 1 - ticks[np.argmin(np.abs(ticks - 1))]  # so that the line at 1 has its label
+        ax.set_xticks(ticks[(ticks >= low) & (ticks <= high)])
         ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         ax.xaxis.set_minor_formatter(NullFormatter())
         ax.tick_params(axis="x", which="minor", length=0)
