@@ -12,6 +12,7 @@ from typing import Any
 from cases import BY_NAME, Case
 
 _STATUS = Path("/proc/self/status")
+_SLOW_PEER = 20  # seconds, as in peers.R. Peers compile nothing, so one long call stands for a warm one.
 
 
 def _memory(field: str) -> int | None:
@@ -24,11 +25,11 @@ def _reset_peak_memory() -> None:
         _STATUS.with_name("clear_refs").write_text("5")
 
 
-def _measure(work: Any, once: bool) -> dict[str, Any]:
-    """The first call, then warm calls for 3 s. As in peers.R, a call of over 20 s is not repeated."""
+def _measure(work: Any, repeat_below: float) -> dict[str, Any]:
+    """The first call and, if it took under `repeat_below` seconds, warm calls for 3 s."""
     _reset_peak_memory()
     times, found = [], {"resident": _memory("VmRSS")}
-    while not times or (not once and times[0] < 20 and (len(times) < 2 or sum(times[1:]) < 3)):
+    while not times or (times[0] < repeat_below and (len(times) < 2 or sum(times[1:]) < 3)):
         start = time.perf_counter()
         estimates = work()
         times.append(time.perf_counter() - start)
@@ -52,14 +53,14 @@ def _in_python(library: str, case: Case, folder: Path) -> dict[str, Any]:
         import peers
 
         tasks = {"survival": peers.Survival, "lifelines": peers.Lifelines}[library]()
-        return _measure(getattr(tasks, case.task)(case, folder), case.once) | {"version": tasks.__version__}
+        return _measure(getattr(tasks, case.task)(case, folder), _SLOW_PEER) | {"version": tasks.__version__}
     start = time.perf_counter()
     import jax
 
     import_time = time.perf_counter() - start
     import ours
 
-    found = _measure(getattr(ours, case.task)(case, folder), case.once)
+    found = _measure(getattr(ours, case.task)(case, folder), 0 if case.once else float("inf"))
     return found | {"version": jax.__version__, "import_jax": import_time, "device": jax.devices()[0].device_kind}
 
 
