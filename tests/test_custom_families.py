@@ -68,7 +68,7 @@ def test_a_fit_warns_of_a_burst_that_was_not_declared():
     rates = [(y.event & ~inside).sum() / (y.time.sum() - exposure), (y.event & inside).sum() / exposure]
     close(np.exp(js.fit(y, family=DeclaredBurst).coef), rates)
     with pytest.warns(js.DataWarning, match="hazard_jumps"):
-        js.fit(y, family=Burst)
+        js.fit(y[:80], family=Burst(5e-4, 0.05))
 
 
 def test_derivatives_in_the_place_of_a_jump():
