@@ -79,7 +79,7 @@ def test_derivatives_in_the_place_of_a_jump():
 
 @pytest.mark.parametrize(
     "shape, power, want",
-    # Mudholkar and Srivastava (1993): by whether shape and shape·power exceed 1.
+    # The hazard rises at first if shape·power > 1, and in the end if shape > 1.
     [(2, 0.3, "bathtub"), (3, 0.2, "bathtub"), (0.8, 0.5, "decreasing"), (0.5, 4, "unimodal"), (2, 2, "increasing")],
 )
 def test_round_off_in_a_tail_is_not_a_shape(shape, power, want):

@@ -69,9 +69,9 @@ def _evaluation(total: Callable[[Array], Array], x: Array) -> Evaluation:
     return Evaluation(value, gradient, -(hessian + hessian.T) / 2)
 
 
-def _newton_gain(total: Callable[[Array], Array], x: Array) -> Array:
+def _newton_gain(total: Callable[[Array], Array], x: Array, at_x: Evaluation) -> Array:
     """What a Newton step adds. In a narrow valley the gradient is small even far from the maximum."""
-    value, gradient, information = lax.stop_gradient(_evaluation(total, x))
+    value, gradient, information = lax.stop_gradient(at_x)
     direction = newton_step(jnp, gradient, information)[0]
     return jnp.nanmax(lax.map(lambda k: total(x + direction / 4.0**k), jnp.arange(6, dtype=x.dtype))) - value
 
@@ -146,21 +146,23 @@ def mle(
         else:
             linked, converged, steps = descend(objective, linked, arrays, optimizer, max_steps or 1000, batch_size, key)
             x = ravel_pytree(linked)[0]
-            if wanted or len(x) <= _SMALL_HESSIAN:
-                converged &= _newton_gain(total, x) < 0.125 + 8 * jnp.finfo(dtype).eps * jnp.abs(total(x))
-        return _summarise(total, x, lambda x: natural(unravel(x)), unravel, tree, wanted, converged, steps)
+        checked = optimizer is not None and (wanted or len(x) <= _SMALL_HESSIAN)
+        if not (wanted or checked):
+            return Estimate(natural(unravel(x)), None, None, total(x), converged, steps)
+        at_x = _evaluation(total, x)
+        if checked:
+            converged &= _newton_gain(total, x, at_x) < 0.125 + 8 * jnp.finfo(dtype).eps * jnp.abs(at_x.value)
+        errors = matrix = None
+        if wanted:
+            matrix = _natural_covariance(lambda x: natural(unravel(x)), x, at_x.information)
+            errors = jax.tree.unflatten(tree, unravel(jnp.sqrt(jnp.diag(matrix))))
+        return Estimate(natural(unravel(x)), errors, matrix, at_x.value, converged, steps)
 
     found = run(leaves, [leaf for leaf, m in zip(flat_args, moving, strict=True) if m])
     _warn_unless_converged(found)
     return found
 
 
-def _summarise(
-    total: Any, x: Array, natural: Any, unravel: Any, tree: Any, wanted: bool, converged: Array, steps: Array
-) -> Estimate:
-    if not wanted:
-        return Estimate(natural(x), None, None, total(x), converged, steps)
-    value, _, information = _evaluation(total, x)
+def _natural_covariance(natural: Callable[[Array], Any], x: Array, information: Array) -> Array:
     slope = ravel_pytree(jax.jvp(natural, (x,), (jnp.ones_like(x),))[1])[0]
-    matrix = covariance(jnp, information) * slope[:, None] * slope
-    return Estimate(natural(x), tree.unflatten(unravel(jnp.sqrt(jnp.diag(matrix)))), matrix, value, converged, steps)
+    return covariance(jnp, information) * slope[:, None] * slope

@@ -102,6 +102,8 @@ def _with_limits(
     quantity: Any, value: np.ndarray, se: np.ndarray, z: float, argument: Any, floor: Any
 ) -> tuple[Any, ...]:
     """`floor` is the least possible lifetime, or None if there is none."""
+    if quantity in ("survival", "cumulative_hazard"):
+        se = np.where(value == 0, 0.0, se)  # the derivatives of an empty span cancel only to round-off
     if quantity == "survival":
         se = np.where(value == np.inf, 0.0, se)
         return survival_columns(value, se, z)
@@ -142,8 +144,6 @@ def predict(model: Model, new: Any, quantity: Any, times: Any, p: Any, given: An
                 se = np.sqrt(model.variance(found[1:], designs))
                 if not family._continuous and quantity in ("quantile", "median"):
                     se[:] = np.nan  # a step function has no useful derivative; the bootstrap gives its limits
-                if quantity in ("survival", "cumulative_hazard"):
-                    se[value == 0] = 0  # the derivatives of an empty span cancel only to round-off
                 floor = least if survived is None else survived[:, None]
                 results = _with_limits(quantity, value, se, z, arguments, floor)
         for name, values in zip(names, results, strict=True):
