@@ -2,7 +2,7 @@
 
 import argparse
 
-from .. import __version__
+from jaxsurv import __version__
 
 _FAMILIES = (
     "exponential, weibull, lognormal, loglogistic, gompertz, gamma, gengamma, gengamma.orig, genf, genf.orig, "

@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError
-from ..models import _report
-from ..models._compare import DEFAULT_FAMILIES, ranked_fits
-from ..models._cox import cox
-from ..models._curves import kaplan_meier
-from ..models._estimates import plots
-from ..models._fit import fit
-from ..models._logrank import logrank
-from ..models._saving import load
+from jaxsurv._errors import DataError
+from jaxsurv.models.cox._fitting import cox
+from jaxsurv.models.curves._logrank import logrank
+from jaxsurv.models.curves._step_curves import kaplan_meier
+from jaxsurv.models.parametric._compare import DEFAULT_FAMILIES, ranked_fits
+from jaxsurv.models.parametric._fitting import fit
+from jaxsurv.models.results import _report
+from jaxsurv.models.results._regression_fit import plots
+from jaxsurv.models.saving._files import load
+
 from ._inputs import family_of, read_data, wanted_by_formula, wanted_by_model
 
 

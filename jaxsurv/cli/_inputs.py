@@ -5,10 +5,10 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from .. import datasets
-from ..frames._files import Dialect, Wanted, is_parquet, read_file
-from ..frames._scan import scan
-from ..models import _families
+from jaxsurv import datasets
+from jaxsurv.frames._files import Dialect, Wanted, is_parquet, read_file
+from jaxsurv.frames._scan import scan
+from jaxsurv.models.parametric import _families
 
 _ROWS_IN_MEMORY = 5_000_000
 

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..numerics._autodiff import derivative, only_if
-from ..numerics._elementary import expm1
+from jaxsurv.numerics._autodiff import derivative, only_if
+from jaxsurv.numerics._elementary import expm1
+
 from . import _derived, _shapes, _starts
 from ._edges import GUARDS, Formula, is_clear_of_edges
 from ._pytree import ParameterTree, as_real, common_dtype

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..numerics._autodiff import along_first_axis
-from ..numerics._elementary import is_double
-from ..numerics._roots import increasing_root
+from jaxsurv.numerics._autodiff import along_first_axis
+from jaxsurv.numerics._elementary import is_double
+from jaxsurv.numerics._roots import increasing_root
+
 from ._base import Distribution
 from ._pytree import as_real, common_dtype
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics._autodiff import along_first_axis
-from ..numerics._elementary import is_double, log1mexp, log_cumulative_hazard_from_tails
-from ..numerics._quadrature import integral_between, integral_to_infinity
-from ..numerics._roots import increasing_root
+from jaxsurv.numerics._autodiff import along_first_axis
+from jaxsurv.numerics._elementary import is_double, log1mexp, log_cumulative_hazard_from_tails
+from jaxsurv.numerics._quadrature import integral_between, integral_to_infinity
+from jaxsurv.numerics._roots import increasing_root
 
 LogIntegrand = Callable[[Array], Array]
 

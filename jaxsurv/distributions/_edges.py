@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics._autodiff import along_first_axis, only_if
-from ..numerics._elementary import is_double, log1mexp
+from jaxsurv.numerics._autodiff import along_first_axis, only_if
+from jaxsurv.numerics._elementary import is_double, log1mexp
 
 Formula = Callable[..., Array]
 

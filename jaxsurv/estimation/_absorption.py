@@ -13,11 +13,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..distributions._discrete import Discrete
-from ..distributions._piecewise import PiecewiseExponential
+from jaxsurv.distributions.families._discrete import Discrete
+from jaxsurv.distributions.families._piecewise import PiecewiseExponential
+
 from ._devices import program
 from ._kernel import with_partials
-from ._structure import Structure
+from ._parametrisation import Structure
 
 
 class Move(NamedTuple):

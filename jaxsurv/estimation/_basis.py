@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import DataError, listed
+from jaxsurv._errors import DataError, listed
+
 from ._rows import Source
 
 _QR_ROWS = 16384

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..distributions._base import Distribution
-from ..distributions._edges import almost_zero
-from ..likelihood._surv import Surv
+from jaxsurv.distributions._base import Distribution
+from jaxsurv.distributions._edges import almost_zero
+from jaxsurv.likelihood._surv import Surv
+
 from ._basis import Basis, stacked
 from ._devices import Placement, in_threads
 from ._rows import Rows

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..distributions._conditional import Conditional
+from jaxsurv.distributions.wrappers._conditional import Conditional
+
 from ._devices import Placement, in_threads, program
 from ._kernel import with_partials
-from ._structure import Structure
+from ._parametrisation import Structure
 
 Quantity = Callable[[Any, Array], Array]
 

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from ._chunks import to_blocks
-from ._cohort import pad, padded_positions, unpad
 from ._devices import Placement, in_threads
 from ._kernel import separate_sums_program
 from ._newton import Evaluation, Settings, State, maximise_each
-from ._problem import Problem
+from ._objective import Problem
+from ._packed_rows import pad, padded_positions, unpad
 from ._rows import Rows
 
 _ROWS_A_CALL, _ROWS_A_BATCH = 8192, 2**18

@@ -15,12 +15,13 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 
-from ..distributions._conditional import WithBackground
-from ..likelihood._rows import row_log_likelihood
-from ..numerics._autodiff import once
+from jaxsurv.distributions.wrappers._conditional import WithBackground
+from jaxsurv.likelihood._rows import row_log_likelihood
+from jaxsurv.numerics._autodiff import once
+
 from ._chunks import Blocks
 from ._devices import AXIS, program, split
-from ._structure import Structure
+from ._parametrisation import Structure
 
 # Forward mode costs slots² a row but works on any user code. Families with more slots take the gradient in reverse.
 _MOST_FORWARD_SLOTS = 10

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from .._errors import ConvergenceWarning, listed, warn
-from ..distributions._base import Distribution
-from ..distributions._links import IDENTITY, Link
-from ..distributions._pytree import as_real, common_dtype
+from jaxsurv._errors import ConvergenceWarning, listed, warn
+from jaxsurv.distributions._base import Distribution
+from jaxsurv.distributions._links import IDENTITY, Link
+from jaxsurv.distributions._pytree import as_real, common_dtype
+
 from ._kernel import with_partials
 from ._newton import Evaluation, Settings, Status, covariance, maximise_traced, newton_step
 from ._optax import descend

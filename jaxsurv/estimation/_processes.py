@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from .._errors import DataError
+from jaxsurv._errors import DataError
 
 
 def _all_gather(payload: bytes) -> list[bytes]:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..distributions._starts import Links
-from ._cohort import Cohort
+from jaxsurv.distributions._starts import Links
+
 from ._newton import Settings, State, Status
-from ._problem import Problem
+from ._objective import Problem
+from ._packed_rows import Cohort
 from ._rows import SMALL_COHORT, Rows, representative_times
 from ._starting import best_start, candidate_starts, level_start
 from ._surrogate import approach

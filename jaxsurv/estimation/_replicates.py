@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from ._chunks import Chunk
-from ._cohort import pad, padded_positions, unpad
 from ._devices import Placement, in_threads
 from ._kernel import replicate_sums_program
 from ._newton import Evaluation, Settings, State, maximise_each
-from ._problem import Problem
+from ._objective import Problem
+from ._packed_rows import pad, padded_positions, unpad
 
 SETTINGS = Settings(tolerance=1e-7, max_steps=80, errors=False)
 _BATCH_BYTES = 2**28

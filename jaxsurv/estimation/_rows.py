@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from ..likelihood._surv import Surv
+from jaxsurv.likelihood._surv import Surv
 
 SMALL_COHORT = 8192
 

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from ..distributions._base import Distribution
-from ..distributions._starts import Links
+from jaxsurv.distributions._base import Distribution
+from jaxsurv.distributions._starts import Links
+
 from ._basis import stacked
-from ._cohort import Cohort
 from ._newton import Settings, Status
-from ._problem import Problem
+from ._objective import Problem
+from ._packed_rows import Cohort
+from ._parametrisation import Structure
 from ._rows import Rows, has_failed, representative_times, subsample
-from ._structure import Structure
 
 _STARTS_PURSUED = 4
 _SCREENING_ROWS, _PURSUIT_ROWS = 250, 1000

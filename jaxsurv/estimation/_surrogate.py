@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ._cohort import Cohort
 from ._newton import Evaluation, Settings, State, Status, maximise
-from ._problem import Problem
+from ._objective import Problem
+from ._packed_rows import Cohort
 
 _LARGE_COHORT = 2**19  # below this, plain Newton steps finish sooner than a second surrogate
 _MOST_PASSES = 3

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, DataWarning, listed, warn
+from jaxsurv._errors import DataError, DataWarning, listed, warn
 
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "."}
 # These could be real levels of a category, so they mean missing only among numbers.

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError
+from jaxsurv._errors import DataError
+
 from ._factors import Coding, Factor
 from ._formula import Terms
 

@@ -6,9 +6,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, DataWarning, listed, rows_text, warn
-from ..estimation._rows import Rows
-from ..likelihood._surv import refuse
+from jaxsurv._errors import DataError, DataWarning, listed, rows_text, warn
+from jaxsurv.estimation._rows import Rows
+from jaxsurv.likelihood._surv import refuse
+
 from ._design import Design, lay_out
 from ._expression import Expression
 from ._factors import Coding, Factor, learn_factor

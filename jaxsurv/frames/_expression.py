@@ -11,7 +11,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._errors import DataError
+from jaxsurv._errors import DataError
+
 from ._operators import OPERAND_FUNCTIONS, guard_operators
 from ._table import Columns, missing_column
 

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, listed
-from ..likelihood._surv import refuse
+from jaxsurv._errors import DataError, listed
+from jaxsurv.likelihood._surv import refuse
+
 from ._expression import Categories, Expression
 from ._table import Columns, as_numbers, plain, text_for_numbers
 

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from .._errors import DataError, DataWarning, warn
+from jaxsurv._errors import DataError, DataWarning, warn
+
 from ._cells import Cells
 from ._scan import pyarrow, scan
 

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import DataError
-from ..likelihood._surv import Surv, check_event_codes, interval_fields, refuse
+from jaxsurv._errors import DataError
+from jaxsurv.likelihood._surv import Surv, check_event_codes, interval_fields, refuse
+
 from ._expression import Expression, parse_python, quote_odd_names, spell_powers
 from ._table import Columns, as_numbers
 

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, DataWarning, listed, rows_text, warn
-from ..likelihood._surv import Surv, check_order, refuse
+from jaxsurv._errors import DataError, DataWarning, listed, rows_text, warn
+from jaxsurv.likelihood._surv import Surv, check_order, refuse
+
 from ._expression import Expression, parse_python
 from ._factors import require_row_wise, sorted_levels
 from ._formula import Outcome, Terms, parse_formula, parse_terms

@@ -9,7 +9,8 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from .._errors import DataError
+from jaxsurv._errors import DataError
+
 from ._table import Table, missing_column
 
 _BATCH_ROWS = 2**18

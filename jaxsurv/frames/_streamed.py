@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, listed
-from ..estimation._processes import Team
-from ..estimation._rows import Census, Rows, concatenate, sample_size, subsample
+from jaxsurv._errors import DataError, listed
+from jaxsurv.estimation._processes import Team
+from jaxsurv.estimation._rows import Census, Rows, concatenate, sample_size, subsample
+
 from ._encoder import Encoder
 from ._expression import Expression
 from ._factors import category_values, is_categorical, learn_factor

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, listed
+from jaxsurv._errors import DataError, listed
 
 Columns = dict[str, pd.Series]
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..distributions._pytree import as_real, common_dtype
+from jaxsurv.distributions._pytree import as_real, common_dtype
+
 from ._surv import Surv
 from ._ties import is_new_time, require_right_censored
 

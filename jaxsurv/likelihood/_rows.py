@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..distributions._base import Distribution
-from ..distributions._edges import almost_zero
-from ..distributions._pytree import common_dtype
-from ..numerics._autodiff import only_if
+from jaxsurv.distributions._base import Distribution
+from jaxsurv.distributions._edges import almost_zero
+from jaxsurv.distributions._pytree import common_dtype
+from jaxsurv.numerics._autodiff import only_if
+
 from ._surv import Surv
 
 

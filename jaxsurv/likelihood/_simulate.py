@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..distributions._base import Distribution
-from ..distributions._conditional import Conditional
-from ..distributions._pytree import as_real
+from jaxsurv.distributions._base import Distribution
+from jaxsurv.distributions._pytree import as_real
+from jaxsurv.distributions.wrappers._conditional import Conditional
+
 from ._surv import Surv
 
 

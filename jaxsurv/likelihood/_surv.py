@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import DataError, listed, rows_text
+from jaxsurv._errors import DataError, listed, rows_text
 
 _FIELDS = ("time", "event", "upper", "entry", "right_truncation")
 

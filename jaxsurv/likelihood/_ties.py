@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import DataError
+from jaxsurv._errors import DataError
+
 from ._surv import Surv
 
 

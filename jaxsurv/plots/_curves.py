@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..models._grouped import group_names
-from ..models._intervals import critical_value
-from ..models._product_limit import curve_columns
-from ..models._report import count
-from ..models._turnbull import Turnbull
+from jaxsurv.models.curves._grouped import group_names
+from jaxsurv.models.curves._product_limit import curve_columns
+from jaxsurv.models.curves._turnbull import Turnbull
+from jaxsurv.models.results._intervals import critical_value
+from jaxsurv.models.results._report import count
+
 from . import _style
 
 _MOST_GROUPS_IN_TABLE, _MOST_CENSOR_MARKS = 8, 500

@@ -6,14 +6,15 @@ import numpy as np
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy.special import logit, ndtri
 
-from ..distributions._royston_parmar import spline_basis
-from ..likelihood._surv import Surv
-from ..models._coefficients import find_label
-from ..models._cox_fit import CoxFit
-from ..models._curves import Curve, nelson_aalen
-from ..models._intervals import critical_value
-from ..models._residuals import cumulative_hazard_outcome
-from ..models._turnbull import Turnbull, turnbull
+from jaxsurv.distributions.families._royston_parmar import spline_basis
+from jaxsurv.likelihood._surv import Surv
+from jaxsurv.models.cox._result import CoxFit
+from jaxsurv.models.curves._step_curves import Curve, nelson_aalen
+from jaxsurv.models.curves._turnbull import Turnbull, turnbull
+from jaxsurv.models.parametric._residuals import cumulative_hazard_outcome
+from jaxsurv.models.results._coefficients import find_label
+from jaxsurv.models.results._intervals import critical_value
+
 from . import _style
 from ._curves import draw_steps
 from ._fitted import _curve, _label_condition, _traces

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..distributions._base import Distribution
-from ..distributions._shapes import member_of
-from ..models._query import check_quantity
+from jaxsurv.distributions._base import Distribution
+from jaxsurv.distributions._shapes import member_of
+from jaxsurv.models.results._query import check_quantity
+
 from . import _style
 
 _QUANTITIES = ("density", "survival", "cdf", "hazard", "cumulative_hazard", "mean_residual_life")

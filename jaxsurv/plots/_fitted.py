@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._errors import DataWarning
-from ..frames._request import label_codes
-from ..frames._table import Table
-from ..models._cox_fit import CoxFit
-from ..models._grouped import group_names
-from ..models._query import AT_TIMES, check_quantity
+from jaxsurv._errors import DataWarning
+from jaxsurv.frames._request import label_codes
+from jaxsurv.frames._table import Table
+from jaxsurv.models.cox._result import CoxFit
+from jaxsurv.models.curves._grouped import group_names
+from jaxsurv.models.results._query import AT_TIMES, check_quantity
+
 from . import _style
 from ._observed import covariates, draw_observed, time_span
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from ..models._report import number
+from jaxsurv.models.results._report import number
+
 from . import _style
 
 

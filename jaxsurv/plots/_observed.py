@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..estimation._rows import Rows, has_failed, representative_times
-from ..models._curves import kaplan_meier
-from ..models._periods import piece_totals
-from ..models._turnbull import Turnbull, turnbull
+from jaxsurv.estimation._rows import Rows, has_failed, representative_times
+from jaxsurv.models.curves._step_curves import kaplan_meier
+from jaxsurv.models.curves._turnbull import Turnbull, turnbull
+from jaxsurv.models.parametric._periods import piece_totals
+
 from ._curves import draw_steps
 
 

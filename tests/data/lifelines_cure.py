@@ -8,7 +8,7 @@ import lifelines
 import pandas as pd
 from lifelines.fitters import ParametricRegressionFitter
 
-data = pd.read_csv("../../jaxsurv/frames/data/gbsg.csv")
+data = pd.read_csv("../../jaxsurv/datasets/gbsg.csv")
 
 
 def parts(params, t, x):

@@ -1,6 +1,6 @@
 # Writes r_survival.json. Run in this folder.
 library(survival)
-bundled <- function(name) read.csv(sprintf("../../jaxsurv/frames/data/%s.csv", name))
+bundled <- function(name) read.csv(sprintf("../../jaxsurv/datasets/%s.csv", name))
 vet <- bundled("veteran"); heart <- bundled("heart"); gehan <- bundled("gehan"); channing <- bundled("channing")
 vet$count <- 1 + seq_len(nrow(vet)) %% 3
 vet$share <- vet$count / 2.5

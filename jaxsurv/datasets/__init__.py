@@ -1,0 +1,43 @@
+"""Small public data sets, for examples and tests. Each is credited to those who collected it."""
+
+from importlib import resources
+from typing import Any
+
+__all__ = ["describe", "load", "names"]
+
+_DESCRIPTIONS = {
+    "channing": "Residents of the Channing House retirement centre: ages in years at `entry` and `exit`, `death`, "
+    "`gender`. From Klein and Moeschberger's Survival Analysis, through R's KMsurv package.",
+    "gbsg": "Breast cancer patients of the German Breast Cancer Study Group: `status` is recurrence or death at "
+    "`rfstime` days. From R's survival package. `years` is derived, and `expected` is an invented background hazard.",
+    "gehan": "Remission of leukaemia in `weeks`, 6-MP against placebo (Freireich et al. 1963; Gehan 1965). "
+    "From R's MASS package.",
+    "heart": "The Stanford heart transplant study, in `start`, `stop` rows of days. From R's survival package.",
+    "ifluid": "Breakdown `time` of an insulating fluid by `voltage` (Nelson). From R's survival package.",
+    "lung": "Advanced lung cancer, from the North Central Cancer Treatment Group: `time` in days; `status` is 1 if "
+    "censored and 2 if dead. From R's survival package.",
+    "turbine": "Turbine wheels inspected once for cracks (Nelson): `count` wheels cracked between `lower` and "
+    "`upper`. From R's survival package.",
+    "veteran": "The Veterans' Administration lung cancer trial: `time` in days. From R's survival package.",
+}
+
+
+def names() -> list[str]:
+    """The data sets that `load` knows."""
+    return list(_DESCRIPTIONS)
+
+
+def describe(name: str) -> str:
+    """What a data set holds, and whose it is."""
+    if name not in _DESCRIPTIONS:
+        raise ValueError(f"There is no data set {name!r}. Choose from {', '.join(names())}.")
+    return _DESCRIPTIONS[name]
+
+
+def load(name: str) -> Any:
+    """A bundled data set as a new pandas frame."""
+    import pandas as pd
+
+    describe(name)
+    with resources.files(__name__).joinpath(f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file)

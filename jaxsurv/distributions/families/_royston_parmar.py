@@ -1,0 +1,88 @@
+"""Royston–Parmar splines."""
+
+from typing import Annotated, Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsurv.distributions._base import Distribution
+from jaxsurv.distributions._links import IDENTITY, VECTOR
+from jaxsurv.distributions._starts import Links, centre_and_spread, extreme_value_start, log_times
+
+from ._piecewise import increasing_numbers
+from ._standard_laws import ExtremeValueLaw, Law, LogisticLaw, NormalLaw
+
+LAWS: dict[str, Law] = {"hazard": ExtremeValueLaw(), "odds": LogisticLaw(), "normal": NormalLaw()}
+
+
+def checked_scale(scale: str) -> str:
+    if scale not in LAWS:
+        raise ValueError(f"scale must be 'hazard', 'odds' or 'normal', got {scale!r}")
+    return scale
+
+
+def spline_basis(x: Any, knots: tuple[float, ...]) -> tuple[list[Any], list[Any]]:
+    """The natural cubic basis after 1 and x, and its derivative. Works on NumPy and JAX arrays."""
+    first, *inner, last = knots
+    # Past the last knot the cubes cancel to a line, which is continued exactly.
+    inside, beyond = x.clip(max=last), (x - last).clip(min=0)
+    low = (inside - first).clip(min=0)
+    values, slopes = [], []
+    for knot in inner:
+        share, part = (last - knot) / (last - first), (inside - knot).clip(min=0)
+        slopes.append(3 * (part**2 - share * low**2))
+        values.append(part**3 - share * low**3 + slopes[-1] * beyond)
+    return values, slopes
+
+
+class RoystonParmar(Distribution):
+    """A transform of survival is a natural cubic spline in log time.
+
+    The transform is the log cumulative hazard (`scale='hazard'`), the log odds of failure ('odds') or the probit
+    of failure ('normal'). `knots` are log times, the two boundary knots included, and there are as many
+    `coefficients` as knots: flexsurv's gamma0, gamma1, ... Where the spline falls, the hazard is NaN.
+    """
+
+    coefficients: Annotated[Any, IDENTITY, VECTOR]
+    knots: Any
+    scale: str = "hazard"
+
+    main_parameter: ClassVar[str | None] = "gamma0"
+    _smooth_in_log_time: ClassVar[bool] = True
+    _allows_event_at_zero: ClassVar[bool | None] = False
+
+    def __post_init__(self) -> None:
+        self.__dict__["knots"] = increasing_numbers(self.knots, "knots")
+        super().__post_init__()
+        checked_scale(self.scale)
+        if len(self.knots) < 2 or np.shape(self.coefficients)[-1] != len(self.knots):
+            raise ValueError("there must be as many coefficients as knots, counting the two boundary knots")
+
+    def _spline(self, x: Array) -> tuple[Array, Array]:
+        """The spline at log time x, and its slope."""
+        gamma = [self.coefficients[..., j] for j in range(len(self.knots))]
+        values, slopes = spline_basis(x, self.knots)
+        value = gamma[0] + gamma[1] * x + sum(g * v for g, v in zip(gamma[2:], values, strict=True))
+        return value, gamma[1] + sum(g * s for g, s in zip(gamma[2:], slopes, strict=True))
+
+    def log_hazard(self, t: Array) -> Array:
+        x = jnp.log(t)
+        value, slope = self._spline(x)
+        log_slope = jnp.where(slope < 0, jnp.nan, jnp.log(jnp.where(slope < 0, 1.0, slope)))
+        return LAWS[self.scale].log_hazard(value) + log_slope - x
+
+    def log_survival(self, t: Array) -> Array:
+        return LAWS[self.scale].log_survival(self._spline(jnp.log(t))[0])
+
+    def log_cdf(self, t: Array) -> Array:
+        return LAWS[self.scale].log_cdf(self._spline(jnp.log(t))[0])
+
+    def _ratios(self) -> dict[str, Any]:
+        return {"hazard": {"ph": 1.0}, "odds": {"po": 1.0}}.get(self.scale, {})
+
+    def _start_links(self, time: np.ndarray, event: np.ndarray) -> list[Links]:
+        # A rising line is feasible for any censoring and truncation.
+        x = log_times(time)
+        loc, scale = extreme_value_start(x, event) if self.scale == "hazard" else centre_and_spread(x)
+        return [{"coefficients": np.r_[-loc / scale, 1 / scale, np.zeros(len(self.knots) - 2)]}]

@@ -1,0 +1,1 @@
+"""Distributions that modify another: effects of covariates, cure, conditioning and a background hazard."""

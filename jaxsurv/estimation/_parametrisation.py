@@ -1,0 +1,117 @@
+"""How a vector of link values, some of them moved by covariates, becomes a distribution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurv.distributions._base import Distribution
+from jaxsurv.distributions._links import UNITLESS, Link
+from jaxsurv.distributions._starts import Links
+from jaxsurv.distributions.families._discrete import Discrete
+from jaxsurv.distributions.families._royston_parmar import RoystonParmar
+from jaxsurv.distributions.wrappers._effects import EFFECTS
+
+
+class Slot(NamedTuple):
+    """One scalar on a link scale: a parameter, an element of a vector parameter, or an effect."""
+
+    name: str
+    link: Link
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Hashable, so programs are compiled once for each structure.
+
+    With an `effect` the main covariates act on an extra, last slot whose own intercept is not a parameter.
+    """
+
+    tree: Any  # of the family, without its effect
+    sizes: tuple[int | None, ...]  # for each parameter: its length if it is a vector
+    effect: str | None = None
+    targets: tuple[int, ...] = (0,)  # the slot on which each design acts; the formula's comes first
+
+    @classmethod
+    def of(cls, family: Distribution, effect: str | None = None, regressed: Sequence[str] = ()) -> Self:
+        """`regressed` names the slots of the designs after the first."""
+        sizes = tuple(np.shape(getattr(owner, p.name))[-1] if p.is_vector else None for owner, p in family._walk())
+        bare = cls(jax.tree.structure(family), sizes, effect)
+        names = bare.names
+        if len(set(names)) < len(names):
+            raise ValueError(f"two parameters of this model share a name: {names}")
+        main = effect or family.main_parameter or names[0]
+        for name in (main, *regressed):
+            if name not in names:
+                raise ValueError(f"{type(family).__name__} has no parameter {name!r}; it has {names}")
+        return cls(bare.tree, sizes, effect, tuple(names.index(name) for name in (main, *regressed)))
+
+    @cached_property
+    def family(self) -> Distribution:
+        """With placeholders for values."""
+        blank = self.tree.unflatten([0.0] * self.tree.num_leaves)
+        sizes = iter(self.sizes)
+        return blank._mapped(lambda *_: np.full(next(sizes) or (), 0.5))
+
+    @cached_property
+    def slots(self) -> list[Slot]:
+        slots = []
+        for (owner, parameter), size in zip(self.family._walk(), self.sizes, strict=True):
+            pattern = "gamma{}" if isinstance(owner, RoystonParmar) else parameter.name + "[{}]"
+            names = [parameter.name] if size is None else [pattern.format(j) for j in range(size)]
+            slots += [Slot(name, parameter.link) for name in names]
+        return slots + ([Slot(self.effect, UNITLESS)] if self.effect else [])
+
+    @property
+    def names(self) -> list[str]:
+        return [slot.name for slot in self.slots]
+
+    @property
+    def integrates(self) -> bool:
+        """Whether survival comes from quadrature of a hazard."""
+        return any(getattr(owner, "_defined", None) == {"log_hazard"} for owner, _ in self.family._walk())
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Tree definitions do not pickle across JAX versions; a placeholder family does.
+        return {"tree": self.family, "sizes": self.sizes, "effect": self.effect, "targets": self.targets}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, tree=jax.tree.structure(state["tree"]))
+
+    def flatten(self, links: Links) -> np.ndarray:
+        values = [np.ravel(links[parameter.name]) for _, parameter in self.family._walk()]
+        return np.concatenate([*values, [0.0] * bool(self.effect)])
+
+    def unflatten(self, intercepts: np.ndarray) -> Links:
+        names = [parameter.name for _, parameter in self.family._walk()]
+        return dict(zip(names, self._linked(intercepts, {}, np)[0], strict=True))
+
+    def _linked(self, intercepts: Any, moved: dict[int, Any], xp: Any) -> tuple[list[Any], Any]:
+        value = lambda slot: intercepts[slot] + moved[slot] if slot in moved else intercepts[slot]
+        linked, first = [], 0
+        for size in self.sizes:
+            own = range(first, first + (size or 1))
+            if size is None:
+                linked.append(value(first))
+            elif moved.keys() & own:
+                linked.append(xp.stack(xp.broadcast_arrays(*map(value, own)), axis=-1))
+            else:
+                linked.append(intercepts[first : own.stop])
+            first = own.stop
+        return linked, value(first) if self.effect else None
+
+    def build(self, intercepts: Any, shifts: Sequence[Any]) -> Distribution:
+        """The distribution with each design's shift added to its slot."""
+        xp = jnp if isinstance(intercepts, jax.Array) else np
+        linked, effect = self._linked(intercepts, dict(zip(self.targets, shifts, strict=True)), xp)
+        if isinstance(self.family, Discrete) and effect is not None:
+            return self.family._from_links(iter([linked[0] + effect[..., None]]))
+        family = self.family._from_links(iter(linked))
+        if self.effect is None:
+            return family
+        wrapper = EFFECTS[self.effect]
+        return wrapper._unchecked(baseline=family, _links={}, **{wrapper.main_parameter: effect})

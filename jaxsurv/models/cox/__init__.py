@@ -1,0 +1,1 @@
+"""Cox models: risk sets, the fit, its predictions and its diagnostics."""

@@ -1,0 +1,85 @@
+"""Residuals of a Cox model, and the test of proportional hazards."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from jaxsurv.likelihood._timeline import Timeline
+from jaxsurv.models.parametric._residuals import checked_kind, deviance
+
+KINDS = ("martingale", "deviance", "cox_snell", "score", "schoenfeld", "scaled_schoenfeld")
+
+
+def _to_user(fit: Any, values: np.ndarray) -> np.ndarray:
+    """From internal columns to the user's, for arrays of shape (columns, ...)."""
+    mix = fit._model.basis.mix
+    return values if mix is None else np.linalg.solve(mix, values)
+
+
+def in_input_order(fit: Any, values: np.ndarray) -> np.ndarray:
+    restored = np.empty_like(values)
+    restored[..., fit._training.sets.timeline.order] = values
+    return restored
+
+
+def residuals(fit: Any, kind: str) -> Any:
+    kind, training, sums = checked_kind(kind, KINDS), fit._training, fit._sums()
+    if kind == "score":
+        return pd.DataFrame(in_input_order(fit, _to_user(fit, sums.scores())).T, training.index, fit._index)
+    if kind.endswith("schoenfeld"):
+        line, values = sums.sets.timeline, sums.schoenfeld()
+        if kind == "scaled_schoenfeld":
+            internal = fit._model.beta[:, None] + fit.n_events * np.linalg.solve(sums.information(), values)
+            values = training.coordinates.to_user[1:, 1:] @ internal
+        else:
+            values = _to_user(fit, values)
+        return pd.DataFrame(values.T, pd.Index(line.time[line.point[sums.sets.events]], name="time"), fit._index)
+    martingale, event = in_input_order(fit, sums.martingale()), training.y.event
+    values = {"martingale": martingale, "cox_snell": event - martingale, "deviance": deviance(martingale, event)}[kind]
+    return pd.Series(values, training.index, name=kind)
+
+
+def _transformed_times(fit: Any, times: np.ndarray, transform: Any) -> np.ndarray:
+    y = fit._training.y
+    if callable(transform):
+        return np.asarray(transform(times), float)
+    if transform == "km":
+        line = Timeline(y)
+        events, at_risk = line.at_exits(line.event), line.spans.at_points(None)
+        survival_before = np.cumprod(np.r_[1.0, 1 - events / np.maximum(at_risk, 1)])
+        return 1 - survival_before[np.searchsorted(line.time, times)]
+    if transform == "rank":
+        line = Timeline(y)
+        exits = line.at_exits(None)
+        return (np.cumsum(exits) - (exits - 1) / 2)[np.searchsorted(line.time, times)]
+    if transform not in ("identity", "log") or (transform == "log" and times.min() <= 0):
+        raise ValueError("transform must be 'km', 'rank', 'identity', a function, or 'log' if event times are positive")
+    return np.log(times) if transform == "log" else times
+
+
+def proportional_hazards_test(fit: Any, transform: Any) -> pd.DataFrame:
+    terms = np.array(fit._model.encoder.designs[0].terms)
+    if fit._facts.penalty or not fit.converged or not len(terms):
+        raise ValueError("The test needs a converged fit with covariates and no penalty.")
+    sums = fit._sums()
+    sets = sums.sets
+    g = _transformed_times(fit, sets.timeline.time[sets.points], transform)
+    g = g - g[sets.event_point].mean()
+    score = sums.schoenfeld() @ (sets.event_weight * g[sets.event_point])
+    cross = sums.information(g)
+    # The information about the terms x·g(t) that is left once the fitted coefficients are allowed for.
+    information = sums.information(g * g) - cross @ np.linalg.solve(sums.information(), cross)
+    score, information = _to_user(fit, score), _to_user(fit, _to_user(fit, information).T)
+    rows = {}
+    for name, own in [
+        *((str(term), terms == term) for term in dict.fromkeys(terms)),
+        ("GLOBAL", np.ones(len(terms), bool)),
+    ]:
+        try:
+            statistic = score[own] @ np.linalg.solve(information[np.ix_(own, own)], score[own])
+        except np.linalg.LinAlgError:
+            statistic = np.nan
+        rows[name] = (statistic, int(own.sum()), chdtrc(own.sum(), statistic))
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), ["statistic", "df", "p_value"])

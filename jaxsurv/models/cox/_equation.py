@@ -1,0 +1,97 @@
+"""A fitted Cox model as predictions need it: the coefficients and each stratum's baseline."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._errors import DataError
+from jaxsurv.estimation._basis import Basis, stacked
+from jaxsurv.frames._encoder import Encoder, NewRows
+from jaxsurv.frames._factors import Factor
+from jaxsurv.likelihood._surv import refuse
+
+from ._risk_sets import Sums
+
+
+class Baseline(NamedTuple):
+    """Increments at each stratum's event times, for a row at that stratum's centre."""
+
+    bounds: np.ndarray  # stratum s has the entries from bounds[s] to bounds[s + 1]
+    time: np.ndarray
+    hazard: np.ndarray
+    variance: np.ndarray  # of the hazard, if the coefficients were known
+    slopes: np.ndarray  # minus its derivative in them, as (columns, times)
+    last_time: np.ndarray  # of follow-up in each stratum
+
+    @classmethod
+    def of(cls, sums: Sums) -> "Baseline":
+        line, points = sums.sets.timeline, sums.sets.points
+        bounds = np.searchsorted(points, line.bounds)
+        return cls(
+            bounds, line.time[points], sums.hazard, sums.square, sums.hazard_slopes, line.time[line.bounds[1:] - 1]
+        )
+
+    def increments(self, stratum: int) -> tuple[np.ndarray, np.ndarray]:
+        """The times, and the hazard, variance and slopes stacked as rows."""
+        own = slice(self.bounds[stratum], self.bounds[stratum + 1])
+        return self.time[own], np.vstack([self.hazard[own], self.variance[own], self.slopes[:, own]])
+
+
+class Covariates(NamedTuple):
+    x: np.ndarray  # internal, as (columns, rows)
+    offset: np.ndarray
+    stratum: np.ndarray
+
+
+@dataclass
+class CoxModel:
+    encoder: Encoder
+    basis: Basis
+    centres: np.ndarray  # of the columns and then the offset in each stratum, as (columns + 1, strata)
+    strata_factors: list[Factor]
+    strata: np.ndarray  # each stratum's level code of each factor
+    beta: np.ndarray
+    covariance: np.ndarray
+    episode_columns: list[str]  # of start and stop, if the outcome had them
+
+    @property
+    def strata_columns(self) -> tuple[str, ...]:
+        return tuple(name for factor in self.strata_factors for name in factor.expression.columns)
+
+    def strata_labels(self) -> pd.DataFrame:
+        columns = {
+            f.expression.name: [(f.levels or [])[c] for c in codes]
+            for f, codes in zip(self.strata_factors, self.strata.T, strict=True)
+        }
+        return pd.DataFrame(columns, range(len(self.strata)))
+
+    def centred(self, x: np.ndarray, offset: Any, stratum: np.ndarray) -> Covariates:
+        return Covariates(
+            self.basis.apply(x - self.centres[:-1, stratum]),
+            (0.0 if offset is None else offset) - self.centres[-1, stratum],
+            stratum,
+        )
+
+    def covariates(self, new: NewRows) -> Covariates:
+        stratum = np.zeros(new.count, np.intp)
+        if self.strata_factors and new.count:
+            codes = [factor.values(new.columns, new.count, new.complete) for factor in self.strata_factors]
+            stratum = pd.MultiIndex.from_arrays(self.strata.T).get_indexer(pd.MultiIndex.from_arrays(codes))
+            refuse(
+                stratum < 0,
+                f"The combination of {self.strata_columns} in {{rows}} is not a stratum of the model.",
+                new.complete,
+            )
+        return self.centred(stacked(new.designs[0], new.count), new.offset, stratum)
+
+    def reference(self, row: Any) -> Covariates:
+        """One row in every stratum; by default, with all columns 0."""
+        x, offset = np.zeros((len(self.beta), 1)), None
+        if row is not None:
+            new = self.encoder.new_rows(row)
+            if new.count != 1 or new.size != 1:
+                raise DataError("reference must be one complete row of covariates.")
+            x, offset = stacked(new.designs[0], 1), new.offset
+        return self.centred(x, offset, np.arange(len(self.strata)))

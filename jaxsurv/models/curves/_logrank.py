@@ -1,0 +1,111 @@
+"""The log-rank test and its Fleming–Harrington family."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from jaxsurv._errors import DataError
+from jaxsurv.estimation._sandwich import are_counts
+from jaxsurv.frames._request import label_codes
+from jaxsurv.likelihood._ties import require_right_censored
+from jaxsurv.likelihood._timeline import Timeline
+from jaxsurv.models.parametric._specification import require_events
+from jaxsurv.models.results import _report
+
+from ._grouped import group_names, read_groups, with_labels
+
+_MOST_GROUPS = 500
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LogRank:
+    """From `js.logrank`. `table` has each group's `rows`, and its `observed` and `expected` weighted events."""
+
+    statistic: float
+    df: int
+    p_value: float
+    table: pd.DataFrame
+    _title: str
+
+    def _report(self) -> _report.Report:
+        rows = zip(group_names(self.table.iloc[:, :-3]), self.table.iloc[:, -3:].to_numpy(), strict=True)
+        grid = [
+            ["group", "rows", "observed", "expected"],
+            *([name, *map(_report.count, row[:2]), f"{row[2]:,.2f}"] for name, row in rows),
+        ]
+        result = f"Chi-squared {self.statistic:.2f} on {self.df} df; p {_report.p_text(self.p_value)}"
+        return _report.Report(self._title, [], [grid], [result])
+
+    def __repr__(self) -> str:
+        return _report.as_text(self._report())
+
+    def _repr_html_(self) -> str:
+        return _report.as_html(self._report())
+
+
+def _survival_before(hazard: np.ndarray, stratum: np.ndarray) -> np.ndarray:
+    """Each stratum's pooled Kaplan–Meier estimate just before each event time."""
+    after = pd.Series(1 - hazard).groupby(stratum).cumprod().to_numpy()
+    return np.where(np.diff(stratum, prepend=-1) != 0, 1.0, np.roll(after, 1))
+
+
+def logrank(
+    formula: Any,
+    data: Any = None,
+    *,
+    strata: Any = None,
+    rho: float = 0.0,
+    gamma: float = 0.0,
+    weights: Any = None,
+    missing: str = "drop",
+) -> LogRank:
+    """Test that the groups which the formula's right side names have one survival curve.
+
+    Args:
+        strata: a column or columns within which groups are compared.
+        rho, gamma: an event time gets the weight S^rho·(1 − S)^gamma, with S the pooled survival just before it.
+            rho=1 stresses early differences, as R's survdiff does; gamma=1 stresses late ones.
+        weights: whole-number frequencies.
+    """
+    if not (rho >= 0 and gamma >= 0):
+        raise ValueError(f"rho and gamma cannot be negative; got {rho} and {gamma}")
+    found = read_groups(formula, data, missing, strata=strata, weights=weights)
+    y, count = require_right_censored(found.y, "The log-rank test"), len(found.labels)
+    if not 2 <= count <= _MOST_GROUPS:
+        raise DataError(
+            f"The log-rank test needs from 2 to {_MOST_GROUPS} groups, but {found.formula!r} gives {count:,}."
+        )
+    if not are_counts(found.weight):
+        raise DataError(
+            "The log-rank test takes whole-number weights only. For sampling weights use js.cox with robust=True."
+        )
+    require_events(y.event.sum())
+    line = Timeline(
+        y, None if strata is None else label_codes(found.complete.options["strata"])[0], found.complete.positions
+    )
+    weight, group = found.weights[line.order], found.group[line.order]
+    events = line.at_exits(weight * line.event)
+    spans, stratum, events = line.only_at(events > 0), line.stratum[events > 0], events[events > 0]
+    at_risk = np.array([spans.at_points(weight * (group == k)) for k in range(count)])
+    total = at_risk.sum(axis=0)
+    survival = _survival_before(events / total, stratum) if rho or gamma else np.ones(len(total))
+    stress, share = survival**rho * (1 - survival) ** gamma, at_risk / total
+
+    observed = np.bincount(group[line.event], weight[line.event] * stress[spans.stop[line.event] - 1], count)
+    expected, spread = share @ (stress * events), stress**2 * events * (total - events) / np.maximum(total - 1, 1)
+    values, vectors = np.linalg.eigh(np.diag(share @ spread) - (share * spread) @ share.T)
+    informative = values > 1e-11 * spread.sum()
+    statistic = float(np.sum(((observed - expected) @ vectors[:, informative]) ** 2 / values[informative]))
+    df = int(informative.sum())
+    if df == 0:
+        raise DataError("No event happens while two groups are at risk in one stratum, so there is nothing to compare.")
+    columns = {"rows": np.bincount(found.group, found.weight), "observed": observed, "expected": expected}
+    title = (f"Fleming–Harrington test (rho {rho:g}, gamma {gamma:g})" if rho or gamma else "Log-rank test") + (
+        ", stratified" if strata is not None else ""
+    )
+    return LogRank(
+        statistic, df, float(chdtrc(df, statistic)), with_labels(found.labels, np.arange(count), columns), title
+    )

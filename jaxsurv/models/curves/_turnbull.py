@@ -1,0 +1,148 @@
+"""Turnbull's nonparametric maximum likelihood estimate for interval-censored data."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._errors import ConvergenceWarning, DataError, warn
+from jaxsurv.likelihood._surv import Surv
+from jaxsurv.likelihood._ties import is_new_time
+from jaxsurv.likelihood._timeline import Spans
+from jaxsurv.models.results import _report
+from jaxsurv.models.results._query import numbers
+from jaxsurv.models.results._regression_fit import plots
+from jaxsurv.models.results._steps import steps_taken
+
+from ._grouped import Grouped, group_names, read_groups, with_labels
+
+_TOLERANCE, _MAX_STEPS = 1e-10, 5000
+
+
+def _innermost(y: Surv) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The ends of the intervals that can hold probability, and the range of them that each row covers."""
+    upper = np.where(y.event, y.time, np.inf if y.upper is None else y.upper)
+    values, rank = np.unique(np.concatenate([np.maximum(y.time, 0), upper]), return_inverse=True)
+    is_new = np.append(True, is_new_time(np, values[np.isfinite(values)]))
+    is_new = np.append(is_new, np.ones(len(values) - len(is_new), bool))
+    values, (low, high) = values[is_new], np.split((np.cumsum(is_new) - 1)[rank], 2)
+    # At one time, the opening of an exact value comes before the closings, and the openings of (l, u] after them.
+    opens, closes = 3 * low + np.where((low == high) | (y.time == -np.inf), 0, 2), 3 * high + 1
+    ends = np.unique(np.concatenate([opens, closes]))
+    inner = np.flatnonzero((ends[:-1] % 3 != 1) & (ends[1:] % 3 == 1))
+    return (
+        values[ends[inner] // 3],
+        values[ends[inner + 1] // 3],
+        np.searchsorted(ends[inner], opens),
+        np.searchsorted(ends[inner + 1], closes, "right"),
+    )
+
+
+def _maximise(spans: Spans, weight: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Alternates EM with the iterative convex minorant (Wellner and Zhan 1997), since EM alone barely converges."""
+    from scipy.optimize import isotonic_regression
+
+    count, share = spans.points, weight / weight.sum()
+    mass = np.full(count, 1 / count)
+    by_end = lambda ends, values: np.bincount(ends, values, count + 1)[1:-1]
+    at_ends = lambda values, sign: by_end(spans.stop, values) + sign * by_end(spans.first, values)
+    for _ in range(_MAX_STEPS):
+        gradient = spans.at_points(share / spans.for_rows(mass))
+        if gradient.max() < 1 + _TOLERANCE * max(1, count / 100):
+            return mass, True
+        mass = mass * gradient
+        held = spans.for_rows(mass)
+        slope, curvature = at_ends(share / held, -1), at_ends(share / held**2, 1)
+        target = np.clip(isotonic_regression(np.cumsum(mass)[:-1] + slope / curvature, weights=curvature).x, 0, 1)
+        move = np.diff(np.concatenate([[0], target, [1]])) - mass
+        change = spans.for_rows(move) / held
+        for fraction in 0.5 ** np.arange(12):
+            if change.min() * fraction > -0.999 and share @ np.log1p(fraction * change) >= 0:
+                mass = np.maximum(mass + fraction * move, 0)
+                break
+    return mass, False
+
+
+class Turnbull:
+    """From `js.turnbull`.
+
+    Attributes:
+        table: the grouping columns, then each interval (`start`, `stop`] that holds `probability`, and the `survival`
+            past it. Equal ends are an exact time. Where within an interval the probability lies is not determined.
+        log_likelihood, converged: over all groups.
+    """
+
+    def __init__(self, data: Grouped) -> None:
+        y = data.y
+        for kind, truncated in (
+            ("delayed entry", y.entry is not None and y.entry.any()),
+            ("right truncation", y.right_truncation is not None),
+        ):
+            if truncated:
+                raise DataError(f"Turnbull's estimator here cannot take {kind}. Use js.fit.")
+        self._formula, self._labels, self._sizes = data.formula, data.labels, np.bincount(data.group, data.weight)
+        self._parts, self.log_likelihood, self.converged = [], 0.0, True
+        for group in range(len(data.labels)):
+            start, stop, first, last = _innermost(y[data.group == group])
+            patterns, pattern = np.unique(first * (len(start) + 1) + last, return_inverse=True)
+            spans = Spans(*np.divmod(patterns, len(start) + 1), len(start))
+            weight = np.bincount(pattern, data.weights[data.group == group])
+            mass, converged = _maximise(spans, weight)
+            self.log_likelihood = self.log_likelihood + float(weight @ np.log(spans.for_rows(mass)))
+            self.converged = self.converged and converged
+            kept = mass > 1e-9 / weight.sum() * weight.min() + 1e-14
+            self._parts.append(
+                (start[kept], stop[kept], mass[kept], np.append(np.cumsum(mass[kept][::-1])[-2::-1], 0.0))
+            )
+        joined = map(np.concatenate, zip(*self._parts, strict=True))
+        columns = dict(zip(("start", "stop", "probability", "survival"), joined, strict=True))
+        self.table = with_labels(
+            self._labels, np.repeat(np.arange(len(self._parts)), [len(part[0]) for part in self._parts]), columns
+        )
+        if not self.converged:
+            warn(f"Turnbull's estimate had not settled after {_MAX_STEPS:,} steps.", ConvergenceWarning)
+
+    def predict(self, times: Any) -> pd.DataFrame:
+        """Each group's survival at `times`. Inside an interval of the table it is NaN, between `least` and `most`."""
+        times = numbers(np.atleast_1d(times), "times")
+        bounds = []
+        for start, stop, _, survival in self._parts:
+            passed, levels = steps_taken(stop, times), np.append(1.0, survival)
+            bounds.append((levels[np.maximum(np.searchsorted(start, times), passed)], levels[passed]))
+        least, most = np.concatenate(bounds, axis=1)
+        groups = np.repeat(np.arange(len(bounds)), len(times))
+        columns = {
+            "row": groups,
+            "time": np.tile(times, len(bounds)),
+            "estimate": np.where(least == most, most, np.nan),
+            "least": least,
+            "most": most,
+        }
+        return with_labels(self._labels, groups, columns)
+
+    def plot(self, **options: Any) -> Any:
+        """Draw the curves, with a box where they are not determined, and return the axes. See `js.plots.curves`."""
+        return plots().curves(self, **options)
+
+    def _report(self) -> _report.Report:
+        grid = [["group", "rows", "intervals", "median"]]
+        for name, size, (start, stop, _, survival) in zip(
+            group_names(self._labels), self._sizes, self._parts, strict=True
+        ):
+            k = int(np.argmax(survival <= 0.5 + 1e-9))
+            median = _report.number(stop[k]) if start[k] == stop[k] else _report.limits_text(start[k], stop[k])
+            grid.append([name, _report.count(size), str(len(start)), median])
+        return _report.Report(
+            "Turnbull estimate", [self._formula], [grid], [f"Log-likelihood {self.log_likelihood:.2f}"]
+        )
+
+    def __repr__(self) -> str:
+        return _report.as_text(self._report())
+
+    def _repr_html_(self) -> str:
+        return _report.as_html(self._report())
+
+
+def turnbull(formula: Any, data: Any = None, *, weights: Any = None, missing: str = "drop") -> Turnbull:
+    """The nonparametric estimate of survival for each group, from any mix of exact and censored times."""
+    return Turnbull(read_groups(formula, data, missing, weights=weights))

@@ -1,0 +1,1 @@
+"""Parametric regression: the fit, its predictions and its diagnostics."""

@@ -1,0 +1,59 @@
+"""Ranks families on one data set."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._errors import ConvergenceWarning, warn
+
+from ._families import as_family
+from ._fitting import fit
+from ._result import Fit
+
+DEFAULT_FAMILIES = ("exponential", "weibull", "lognormal", "loglogistic", "gompertz", "gamma", "gengamma")
+
+
+def ranked_fits(
+    formula: Any, data: Any, families: Sequence[Any], options: dict[str, Any], keep: bool
+) -> tuple[pd.DataFrame, list[Fit]]:
+    """The table and, if they are to be kept, the fits that converged."""
+    chosen = [as_family(family) for family in ([families] if isinstance(families, str) else families)]
+    if len({family.name.startswith("discrete") for family in chosen}) != 1:
+        raise ValueError(
+            "Give one or more families, all continuous or all discrete: a density and a probability do not compare."
+        )
+    rows, errors, fits = [], [], []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for family in chosen:
+            try:
+                found = fit(formula, data, family, **options)
+            except Exception as error:  # a custom family can fail in any way
+                errors.append(error)
+                rows.append((family.name, *[np.nan] * 4, False, str(error) or repr(error)))
+                continue
+            note = found._facts.trouble or ""
+            rows.append((family.name, found.log_likelihood, found.df, found.aic, found.bic, found.converged, note))
+            fits += [found] * (keep and found.converged)
+    if len(errors) == len(chosen):
+        raise errors[0]
+    for message, category in dict.fromkeys(
+        (str(w.message), w.category) for w in caught if w.category is not ConvergenceWarning
+    ):
+        warn(message, category)
+    table = pd.DataFrame(rows, columns=["family", "log_likelihood", "df", "aic", "bic", "converged", "note"])
+    for position, name in ((5, "aic"), (6, "bic")):
+        table.insert(position, f"delta_{name}", table[name] - table[name][table["converged"]].min())
+    return table.sort_values(["converged", "aic"], ascending=[False, True], ignore_index=True), fits
+
+
+def compare(formula: Any, data: Any = None, families: Sequence[Any] = DEFAULT_FAMILIES, **options: Any) -> pd.DataFrame:
+    """Fit each family and rank them by AIC. `options` are those of `js.fit`.
+
+    A family that fails or does not converge goes last, with the reason in `note`. The table has the columns
+    `family`, `log_likelihood`, `df`, `aic`, `bic`, `delta_aic`, `delta_bic`, `converged` and `note`.
+    """
+    return ranked_fits(formula, data, families, options, keep=False)[0]

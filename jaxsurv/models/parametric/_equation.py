@@ -1,0 +1,62 @@
+"""A fitted parametric model as predictions need it: no training rows, only what maps a new row to a distribution."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.estimation._basis import Basis, stacked
+from jaxsurv.estimation._parametrisation import Structure
+from jaxsurv.frames._encoder import Encoder, NewRows
+
+
+@dataclass
+class Model:
+    structure: Structure
+    encoder: Encoder
+    bases: tuple[Basis, ...]
+    offset_centre: float
+    z: np.ndarray
+    covariance: np.ndarray  # of z
+
+    @property
+    def slots(self) -> int:
+        return len(self.structure.slots)
+
+    @property
+    def slopes(self) -> list[slice]:
+        ends = self.slots + np.cumsum([0, *(len(basis.centre) for basis in self.bases)])
+        return [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
+
+    def blocks(self, new: NewRows, rows: int) -> Iterator[tuple[slice, list[np.ndarray], Any]]:
+        """The complete rows, a few at a time: their span, their internal designs and their offsets."""
+        for start in range(0, new.count, rows):
+            part = slice(start, min(start + rows, new.count))
+            designs = [
+                basis.apply(stacked(x, new.count, part)) for basis, x in zip(self.bases, new.designs, strict=True)
+            ]
+            yield part, designs, 0.0 if new.offset is None else new.offset[part] - self.offset_centre
+
+    def shifts(self, z: np.ndarray, designs: list[np.ndarray], offset: Any) -> np.ndarray:
+        shifts = np.array([z[own] @ x for own, x in zip(self.slopes, designs, strict=True)])
+        shifts[0] += offset
+        return shifts
+
+    def variance(self, gradient: np.ndarray, designs: list[np.ndarray]) -> np.ndarray:
+        """By the delta method, from derivatives in the slots of shape (slots, rows, times)."""
+        slots, matrix = self.slots, self.covariance
+        variance = np.einsum("srt,srt->rt", gradient, np.tensordot(matrix[:slots, :slots], gradient, 1))
+        parts = list(zip(self.structure.targets, self.slopes, designs, strict=True))
+        for target, own, x in parts:
+            through = 2 * np.einsum("sr,srt->rt", matrix[:slots, own] @ x, gradient)
+            for other_target, other, other_x in parts:
+                through += np.einsum("pr,pr->r", matrix[other, own] @ x, other_x)[:, None] * gradient[other_target]
+            variance += through * gradient[target]
+        return np.maximum(variance, 0)
+
+    def summed_gradient(self, gradient: np.ndarray, designs: list[np.ndarray]) -> np.ndarray:
+        """The derivatives in z of the sum over rows, as (entries, times)."""
+        return np.vstack(
+            [gradient.sum(axis=1), *(x @ gradient[s] for s, x in zip(self.structure.targets, designs, strict=True))]
+        )

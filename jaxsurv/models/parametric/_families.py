@@ -1,0 +1,246 @@
+"""What `family=` accepts: names, classes, instances, and families that take their knots or times from the data."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsurv._errors import DataError, listed
+from jaxsurv.distributions._base import Distribution
+from jaxsurv.distributions._starts import Links
+from jaxsurv.distributions.families._discrete import Discrete
+from jaxsurv.distributions.families._exponential import Exponential
+from jaxsurv.distributions.families._gamma import Gamma
+from jaxsurv.distributions.families._genf import GenF, GenFOrig
+from jaxsurv.distributions.families._gengamma import GenGamma, GenGammaOrig
+from jaxsurv.distributions.families._gompertz import Gompertz
+from jaxsurv.distributions.families._loglogistic import LogLogistic
+from jaxsurv.distributions.families._lognormal import LogNormal
+from jaxsurv.distributions.families._piecewise import PiecewiseExponential, checked_breaks, increasing_numbers
+from jaxsurv.distributions.families._real_line import ExtremeValue, Logistic, Normal
+from jaxsurv.distributions.families._royston_parmar import RoystonParmar, checked_scale
+from jaxsurv.distributions.families._truncated_normal import TruncatedNormal
+from jaxsurv.distributions.families._weibull import Weibull
+from jaxsurv.distributions.wrappers._cure import MixtureCure, NonMixtureCure
+from jaxsurv.estimation._rows import Source, has_failed, representative_times
+from jaxsurv.estimation._sandwich import are_counts
+
+NAMED: dict[str, type[Distribution]] = {
+    "exponential": Exponential,
+    "weibull": Weibull,
+    "lognormal": LogNormal,
+    "loglogistic": LogLogistic,
+    "gompertz": Gompertz,
+    "gamma": Gamma,
+    "gengamma": GenGamma,
+    "gengamma.orig": GenGammaOrig,
+    "genf": GenF,
+    "genf.orig": GenFOrig,
+    "truncated_normal": TruncatedNormal,
+    "extreme_value": ExtremeValue,
+    "logistic": Logistic,
+    "normal": Normal,
+}
+_ALIASES = {"exp": "exponential", "lnorm": "lognormal", "llogis": "loglogistic"}
+_MOST_DISCRETE_TIMES = 400
+
+
+class Family:
+    """A family that is ready to meet the data."""
+
+    name: str
+    lifetimes = True  # negative times are errors
+    start: Links | None = None
+
+    def instance(self, source: Source) -> Distribution:
+        """A member, with placeholders for its parameters."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+class _Given(Family):
+    def __init__(self, member: Distribution, is_start: bool) -> None:
+        self.member, self.lifetimes = member, member._origin == 0 or not member._continuous
+        self.name = next((name for name, cls in NAMED.items() if cls is type(member)), type(member).__name__)
+        if member._batch_shape():
+            raise ValueError("A distribution given as the family must have one value for each parameter")
+        if is_start:
+            self.start = {
+                p.name: p.link.apply(np.asarray(getattr(owner, p.name), float)) for owner, p in member._walk()
+            }
+
+    def instance(self, source: Source) -> Distribution:
+        return self.member
+
+
+def as_family(family: Any) -> Family:
+    if isinstance(family, Family):
+        return family
+    if isinstance(family, Distribution):
+        return _Given(family, is_start=True)
+    if isinstance(family, str):
+        name = _ALIASES.get(family.lower(), family.lower())
+        if name not in NAMED:
+            raise ValueError(
+                f"There is no family {family!r}. Choose from {', '.join(NAMED)}, or pass a class of your own."
+            )
+        family = NAMED[name]
+    if not (isinstance(family, type) and issubclass(family, Distribution)):
+        raise TypeError(
+            f"family must be a name, a subclass of js.Distribution, or a call such as js.spline(); got {family!r}"
+        )
+    try:
+        return _Given(family(**{parameter.name: 0.5 for parameter in family._parameters}), is_start=False)
+    except (TypeError, ValueError) as error:
+        if not family._defined:
+            raise
+        raise TypeError(
+            f"Cannot fit the class {family.__name__} ({error}). Annotate each parameter as js.Positive, js.Real or "
+            "js.Probability and give other fields defaults, or pass an instance, whose values are then the start."
+        ) from None
+
+
+@dataclass(frozen=True, repr=False)
+class _Piecewise(Family):
+    breaks: tuple[float, ...]
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"piecewise({len(self.breaks) + 1} piece{'s' if self.breaks else ''})"
+
+    def instance(self, source: Source) -> Distribution:
+        return PiecewiseExponential(np.ones(len(self.breaks) + 1), self.breaks)
+
+
+def piecewise(breaks: Any) -> Family:
+    """The piecewise exponential family, whose hazard changes at `breaks`. Covariates act as proportional hazards."""
+    return _Piecewise(checked_breaks(breaks))
+
+
+class _Failures(NamedTuple):
+    time: np.ndarray
+    weight: np.ndarray | None
+
+
+def _failures(source: Source, time_of: Any) -> _Failures:
+    parts = []
+    for rows in source.batches():
+        failed = has_failed(rows.y)
+        parts.append((time_of(rows.y)[failed], None if rows.weight is None else rows.weight[failed]))
+    parts = [part for own in source.gather(parts) for part in own]
+    weight = None if parts[0][1] is None else np.concatenate([part[1] for part in parts])
+    return _Failures(np.concatenate([part[0] for part in parts]), weight)
+
+
+@dataclass(frozen=True, repr=False)
+class _Discrete(Family):
+    link: str
+    times: tuple[float, ...] | None
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"discrete({self.link})"
+
+    def instance(self, source: Source) -> Distribution:
+        times: Any = self.times
+        if times is None:
+            times = np.unique(
+                _failures(source, lambda y: y.time if y.upper is None else np.where(y.event, y.time, y.upper)).time
+            )
+            if len(times) > _MOST_DISCRETE_TIMES:
+                raise DataError(
+                    f"Events fall at {len(times):,} distinct times. Group them into periods for a discrete-time model."
+                )
+        elif len(strays := np.setdiff1d(_failures(source, lambda y: np.where(y.event, y.time, times[0])).time, times)):
+            raise DataError(f"There are events at {listed(strays)}, which are not among the family's times.")
+        return Discrete(np.full(len(times), 0.5), times, self.link)
+
+
+def discrete(link: str = "logit", times: Any = None) -> Family:
+    """The discrete-time family, with one hazard for each of `times`: by default, the distinct event times.
+
+    With 'logit', coefficients are log odds ratios of failing in a period; with 'cloglog', log hazard ratios.
+    """
+    if link not in ("logit", "cloglog"):
+        raise ValueError(f"link must be 'logit' or 'cloglog', got {link!r}")
+    return _Discrete(link, None if times is None else increasing_numbers(times, "times"))
+
+
+def _quantiles(values: np.ndarray, weight: np.ndarray | None, p: np.ndarray) -> np.ndarray:
+    """R's default quantiles, of the values repeated by their weights."""
+    if weight is None:
+        return np.quantile(values, p, overwrite_input=True)
+    order = np.argsort(values)
+    ends = np.cumsum(weight[order] / (1 if are_counts(weight) else weight.mean()))
+    rank = (ends[-1] - 1) * p
+    low, high = (
+        values[order][np.minimum(np.searchsorted(ends, np.floor(rank) + k, "right"), len(ends) - 1)] for k in (0, 1)
+    )
+    return np.where(p == 0, values.min(), np.where(p == 1, values.max(), low + (high - low) * (rank % 1)))
+
+
+@dataclass(frozen=True, repr=False)
+class _Spline(Family):
+    knots: int | tuple[float, ...]
+    scale: str
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        count = self.knots if isinstance(self.knots, int) else len(self.knots)
+        return f"spline({count} knot{'' if count == 1 else 's'}, {self.scale})"
+
+    def instance(self, source: Source) -> Distribution:
+        time, weight = _failures(source, representative_times)
+        if not time.all():
+            # An event at time 0 is refused by the caller, who knows its row.
+            return RoystonParmar(np.zeros(2), (0.0, 1.0), self.scale)
+        count = self.knots if isinstance(self.knots, int) else 0
+        knots = _quantiles(np.log(time, out=time), weight, np.linspace(0, 1, count + 2))
+        if not isinstance(self.knots, int):
+            if self.knots and not (knots[0] < self.knots[0] and self.knots[-1] < knots[1]):
+                raise DataError(
+                    f"Knots are log times, and must lie between those of the extreme events, "
+                    f"{knots[0]:.4g} and {knots[1]:.4g}."
+                )
+            knots = np.r_[knots[0], self.knots, knots[1]]
+        if len(knots) == 2 and knots[0] == knots[1]:
+            knots[1] += 1  # with no interior knot the spline is a line, and the boundary knots play no part
+        if np.any(np.diff(knots) <= 0):
+            raise DataError(
+                f"There are too few distinct event times for {count} knots. Use fewer, or give their positions."
+            )
+        return RoystonParmar(np.zeros(len(knots)), knots, self.scale)
+
+
+def spline(knots: Any = 2, scale: str = "hazard") -> Family:
+    """The Royston–Parmar family: a natural cubic spline in log time. See `RoystonParmar`.
+
+    `knots` is the number of interior knots, at equally spaced quantiles of the log event times, or their positions
+    in log time. The boundary knots are the extreme event times. `ancillary={"gamma1": "x"}` lets the effect
+    of x vary with time.
+    """
+    if np.ndim(knots) == 0 and not (isinstance(knots, Integral) and int(knots) >= 0):
+        raise ValueError(f"knots must be a count or a list of log times, got {knots!r}")
+    return _Spline(int(knots) if np.ndim(knots) == 0 else increasing_numbers(knots, "knots"), checked_scale(scale))
+
+
+class _Cure(Family):
+    def __init__(self, wrapper: Any, name: str, family: Any) -> None:
+        self.wrapper, self.family = wrapper, as_family(family)
+        self.name, self.lifetimes = f"{name}({self.family.name})", self.family.lifetimes
+
+    def instance(self, source: Source) -> Distribution:
+        return self.wrapper(self.family.instance(source), 0.5)
+
+
+def mixture_cure(family: Any) -> Family:
+    """`MixtureCure` on any family. The formula's covariates act on the log odds of cure, `ancillary` on the rest."""
+    return _Cure(MixtureCure, "mixture_cure", family)
+
+
+def nonmixture_cure(family: Any) -> Family:
+    """`NonMixtureCure` on any family. The formula's covariates act on the log odds of cure, `ancillary` on the rest."""
+    return _Cure(NonMixtureCure, "nonmixture_cure", family)

@@ -1,0 +1,124 @@
+"""Checks of a fitted family that its likelihood cannot make."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurv._errors import DataWarning, warn
+from jaxsurv.distributions._shapes import member_of
+from jaxsurv.distributions.families._royston_parmar import RoystonParmar, spline_basis
+from jaxsurv.estimation._basis import stacked
+from jaxsurv.estimation._rows import Rows, representative_times
+from jaxsurv.frames._encoder import NewRows
+from jaxsurv.numerics._autodiff import derivative
+
+from ._equation import Model
+
+
+def _warn_of_negative_hazard(spline: RoystonParmar) -> None:
+    x, gamma = np.linspace(spline.knots[0], spline.knots[-1], 200), np.atleast_2d(spline.coefficients)[:, 1:]
+    falls = (gamma @ np.array([np.ones_like(x), *spline_basis(x, spline.knots)[1]])).min(axis=0) < 0
+    if falls.any():
+        warn(
+            f"The fitted hazard goes negative between times {np.exp(x[falls][0]):.3g} and {np.exp(x[falls][-1]):.3g}, "
+            "so survival rises there. Use fewer knots, or fewer time-varying terms.",
+            DataWarning,
+        )
+
+
+def _first_member(d: Any) -> Any:
+    return member_of(d, (0,) * len(d._batch_shape()))
+
+
+@jax.jit
+def _both_hazards(d: Any, t: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jax.numpy.exp(d._log_hazard(t)), -derivative(d._log_survival, t)
+
+
+def _require_one_hazard(d: Any, sample: Rows) -> None:
+    """A slip in one of a user's two formulas would give estimates for no distribution at all."""
+    times = representative_times(sample.y)
+    # Off the data's own times, where a hazard may jump.
+    times = np.quantile(times[times > 0], [0.1, 0.3, 0.5, 0.7, 0.9]) * 0.9973 if times.max() > 0 else np.ones(5)
+    one = _first_member(d)
+    stated, implied = jax.device_get(_both_hazards(*jax.device_put((one, times))))
+    if (differ := np.abs(stated - implied) > 1e-4 * np.abs(stated) + 1e-12 / times).any():
+        raise ValueError(
+            f"{type(d).__name__}'s log_hazard and log_survival disagree: for {one} at t = {times[differ][0]:.4g} "
+            f"they give the hazards {stated[differ][0]:.6g} and {implied[differ][0]:.6g}. Mend one, or define only one."
+        )
+
+
+@jax.jit
+def _earliest_log_survivals(d: Any) -> jax.Array:
+    return d._log_survival(jax.numpy.array([1e-100, 1e-70]))
+
+
+def _warn_of_mass_at_zero(d: Any) -> None:
+    earliest, later = jax.device_get(_earliest_log_survivals(jax.device_put(_first_member(d))))
+    if np.isfinite(earliest) and abs(earliest) > 1e-6 and np.isclose(earliest, later, 1e-6, 0):
+        warn(
+            f"{type(d).__name__}'s survival starts at {np.exp(earliest):.4g}, not at 1. For a lifetime, "
+            "log_survival must tend to 0 as t does.",
+            DataWarning,
+        )
+
+
+@jax.jit
+def _spans_one_by_one(d: Any, start: jax.Array, stop: jax.Array) -> jax.Array:
+    return jax.lax.map(lambda ends: d._span(*ends)[0], (start, stop))
+
+
+def _warn_of_missed_hazard(d: Any, sample: Rows) -> None:
+    """Quadrature over a long span can step over a short burst, which the sum over many short spans finds."""
+    edges = np.linspace(0, representative_times(sample.y).max(), 513)
+    ends = np.r_[edges[:-1], np.zeros(32)], np.r_[edges[1:], edges[16::16]]
+    found = -jax.device_get(_spans_one_by_one(*jax.device_put((_first_member(d), *ends))))
+    summed, direct = np.cumsum(found[:512])[15::16], found[512:]
+    if (missed := np.abs(summed - direct) > 1e-3 * summed).any():
+        warn(
+            f"{type(d).__name__}'s hazard has a jump or a burst that integration can miss, so this fit and its "
+            f"predictions may be wrong: H({edges[16::16][missed][0]:.4g}) comes out as {direct[missed][0]:.4g}, not "
+            f"{summed[missed][0]:.4g}. Give the family hazard_jumps() or log_survival().",
+            DataWarning,
+        )
+
+
+def _members(model: Model, shifts: np.ndarray) -> list[Any]:
+    d = model.structure.build(model.z[: model.slots], list(shifts))
+    return list(dict.fromkeys(owner for owner, _ in d._walk()))
+
+
+def check_new_rows(model: Model, new: NewRows) -> None:
+    """With time-varying terms, a spline that rises for every fitted row may still fall for a new one."""
+    if len(model.bases) == 1 or not any(isinstance(d, RoystonParmar) for d, _ in model.structure.family._walk()):
+        return
+    extremes = []
+    for _, designs, offset in model.blocks(new, 2**16):
+        shifts = model.shifts(model.z, designs, offset)
+        spread = np.arange(0, shifts.shape[1], max(new.count // 1024, 1))
+        extremes.append(shifts[:, np.r_[shifts.argmin(axis=1), shifts.argmax(axis=1), spread]])
+    for member in _members(model, np.hstack(extremes)) if extremes else ():
+        if isinstance(member, RoystonParmar):
+            _warn_of_negative_hazard(member)
+
+
+def check_family(model: Model, sample: Rows) -> None:
+    is_sound = lambda d: d._is_built_in and not isinstance(d, RoystonParmar)
+    if all(is_sound(owner) for owner, _ in model.structure.family._walk()):
+        return
+    rows = sample.take(slice(None, None, max(sample.size // 4096, 1)))
+    designs = [basis.apply(stacked(x, rows.size)) for basis, x in zip(model.bases, rows.designs, strict=True)]
+    for member in _members(model, model.shifts(model.z, designs, 0.0)):
+        if isinstance(member, RoystonParmar):
+            _warn_of_negative_hazard(member)
+        elif member._is_built_in or not member._continuous:
+            continue
+        elif member._defined == {"log_hazard"}:
+            _warn_of_missed_hazard(member, sample)
+        else:
+            if "log_hazard" in member._defined:
+                _require_one_hazard(member, rows)
+            if member._origin == 0:
+                _warn_of_mass_at_zero(member)

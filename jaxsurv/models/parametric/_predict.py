@@ -1,0 +1,180 @@
+"""Predictions of a parametric model, with delta-method intervals, in blocks."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxsurv._errors import DataWarning, rows_text, warn
+from jaxsurv.estimation import _elements
+from jaxsurv.models.results._intervals import (
+    critical_value,
+    log_limits,
+    plain_limits,
+    restricted_mean_limits,
+    survival_columns,
+)
+from jaxsurv.models.results._query import QUANTITIES, Query, check_quantity, read_query
+
+from ._equation import Model
+from ._family_checks import check_new_rows
+
+_ELEMENTS_A_BLOCK = 2**17
+# The distribution's method behind each quantity, and the function that turns its value into the quantity.
+_METHODS: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "survival": ("log_survival", jnp.negative),  # as the cumulative hazard, which keeps its digits in both tails
+    "cumulative_hazard": ("log_survival", jnp.negative),
+    "hazard": ("log_hazard", jnp.exp),
+    "log_hazard": ("log_hazard", jnp.positive),
+    "density": ("log_prob", jnp.exp),
+    "quantile": ("quantile", jnp.positive),
+    "median": ("quantile", jnp.positive),
+    "mean": ("mean", jnp.positive),
+    "restricted_mean": ("restricted_mean", jnp.positive),
+    "mean_residual_life": ("mean_residual_life", jnp.positive),
+}
+
+
+class _Method(tuple[str, Callable[[Any], Any], bool]):
+    """Hashable by value, so programs are shared. Away from the edges it skips their guards, to compile faster."""
+
+    def __call__(self, d: Any, argument: Any) -> Any:
+        name, finish, inside = self
+        method = getattr(d, f"_{name}" if inside else name)
+        return finish(method() if name == "mean" else method(argument))
+
+
+def _user_quantity(function: Callable[..., Any], takes_time: bool) -> Callable[..., Any]:
+    def quantity(d: Any, t: Any) -> Any:
+        value = jnp.asarray(function(d, t) if takes_time else function(d), float)
+        if value.shape:
+            raise ValueError(
+                f"A function to predict must return one number for one row, not shape {value.shape}. Use times=."
+            )
+        return value
+
+    return quantity
+
+
+class Evaluator:
+    """One quantity of a model at given arguments, for any rows and any internal coefficients."""
+
+    def __init__(
+        self, model: Model, quantity: Any, arguments: np.ndarray, rows: int, derivatives: bool, takes_time: bool = True
+    ) -> None:
+        self.model, self.width, structure = model, arguments.shape[1], model.structure
+        if callable(quantity):
+            # Never cached: a closure may have changed since the last call.
+            self._program = _elements.element_program(
+                structure, _user_quantity(quantity, takes_time), derivatives, True
+            )
+        else:
+            low, high = (0, 1) if _METHODS[quantity][0] == "quantile" else (structure.family._origin, np.inf)
+            inside = bool(np.all(~(arguments <= low) & ~(arguments >= high)))
+            self._program = _elements.shared_element_program(
+                structure, _Method((*_METHODS[quantity], inside)), derivatives
+            )
+        self._block = _elements.block_size(structure, rows * self.width, callable(quantity) or "mean" in quantity)
+        self.rows_a_block = max(_ELEMENTS_A_BLOCK * 4 // max(model.slots, 4) // max(self.width, 1), 1)
+
+    def __call__(
+        self, z: np.ndarray, designs: list[np.ndarray], offset: Any, arguments: np.ndarray, given: Any = None
+    ) -> np.ndarray:
+        """The value, then any derivatives in the slots, as (1 + slots, rows, arguments a row)."""
+        shifts = self.model.shifts(z, designs, offset)
+        rows = shifts.shape[1]
+        flat = np.broadcast_to(arguments, (rows, self.width)).reshape(-1)
+        given = None if given is None else np.repeat(given, self.width)
+        found = _elements.evaluate(
+            self._program, self._block, z[: self.model.slots], np.repeat(shifts, self.width, 1), flat, given
+        )
+        return found.reshape(-1, rows, self.width)
+
+
+def _blocks(evaluator: Evaluator, query: Query) -> Iterator[tuple[slice, list[np.ndarray], Any, np.ndarray, Any]]:
+    arguments, given = query.for_complete(query.arguments), query.for_complete(query.given)
+    for part, designs, offset in evaluator.model.blocks(query.new, evaluator.rows_a_block) if evaluator.width else ():
+        yield (
+            part,
+            designs,
+            offset,
+            arguments if len(arguments) == 1 else arguments[part],
+            None if given is None else given[part],
+        )
+
+
+def _with_limits(
+    quantity: Any, value: np.ndarray, se: np.ndarray, z: float, argument: Any, floor: Any
+) -> tuple[Any, ...]:
+    """`floor` is the least possible lifetime, or None if there is none."""
+    if quantity in ("survival", "cumulative_hazard"):
+        se = np.where(value == 0, 0.0, se)  # the derivatives of an empty span cancel only to round-off
+    if quantity == "survival":
+        se = np.where(value == np.inf, 0.0, se)
+        return survival_columns(value, se, z)
+    se = np.where(np.isfinite(value), np.where(value == 0, np.nan_to_num(se), se), np.nan)
+    if quantity in ("hazard", "cumulative_hazard", "density", "mean_residual_life"):
+        return value, se, *log_limits(value, se, z)
+    if callable(quantity) or floor is None:
+        return value, se, *plain_limits(value, se, z)
+    if quantity == "restricted_mean":
+        return value, se, *restricted_mean_limits(value, se, z, floor, argument)
+    return value, se, *log_limits(value, se, z, floor)
+
+
+def _prepare(
+    model: Model, new: Any, quantity: Any, times: Any, p: Any, given: Any, derivatives: bool
+) -> tuple[Query, Evaluator]:
+    if not callable(quantity):
+        check_quantity(quantity, QUANTITIES)
+    query = read_query(model.encoder, new, quantity, times, p, given)
+    check_new_rows(model, query.new)
+    return query, Evaluator(model, quantity, query.arguments, query.new.count, derivatives, times is not None)
+
+
+def predict(model: Model, new: Any, quantity: Any, times: Any, p: Any, given: Any, level: float | None) -> pd.DataFrame:
+    z = None if level is None else critical_value(level)
+    query, evaluator = _prepare(model, new, quantity, times, p, given, z is not None)
+    names = ["estimate"] if z is None else ["estimate", "se", "lower", "upper"]
+    columns = {name: np.empty((query.new.count, evaluator.width)) for name in names}
+    family = model.structure.family
+    least = None if family._origin and family._continuous else 0.0
+    for part, designs, offset, arguments, survived in _blocks(evaluator, query):
+        found = evaluator(model.z, designs, offset, arguments, survived)
+        value, results = found[0] + 0.0, ()  # type: np.ndarray, tuple[Any, ...]
+        with np.errstate(all="ignore"):
+            if z is None:
+                results = (np.exp(-value) if quantity == "survival" else value,)
+            else:
+                se = np.sqrt(model.variance(found[1:], designs))
+                if not family._continuous and quantity in ("quantile", "median"):
+                    se[:] = np.nan  # a step function has no useful derivative; the bootstrap gives its limits
+                floor = least if survived is None else survived[:, None]
+                results = _with_limits(quantity, value, se, z, arguments, floor)
+        for name, values in zip(names, results, strict=True):
+            columns[name][part] = values
+    if len(failed := np.flatnonzero(np.isnan(columns["estimate"]).any(axis=1))):
+        rows = rows_text(failed if query.new.complete is None else query.new.complete[failed])
+        warn(
+            f"The prediction is NaN in {rows}: the hazard is negative or undefined there, or an integral failed.",
+            DataWarning,
+        )
+    return query.frame(columns)
+
+
+def point_predictor(
+    model: Model, new: Any, quantity: Any, times: Any, p: Any, given: Any
+) -> tuple[Query, Callable[..., np.ndarray]]:
+    """The prediction as a function of the internal coefficients."""
+    query, evaluator = _prepare(model, new, quantity, times, p, given, False)
+    blocks = list(_blocks(evaluator, query))
+
+    def at(z: np.ndarray, _: Any = None) -> np.ndarray:
+        value = np.concatenate(
+            [evaluator(z, *block[1:])[0] for block in blocks] or [np.zeros((query.new.count, evaluator.width))]
+        )
+        return np.exp(-value) if quantity == "survival" else value
+
+    return query, at

@@ -1,0 +1,130 @@
+"""Predictions averaged over a cohort, a block of rows at a time."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._errors import DataError
+from jaxsurv.frames._scan import Scan
+from jaxsurv.frames._table import Table, as_numbers
+from jaxsurv.likelihood._surv import refuse
+from jaxsurv.models.results._intervals import (
+    critical_value,
+    log_limits,
+    plain_limits,
+    restricted_mean_limits,
+    survival_columns,
+)
+from jaxsurv.models.results._query import check_quantity, numbers
+
+from ._equation import Model
+from ._predict import Evaluator
+
+_ROWS_A_SLICE = 2**18
+
+
+class Standardisation:
+    """The standardised curves, and their contrasts, as a function of the internal coefficients."""
+
+    def __init__(
+        self, model: Model, data: Any, quantity: str, times: Any, at: Any, contrast: str | None, weights: str | None
+    ) -> None:
+        check_quantity(quantity, ("survival", "restricted_mean", "hazard"))
+        if times is None or np.ndim(times) > 1:
+            raise TypeError("standardise needs a list of times=.")
+        at = {name: [values] if np.ndim(values) == 0 else list(values) for name, values in (at or {}).items()}
+        if unused := [name for name in at if name not in model.encoder.columns]:
+            raise DataError(
+                f"{unused[0]!r} is not a variable of the model, whose variables are {model.encoder.columns}."
+            )
+        self.settings = [dict(zip(at, values, strict=True)) for values in itertools.product(*at.values())]
+        if contrast not in (None, "difference", "ratio") or (contrast and len(self.settings) < 2):
+            raise ValueError("contrast must be 'difference' or 'ratio', with at least two settings in at=.")
+        self.model, self.data, self.quantity, self.contrast, self.weights = model, data, quantity, contrast, weights
+        self.times = np.atleast_2d(numbers(times, "times"))
+
+    def _tables(self) -> Any:
+        needed = [name for name in self.model.encoder.columns if name not in self.settings[0]]
+        needed += [self.weights] if self.weights else []
+        if isinstance(self.data, Scan):
+            return (table for _, table in self.data._tables(needed or self.data.columns[:1]))
+        return Table(self.data).slices(needed, _ROWS_A_SLICE)
+
+    def _totals(self, zs: np.ndarray, derivatives: bool) -> np.ndarray:
+        """Weighted means of shape (coefficient sets, settings, parts, value and derivatives in z, times)."""
+        model, parts = self.model, ("density", "survival") if self.quantity == "hazard" else (self.quantity,)
+        totals = np.zeros((len(zs), len(self.settings), len(parts), 1 + derivatives * zs.shape[1], self.times.shape[1]))
+        weight_sums = np.zeros(len(self.settings))
+        for table, (k, setting) in ((table, each) for table in self._tables() for each in enumerate(self.settings)):
+            new = model.encoder.new_rows(
+                table, (self.weights,) if self.weights else (), setting, "are left out of the mean" if k == 0 else None
+            )
+            weight = as_numbers(new.columns[self.weights], self.weights) if self.weights else np.ones(new.count)
+            refuse(
+                ~np.isfinite(weight) | (weight < 0),
+                f"{self.weights!r} is negative or infinite in {{rows}}.",
+                new.complete,
+            )
+            weight_sums[k] += weight.sum()
+            for j, part in enumerate(parts):
+                evaluator = Evaluator(model, part, self.times, new.count, derivatives)
+                for (rows, designs, offset), (b, z) in (
+                    (x, y) for x in model.blocks(new, evaluator.rows_a_block) for y in enumerate(zs)
+                ):
+                    found = evaluator(z, designs, offset, self.times)
+                    if part == "survival":
+                        survival = np.exp(-found[:1])
+                        found = np.concatenate([survival, np.where(survival > 0, -survival * found[1:], 0)])
+                    found = found * weight[rows, None]
+                    totals[b, k, j, 0] += found[0].sum(axis=0)
+                    if derivatives:
+                        totals[b, k, j, 1:] += model.summed_gradient(found[1:], designs)
+        if not weight_sums.all():
+            raise DataError("There are no complete rows to average over.")
+        return totals / weight_sums[:, None, None, None]
+
+    def curves(self, zs: np.ndarray, derivatives: bool) -> np.ndarray:
+        """Of shape (coefficient sets, curves, value and derivatives in z, times)."""
+
+        def quotient(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+            value = top[..., :1, :] / bottom[..., :1, :]
+            return np.concatenate([value, (top[..., 1:, :] - value * bottom[..., 1:, :]) / bottom[..., :1, :]], axis=-2)
+
+        totals = self._totals(zs, derivatives)
+        with np.errstate(all="ignore"):
+            curves = quotient(totals[:, :, 0], totals[:, :, 1]) if self.quantity == "hazard" else totals[:, :, 0]
+            if self.contrast == "ratio":
+                return quotient(curves[:, 1:], curves[:, :1])
+        return curves[:, 1:] - curves[:, :1] if self.contrast else curves
+
+    def frame(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        settings = self.settings[1:] if self.contrast else self.settings
+        labels = pd.DataFrame([setting for setting in settings for _ in self.times[0]])
+        values = {"time": np.tile(self.times[0], len(settings))} | {name: v.reshape(-1) for name, v in columns.items()}
+        return pd.concat([labels, pd.DataFrame(values)], axis=1)
+
+
+def standardise(
+    model: Model, data: Any, quantity: str, times: Any, at: Any, contrast: Any, weights: Any, level: float | None
+) -> pd.DataFrame:
+    z = None if level is None else critical_value(level)
+    job = Standardisation(model, data, quantity, times, at, contrast, weights)
+    found = job.curves(model.z[None], z is not None)[0]
+    value = found[:, 0]
+    if z is None:
+        return job.frame({"estimate": value})
+    with np.errstate(all="ignore"):
+        se = np.sqrt(np.maximum(np.einsum("kit,ij,kjt->kt", found[:, 1:], model.covariance, found[:, 1:]), 0))
+        if contrast == "difference" or (
+            not contrast and quantity == "restricted_mean" and model.structure.family._origin
+        ):
+            limits = plain_limits(value, se, z)
+        elif contrast or quantity == "hazard":
+            limits = log_limits(value, se, z)
+        elif quantity == "survival":
+            limits = survival_columns(-np.log(np.minimum(value, 1)), np.where(se > 0, se / value, 0), z)[2:]
+        else:
+            limits = restricted_mean_limits(value, se, z, 0.0, job.times)
+    return job.frame({"estimate": value, "se": se, "lower": limits[0], "upper": limits[1]})

@@ -1,0 +1,100 @@
+"""`fit_groups`: one model for each of many groups."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv._errors import ConvergenceWarning, listed, warn
+from jaxsurv.estimation._devices import Placement
+from jaxsurv.estimation._groups import solve_groups
+from jaxsurv.estimation._newton import State, Status, covariance
+from jaxsurv.estimation._packed_rows import Cohort
+from jaxsurv.estimation._regression import solve
+from jaxsurv.estimation._rows import InMemory, has_failed
+from jaxsurv.frames._encoder import Encoder
+from jaxsurv.frames._request import label_codes, read
+from jaxsurv.models.parametric._families import as_family
+from jaxsurv.models.parametric._specification import checked_ancillary, checked_penalty, set_up
+from jaxsurv.models.results._intervals import critical_value, plain_limits
+from jaxsurv.models.results._progress import Progress
+
+
+def fit_groups(
+    formula: Any,
+    data: Any = None,
+    by: Any = None,
+    family: Any = "weibull",
+    *,
+    effect: str | None = None,
+    ancillary: dict[str, str] | None = None,
+    weights: Any = None,
+    fixed: dict[Any, float] | None = None,
+    offset: Any = None,
+    penalty: float = 0.0,
+    background_hazard: Any = None,
+    missing: str = "drop",
+    level: float = 0.95,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Fit the model separately to each group of the column or columns `by`. Options mean what they do in `js.fit`.
+
+    The table has a row for each group and coefficient: the `by` columns, `parameter`, `term`, `coef`, `se`, `lower`,
+    `upper`, `converged`, `log_likelihood`, `n_obs` and `n_events`. A group with no proper maximum has NaN estimates.
+    Levels and knots come from all the data, so that coefficients mean the same in every group.
+    """
+    if by is None:
+        raise TypeError("fit_groups needs by=, the column that names each row's group.")
+    family, ancillary, z_level = as_family(family), checked_ancillary(ancillary, effect), critical_value(level)
+    options = {"by": by, "weights": weights, "offset": offset, "background_hazard": background_hazard}
+    request, complete, _ = read(formula, data, missing, family.lifetimes, tuple(ancillary.values()), **options)
+    encoder, rows = Encoder.learn(request, complete)
+    codes, groups = label_codes(complete.options["by"])
+    source, placement, states = InMemory(rows, complete.positions), Placement.of(), []
+    n_obs, n_events = np.bincount(codes, rows.weights), np.bincount(codes, rows.weights * has_failed(rows.y))
+
+    with jax.enable_x64(True), Progress("Groups", len(groups), progress) as bar, np.errstate(all="ignore"):
+        setup = set_up(family, source, encoder, effect, ancillary, fixed, checked_penalty(penalty), placement)
+        sample = Cohort.of_rows(source.sample, setup.problem.packing, placement)
+        problem, pooled, _ = solve(setup.problem, sample, source.sample, source.sample.size, False, family.start)
+        for part in solve_groups(problem, rows, codes, pooled.x):
+            states.append(part)
+            bar.advance(len(part.x))
+        state = State(*map(np.concatenate, zip(*states, strict=True)))
+        converged, unit = state.status == Status.CONVERGED, n_obs / np.bincount(codes)
+        z = problem.coordinates.internal(state.x)
+        coef, jacobian = problem.reported_values(z), problem.coordinates.to_user
+        if problem.absorbing_times is not None:
+            jacobian = np.array([problem.report(own)[1] for own in z])
+        to_user = jacobian @ problem.coordinates.from_free
+        se = np.sqrt(np.sum((to_user @ covariance(np, state.information)) * to_user, axis=-1) / unit[:, None])
+        se[:, list(problem.held)] = 0
+        for k in np.flatnonzero(~converged):
+            if limits := problem.at_limits(State(*(field[k] for field in state))):
+                converged[k] = True
+                coef[k, list(limits)] = np.array(list(limits.values())) * np.inf
+                se[k, list(limits)] = np.nan
+        log_likelihood = np.where(converged, state.value * unit + problem.coordinates.penalty_at(z), np.nan)
+
+    if not converged.all():
+        names = groups[~converged].astype(str).agg(", ".join, axis=1)
+        warn(
+            f"{len(names):,} of {len(groups):,} groups have no proper maximum, and have NaN estimates: "
+            f"{listed(names)}.",
+            ConvergenceWarning,
+        )
+    coef, se = (np.where(converged[:, None], values[:, setup.reported], np.nan).reshape(-1) for values in (coef, se))
+    group = np.repeat(np.arange(len(groups)), len(setup.reported))
+    table = {
+        name: np.tile([setup.labels[k][part] for k in setup.reported], len(groups))
+        for part, name in enumerate(("parameter", "term"))
+    }
+    table |= {"coef": coef, "se": se, **dict(zip(("lower", "upper"), plain_limits(coef, se, z_level), strict=True))}
+    table |= {
+        "converged": converged[group],
+        "log_likelihood": log_likelihood[group],
+        "n_obs": n_obs[group],
+        "n_events": n_events[group],
+    }
+    return pd.concat([groups.iloc[group].reset_index(drop=True), pd.DataFrame(table)], axis=1)

@@ -1,0 +1,80 @@
+"""The weights of bootstrap replicates. Replicate i depends only on the seed and i."""
+
+import numpy as np
+
+from jaxsurv._errors import DataError
+from jaxsurv.estimation._sandwich import are_counts
+from jaxsurv.models.results._fitted_rows import Training
+
+
+def random_for(seed: int, stream: int) -> np.random.Generator:
+    return np.random.default_rng([seed, stream])
+
+
+class Resampler:
+    """Units are clusters, or else rows. A row with a whole-number weight is that many units."""
+
+    def __init__(
+        self, training: Training, seed: int, method: str, cluster: np.ndarray | None, strata: np.ndarray | None
+    ) -> None:
+        self.seed, self.method, self.cluster, self.weight = seed, method, cluster, training.weight
+        self.copies = training.weight if cluster is None and are_counts(training.weight) else None
+        self.units = training.size if cluster is None else int(cluster.max()) + 1
+        self.strata = strata
+        if strata is not None and cluster is not None:
+            self.strata = np.zeros(self.units, np.intp)
+            self.strata[cluster] = strata
+            if np.any(self.strata[cluster] != strata):
+                raise DataError("A cluster lies in more than one stratum, so clusters cannot be drawn within strata.")
+        # Small replicates share a generator, because making one costs more than their draws.
+        self._together = max(2**15 // self.units, 1)
+        self._last: tuple[int, np.ndarray] | None = None
+
+    def _draw(self, random: np.random.Generator, units: int, copies: np.ndarray | None) -> np.ndarray:
+        shape, total = (self._together, units), units if copies is None else int(copies.sum())
+        if self.method == "bayesian":
+            draws = random.standard_exponential(shape) if copies is None else random.standard_gamma(copies, shape)
+            return draws * (total / draws.sum(axis=1, keepdims=True))
+        if copies is not None:
+            return random.multinomial(total, copies / total, self._together).astype(float)
+        picks = random.integers(units, size=shape) + units * np.arange(self._together)[:, None]
+        return np.bincount(picks.reshape(-1), minlength=picks.size).reshape(shape).astype(float)
+
+    def _stream(self, stream: int) -> np.ndarray:
+        last = self._last
+        if last is not None and last[0] == stream:
+            return last[1]
+        random = random_for(self.seed, stream)
+        if self.strata is None:
+            counts = self._draw(random, self.units, self.copies)
+        else:
+            counts = np.empty((self._together, self.units))
+            for units in np.split(np.argsort(self.strata, kind="stable"), np.cumsum(np.bincount(self.strata))[:-1]):
+                counts[:, units] = self._draw(random, len(units), None if self.copies is None else self.copies[units])
+        self._last = (stream, counts)
+        return counts
+
+    def weights(self, replicate: int) -> np.ndarray:
+        stream, position = divmod(replicate, self._together)
+        counts = self._stream(stream)[position]
+        counts = counts if self.cluster is None else counts[self.cluster]
+        return counts if self.weight is None or self.copies is not None else counts * self.weight
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_last": None}
+
+    def acceleration(self, influence: np.ndarray) -> np.ndarray:
+        """The BCa constant of each coefficient, from each row's unweighted influence on it."""
+        copies = np.ones(self.units) if self.copies is None else self.copies
+        if self.weight is not None and self.copies is None:
+            influence = influence * self.weight[:, None]
+        if self.cluster is not None:
+            influence = np.column_stack([np.bincount(self.cluster, column, self.units) for column in influence.T])
+        strata = np.zeros(self.units, np.intp) if self.strata is None else self.strata
+        means = (
+            np.column_stack([np.bincount(strata, copies * column) for column in influence.T])
+            / np.bincount(strata, copies)[:, None]
+        )
+        influence = influence - means[strata]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.nan_to_num(copies @ influence**3 / (6 * (copies @ influence**2) ** 1.5))

@@ -1,0 +1,1 @@
+"""What every result shares: coefficient tables, intervals, queries and printing."""

@@ -1,0 +1,89 @@
+"""The reported coefficients: their names, and the way from the solver's answer to their values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxsurv._errors import listed
+from jaxsurv.estimation._coordinates import Coordinates
+from jaxsurv.estimation._newton import State, Status, covariance, unsettled_direction
+
+INTERCEPT = "Intercept"
+Label = tuple[str, str]
+
+
+@dataclass
+class Coefficients:
+    labels: list[Label]
+    values: np.ndarray
+    covariance: np.ndarray
+    links: list[str]  # the transform that makes each readable: 'log', 'logit', 'cloglog' or 'identity'
+    held: list[bool]
+
+
+def entry_labels(slots: Sequence[str], targets: Sequence[int], terms: Sequence[list[str]]) -> list[Label]:
+    """One for each entry of the internal vector."""
+    slopes = [(slots[slot], term) for slot, names in zip(targets, terms, strict=True) for term in names]
+    return [*((name, INTERCEPT) for name in slots), *slopes]
+
+
+def reported_entries(labels: list[Label], hidden: set[int]) -> np.ndarray:
+    """Grouped by parameter, each intercept before its slopes."""
+    first = {name: position for position, (name, _) in reversed(list(enumerate(labels)))}
+    return np.array(sorted(set(range(len(labels))) - hidden, key=lambda k: (first[labels[k][0]], k)), int)
+
+
+def describe(label: Label) -> str:
+    parameter, term = label
+    return parameter if term == INTERCEPT else f"{term} (on {parameter})"
+
+
+def diagnosis(
+    state: State, coordinates: Coordinates, jacobian: np.ndarray, labels: list[Label], advice: Any
+) -> str | None:
+    """Why the fit is not at a proper maximum, naming the coefficients to blame; None if it is."""
+    if state.status == Status.CONVERGED:
+        return None
+    if state.status == Status.NOT_FINITE:
+        return (
+            "The likelihood or its derivatives are not finite at the starting values. Check that the hazard is "
+            "positive at every observed time, or give starting values by passing an instance as the family."
+        )
+    to_user = jacobian @ coordinates.from_free
+    root = np.sqrt(np.abs(np.diag(state.information))) + 1e-150
+    values, vectors = np.linalg.eigh(state.information / root / root[:, None])
+    definite = (vectors * np.abs(values)) @ vectors.T * root * root[:, None]
+    with np.errstate(all="ignore"):
+        se = np.sqrt(np.einsum("ij,jk,ik->i", to_user, covariance(np, definite), to_user))
+        moves = to_user @ unsettled_direction(state)
+        blame = np.nan_to_num(np.abs(moves) / se)
+    culprits = [k for k in np.argsort(-blame, kind="stable") if blame[k] >= 0.3 * blame.max()]
+    terms = [k for k in culprits if labels[k][1] != INTERCEPT]
+    names = ", ".join(describe(labels[k]) for k in (terms or culprits)[:6])
+    if advice:
+        return f"The fit has no proper maximum. {advice}"
+    if state.status == Status.DIVERGING:
+        cause = (
+            "This happens when a group has no events, or a covariate separates the outcomes. "
+            "Merge or drop it, or use penalty=."
+            if terms
+            else "The data favour a limit of this family. Try a simpler one."
+        )
+        return f"The likelihood keeps rising as these estimates run to infinity: {names}. {cause}"
+    if state.status == Status.FLAT:
+        return (
+            f"The likelihood is flat: the data do not determine {names}. Simplify the model, or use fixed= or penalty=."
+        )
+    ended = "stalled" if state.status == Status.STALLED else f"had not settled after {state.steps} steps"
+    return f"The fit {ended}; still moving: {names}. The likelihood may have no maximum. Try a simpler model."
+
+
+def find_label(key: Any, labels: list[Label]) -> int:
+    """The position of a (parameter, term), of a parameter's intercept, or of a term that occurs once."""
+    matches = [k for k, label in enumerate(labels) if label in (key, (key, INTERCEPT))]
+    matches = matches or [k for k, label in enumerate(labels) if label[1] == key]
+    if len(matches) != 1:
+        raise ValueError(f"{key!r} does not name one coefficient. They are {listed(labels, 12)}.")
+    return matches[0]

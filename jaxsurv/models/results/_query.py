@@ -1,0 +1,82 @@
+"""Reads the arguments of `predict` and lays out its answer, for every kind of model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._errors import DataError
+from jaxsurv.frames._encoder import Encoder, NewRows
+from jaxsurv.frames._table import as_numbers
+
+AT_TIMES = ("survival", "hazard", "cumulative_hazard", "density", "restricted_mean", "mean_residual_life")
+QUANTITIES = (*AT_TIMES, "quantile", "median", "mean")
+
+
+class Query(NamedTuple):
+    new: NewRows
+    column: str | None  # 'time', 'p' or None
+    arguments: np.ndarray  # (rows or 1, values a row), for all the rows
+    given: np.ndarray | None  # one a row
+
+    def for_complete(self, values: Any) -> Any:
+        whole = values is None or self.new.complete is None or len(values) < self.new.size
+        return values if whole else values[self.new.complete]
+
+    def frame(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        """From (complete rows, values a row) arrays to the long table."""
+        size, width = self.new.size, self.arguments.shape[1]
+        table = {"row": np.repeat(np.arange(size), width)}
+        if self.column:
+            table[self.column] = np.broadcast_to(self.arguments, (size, width)).flatten()
+        for name, values in columns.items():
+            if self.new.complete is not None:
+                known, values = values, np.full((size, width), np.nan)
+                values[self.new.complete] = known
+            table[name] = values.reshape(-1)
+        return pd.DataFrame(table, copy=False)
+
+
+def numbers(values: Any, name: str) -> np.ndarray:
+    flat = as_numbers(np.ravel(values) if np.ndim(values) != 1 else values, name).astype(float)
+    if np.isnan(flat).any():
+        raise DataError(f"{name} has missing values.")
+    return flat.reshape(np.shape(values))
+
+
+def check_quantity(quantity: Any, known: tuple[str, ...]) -> None:
+    if quantity not in known:
+        raise ValueError(f"There is no quantity {quantity!r} here. Choose from {', '.join(known)}.")
+
+
+def read_query(
+    encoder: Encoder, new: Any, quantity: Any, times: Any, p: Any, given: Any, also: tuple[str, ...] = ()
+) -> Query:
+    takes_times = quantity in AT_TIMES or (callable(quantity) and times is not None)
+    column = "time" if takes_times else "p" if quantity == "quantile" else None
+    for name, value, wanted in (("times", times, column == "time"), ("p", p, column == "p")):
+        if (value is None) == wanted:
+            raise TypeError(f"Predicting {quantity!r} {'needs' if wanted else 'takes no'} {name}=.")
+    asked = {"time": times, "p": p, None: 0.5}[column]
+    rows = encoder.new_rows(new, (*also, *(value for value in (asked, given) if isinstance(value, str))))
+
+    def read(value: Any, name: str) -> np.ndarray:
+        return (
+            as_numbers(rows.table.column(value), value).astype(float)[:, None]
+            if isinstance(value, str)
+            else numbers(value, name)
+        )
+
+    arguments = np.atleast_2d(read(asked, "p" if column == "p" else "times"))
+    if arguments.ndim > 2 or len(arguments) not in (1, rows.size):
+        raise ValueError(
+            f"Give a list for all rows, a column name, or an array of {rows.size:,} rows; got shape {arguments.shape}."
+        )
+    if column == "p" and np.any((arguments < 0) | (arguments > 1)):
+        raise ValueError("p must lie between 0 and 1.")
+    if given is not None:
+        given = read(given, "given").reshape(-1)
+        if len(given) not in (1, rows.size) or np.isinf(given).any():
+            raise ValueError("given must be a finite time, a column name, or one time a row.")
+        given = np.broadcast_to(given, rows.size)
+    return Query(rows, column, arguments, given)

@@ -1,0 +1,191 @@
+"""The parts of a saved model, to and from JSON values. Their layout is format version 1 and must not drift."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsurv._errors import DataError
+from jaxsurv.distributions._base import Distribution
+from jaxsurv.distributions._pytree import _hashable
+from jaxsurv.distributions.families._discrete import Discrete
+from jaxsurv.distributions.families._log_location_scale import LogLocationScale
+from jaxsurv.distributions.families._piecewise import PiecewiseExponential
+from jaxsurv.distributions.families._royston_parmar import RoystonParmar
+from jaxsurv.distributions.wrappers._cure import MixtureCure, NonMixtureCure
+from jaxsurv.distributions.wrappers._effects import EFFECTS
+from jaxsurv.estimation._basis import Basis
+from jaxsurv.frames._design import Design
+from jaxsurv.frames._encoder import Encoder
+from jaxsurv.frames._expression import Expression, parse_python
+from jaxsurv.frames._factors import Factor
+from jaxsurv.frames._safety import is_safe
+from jaxsurv.models.parametric._families import NAMED
+
+_BUILT_IN: dict[str, Any] = {
+    cls.__name__: cls
+    for cls in (
+        *NAMED.values(),
+        *EFFECTS.values(),
+        MixtureCure,
+        NonMixtureCure,
+        Discrete,
+        LogLocationScale,
+        PiecewiseExponential,
+        RoystonParmar,
+    )
+}
+
+
+def write_array(values: Any) -> Any:
+    """Nested lists. JSON has no infinity or NaN, so those are written as text."""
+    if values is None:
+        return None
+    values = np.asarray(values, float)
+    return (
+        values
+        if np.isfinite(values).all()
+        else np.where(np.isfinite(values), values.astype(object), values.astype(str))
+    ).tolist()
+
+
+def read_array(values: Any, *shape: int) -> np.ndarray:
+    array = np.array(values, object)
+    if array.shape != shape and (array.size or np.prod(shape)):
+        raise ValueError(f"an array has the shape {array.shape}, not {shape}")
+    return np.array([float(value) for value in array.flat]).reshape(shape)
+
+
+def _write_state(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {"items": [[_write_state(key), _write_state(item)] for key, item in value.items()]}
+    if isinstance(value, list | tuple):
+        return [_write_state(item) for item in value]
+    if isinstance(value, np.ndarray | np.floating) or (isinstance(value, float) and not np.isfinite(value)):
+        return {"array": write_array(value)}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _read_state(value: Any) -> Any:
+    if isinstance(value, dict) and "items" in value:
+        return {key: _read_state(item) for key, item in value["items"]}
+    if isinstance(value, dict):
+        return read_array(value["array"], *np.shape(value["array"]))[()]
+    return [_read_state(item) for item in value] if isinstance(value, list) else value
+
+
+def write_expression(expression: Expression) -> dict[str, Any]:
+    return {"text": expression.name, "columns": list(expression.columns)}
+
+
+def read_expression(saved: dict[str, Any], trusted: bool) -> Expression:
+    text, columns = str(saved["text"]), [str(name) for name in saved["columns"]]
+    if columns == [text]:
+        return Expression.of_column(text, columns)
+    try:
+        expression = Expression.of_tree(parse_python(text), columns, text)
+    except ValueError:
+        if trusted:
+            raise
+        expression = None
+    if expression is None or not (trusted or is_safe(expression.code)):
+        raise DataError(
+            f"The term {text!r} is more than columns, arithmetic and known transforms, so predicting would run code "
+            "from the file. If you trust its author, load it with trusted=True."
+        )
+    return expression
+
+
+def write_factor(factor: Factor) -> dict[str, Any]:
+    is_plain = lambda level: isinstance(level, str | int) or (isinstance(level, float) and np.isfinite(level))
+    levels = None if factor.levels is None else [level if is_plain(level) else str(level) for level in factor.levels]
+    return write_expression(factor.expression) | {
+        "levels": levels,
+        "state": _write_state(factor.state),
+        "row_wise": factor.row_wise,
+    }
+
+
+def read_factor(saved: dict[str, Any], trusted: bool) -> Factor:
+    return Factor(read_expression(saved, trusted), saved["levels"], _read_state(saved["state"]), saved["row_wise"])
+
+
+def write_encoder(encoder: Encoder) -> dict[str, Any]:
+    return {
+        "factors": [write_factor(factor) for factor in encoder.factors.values()],
+        "designs": [
+            {"intercept": d.intercept, "names": d.names, "products": d.products, "terms": d.terms}
+            for d in encoder.designs
+        ],
+        "offset": encoder.offset and write_expression(encoder.offset),
+        "from_matrix": encoder.from_matrix,
+    }
+
+
+def read_encoder(saved: dict[str, Any], trusted: bool) -> Encoder:
+    factors = {factor.expression.name: factor for factor in (read_factor(each, trusted) for each in saved["factors"])}
+    designs = [
+        Design(d["intercept"], d["names"], [[(n, c) for n, c in parts] for parts in d["products"]], d["terms"])
+        for d in saved["designs"]
+    ]
+    for design in designs:
+        for _, parts in zip(design.names, design.products, strict=True):
+            for name, choice in parts:
+                if (levels := factors[name].levels) is not None:
+                    read_array(choice, len(levels))
+    return Encoder(
+        factors, designs, saved["offset"] and read_expression(saved["offset"], trusted), saved["from_matrix"]
+    )
+
+
+def write_basis(basis: Basis) -> dict[str, Any]:
+    return {"centre": write_array(basis.centre), "mix": write_array(basis.mix)}
+
+
+def read_basis(saved: dict[str, Any], design: Design) -> Basis:
+    size = len(design.names)
+    mix = None if saved["mix"] is None else read_array(saved["mix"], size, size)
+    return Basis(read_array(saved["centre"], size), mix, np.ones(size), np.eye(size + 1), design.intercept)
+
+
+def _is_json(value: Any) -> bool:
+    return (
+        all(map(_is_json, value)) if isinstance(value, tuple) else value is None or isinstance(value, str | int | float)
+    )
+
+
+def write_family(d: Any) -> dict[str, Any]:
+    """A field that JSON cannot hold, such as a function, is left to the family that the caller supplies."""
+    static = {name: getattr(d, name) for name in d._static}
+    return {
+        "class": type(d).__name__,
+        "custom": not d._is_built_in,
+        "parameters": {
+            p.name: {"link": d._link_of(p).name, "value": write_array(getattr(d, p.name))} for p in d._parameters
+        },
+        "constants": {name: _write_state(value) for name, value in static.items() if _is_json(value)},
+        "distributions": {
+            n: write_family(v) for n in (*d._children, *d._static) if isinstance(v := getattr(d, n), Distribution)
+        },
+    }
+
+
+def read_family(saved: dict[str, Any], supplied: list[Any]) -> Distribution:
+    """`supplied` holds the caller's own classes, or instances of them."""
+    name = saved["class"]
+    fields: dict[str, Any] = {}
+    if saved["custom"]:
+        expected = {key: parameter["link"] for key, parameter in saved["parameters"].items()}
+        matches = [f for f in supplied if {p.name: p.link.name for p in f._parameters} == expected]
+        if not matches:
+            raise DataError(
+                f"The model uses the custom family {name}, with parameters and links {expected}. Pass it as family=."
+            )
+        own = next((f for f in matches if getattr(f, "__name__", type(f).__name__) == name), matches[0])
+        cls, fields = (
+            (own, {}) if isinstance(own, type) else (type(own), {key: getattr(own, key) for key in own._static})
+        )
+    else:
+        cls = _BUILT_IN[name]
+    fields |= {key: read_array(p["value"], *np.shape(p["value"])) for key, p in saved["parameters"].items()}
+    fields |= {key: _hashable(_read_state(value)) for key, value in saved["constants"].items()}
+    return cls(**fields, **{key: read_family(value, supplied) for key, value in saved["distributions"].items()})
