@@ -100,7 +100,7 @@ def one_pass(case: Case, _: Path) -> Work:
     """Value, score and information. It has no public name, so this reaches into a fit."""
     solved = js.fit(formula(case), cohort(case))._training.solved
     placed = jax.enable_x64(True)(solved.cohort)()
-    return jax.enable_x64(True)(lambda: solved.problem.evaluate(placed, solved.x).gradient)
+    return jax.enable_x64(True)(lambda: solved.objective.evaluate(placed, solved.x).gradient)
 
 
 def gram(case: Case, _: Path) -> Work:

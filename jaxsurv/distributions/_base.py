@@ -15,6 +15,7 @@ from jaxsurv.numerics._elementary import expm1
 
 from . import _derived, _shapes, _starts
 from ._edges import GUARDS, Formula, is_clear_of_edges
+from ._periods import Periods
 from ._pytree import ParameterTree, as_real, common_dtype
 
 _DEFINING = {"log_hazard", "log_survival", "cumulative_hazard"}
@@ -82,6 +83,8 @@ class Distribution(ParameterTree):
     _direct_density: ClassVar[bool] = False  # an event's density is cheaper than its hazard and survival
     _smooth_in_log_time: ClassVar[bool] = False  # so a fit may store log t and hand over exp(log t)
     _allows_event_at_zero: ClassVar[bool | None] = None  # None: to be found out by trial
+    _own_effect: ClassVar[str | None] = None  # set if covariates add to every link value, in place of a wrapper
+    _can_fall: ClassVar[bool] = False  # some parameters give a negative hazard, which `_falling_times` finds
     _defined: ClassVar[frozenset[str]] = frozenset()
 
     if TYPE_CHECKING:
@@ -225,6 +228,31 @@ class Distribution(ParameterTree):
     def _simpler(self) -> _starts.Simpler | None:
         """The nested family whose fit makes a good start."""
         return None
+
+    def _nested_start(self) -> _starts.Simpler | None:
+        """`_simpler`, unless a subclass has chosen its own starts."""
+        owner = next(cls for cls in type(self).__mro__ if "starting_values" in vars(cls))
+        return self._simpler() if owner is Distribution else None
+
+    def _periods(self) -> Periods | None:
+        """Set if the family's one parameter holds a hazard for each period."""
+        return None
+
+    def _effect_shifts_every_link(self, effect: str | None) -> bool:
+        """Whether this effect of covariates does no more than add to every link value."""
+        return self._own_effect is not None
+
+    def _falling_times(self) -> np.ndarray:
+        """Times at which the hazard of some member of the batch is negative. Runs on the host."""
+        return np.zeros(0)
+
+    def _accumulated_hazard(self, t: Array, after: Array | None = None) -> Array:
+        """The hazard summed up to t, which in discrete time is not −log S. Only discrete families take `after`."""
+        return -self.log_survival(t)
+
+    def _restricted_mean_after(self, t: Array, after: Array) -> Array:
+        """E[min(T, t) | T > after], for a discrete family."""
+        raise NotImplementedError
 
     def _advice(self, links: _starts.Links) -> str | None:
         """What to do about a fit that ended at these link values without a maximum."""

@@ -36,10 +36,10 @@ def common_dtype(*trees: Any) -> Any:
     return jnp.result_type(float, *jax.tree.leaves(trees))
 
 
-def _hashable(value: Any) -> Any:
+def as_hashable(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()
-    return tuple(_hashable(item) for item in value) if isinstance(value, list | tuple | range) else value
+    return tuple(as_hashable(item) for item in value) if isinstance(value, list | tuple | range) else value
 
 
 def _resolved(cls: type, annotation: Any) -> Any:
@@ -111,7 +111,7 @@ class ParameterTree:
             if not isinstance(getattr(self, name), ParameterTree):
                 raise TypeError(f"{type(self).__name__}: {name} must be a distribution, such as js.Weibull(1.5, 10.0)")
         for name in self._static:
-            self.__dict__[name] = _hashable(getattr(self, name))
+            self.__dict__[name] = as_hashable(getattr(self, name))
 
     def __repr__(self) -> str:
         names = (*self._children, *(parameter.name for parameter in self._parameters), *self._static)
@@ -125,6 +125,10 @@ class ParameterTree:
 
     def _link_of(self, parameter: Parameter) -> Link:
         return parameter.link
+
+    def _element_name(self, parameter: Parameter, position: int) -> str:
+        """What one element of a vector parameter is called among the coefficients."""
+        return f"{parameter.name}[{position}]"
 
     def _linked(self, name: str) -> Any:
         """A parameter on its link scale."""

@@ -13,12 +13,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsurv.distributions.families._discrete import Discrete
-from jaxsurv.distributions.families._piecewise import PiecewiseExponential
-
 from ._devices import program
 from ._kernel import with_partials
-from ._parametrisation import Structure
+from ._parametrisation import Parametrisation
 
 
 class Move(NamedTuple):
@@ -30,30 +27,25 @@ class Move(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _log_hazard_program(structure: Structure) -> Any:
+def _log_hazard_program(parametrisation: Parametrisation) -> Any:
     def jaxsurv_absorption(intercepts: Array, times: Array) -> tuple[Array, Array, Array]:
-        log_hazard = lambda at: structure.build(at, [0.0])._log_hazard(times)
+        log_hazard = lambda at: parametrisation.build(at, [0.0])._log_hazard(times)
         (value, first), (_, second) = with_partials(partial(with_partials, log_hazard), intercepts)
         return value, first, second
 
     return program(jaxsurv_absorption)
 
 
-def _log_hazard(structure: Structure, intercepts: np.ndarray, times: np.ndarray) -> Any:
-    return jax.device_get(_log_hazard_program(structure)(*jax.device_put((intercepts, times))))
+def _log_hazard(parametrisation: Parametrisation, intercepts: np.ndarray, times: np.ndarray) -> Any:
+    return jax.device_get(_log_hazard_program(parametrisation)(*jax.device_put((intercepts, times))))
 
 
-def shifts_every_slot(structure: Structure) -> bool:
-    family = structure.family
-    return isinstance(family, Discrete) or (type(family) is PiecewiseExponential and structure.effect == "ph")
-
-
-def absorbing_move(structure: Structure, intercepts: np.ndarray, times: np.ndarray) -> Move:
+def absorbing_move(parametrisation: Parametrisation, intercepts: np.ndarray, times: np.ndarray) -> Move:
     """The move that comes closest to changing the log-hazard at `times` as the effect does."""
     size = len(intercepts) - 1
-    if shifts_every_slot(structure):
+    if parametrisation.effect_shifts_every_slot:
         return Move(np.ones(size), np.zeros((size, size)), np.zeros(size))
-    _, first, second = _log_hazard(structure, intercepts, times)
+    _, first, second = _log_hazard(parametrisation, intercepts, times)
     if not np.isfinite(second.sum() + first.sum()):
         return Move(np.full(size, np.nan), np.full((size, size), np.nan), np.zeros(size))
     norms = np.linalg.norm(first[:-1], axis=1, keepdims=True)
@@ -64,15 +56,15 @@ def absorbing_move(structure: Structure, intercepts: np.ndarray, times: np.ndarr
     return Move(velocity, jacobian, np.clip(np.round(np.diag(jacobian)), -1, 1))
 
 
-def absorbs(structure: Structure, intercepts: np.ndarray, times: np.ndarray, pinned: list[int]) -> bool:
+def absorbs(parametrisation: Parametrisation, intercepts: np.ndarray, times: np.ndarray, pinned: list[int]) -> bool:
     """Whether that move is exact, and leaves the `pinned` slots alone."""
-    move = absorbing_move(structure, intercepts, times)
+    move = absorbing_move(parametrisation, intercepts, times)
     if not np.all(np.abs(move.velocity[pinned]) <= 1e-9 * np.abs(move.velocity).max()):
         return False
-    if shifts_every_slot(structure):
+    if parametrisation.effect_shifts_every_slot:
         return True
-    with_effect = _log_hazard(structure, np.append(intercepts[:-1], 0.5), times)[0]
+    with_effect = _log_hazard(parametrisation, np.append(intercepts[:-1], 0.5), times)[0]
     baseline = intercepts[:-1]
     baseline = np.where(move.growth, baseline * np.exp(move.growth / 2), baseline + move.velocity / 2)
-    moved = _log_hazard(structure, np.append(baseline, 0.0), times)[0]
+    moved = _log_hazard(parametrisation, np.append(baseline, 0.0), times)[0]
     return bool(np.allclose(moved, with_effect, 1e-9, 1e-8))

@@ -12,16 +12,18 @@ from jaxsurv.distributions.wrappers._conditional import Conditional
 
 from ._devices import Placement, in_threads, program
 from ._kernel import with_partials
-from ._parametrisation import Structure
+from ._parametrisation import Parametrisation
 
 Quantity = Callable[[Any, Array], Array]
 
 
-def element_program(structure: Structure, quantity: Quantity, derivatives: bool, one_by_one: bool = False) -> Any:
+def element_program(
+    parametrisation: Parametrisation, quantity: Quantity, derivatives: bool, one_by_one: bool = False
+) -> Any:
     """(intercepts, shifts, argument, given) → the value, then any derivatives, as (1 + slots, elements)."""
 
     def value(intercepts: Array, shifts: Array, argument: Array, given: Array | None) -> Array:
-        d = structure.build(intercepts, list(shifts))
+        d = parametrisation.build(intercepts, list(shifts))
         return quantity(d if given is None else Conditional._unchecked(baseline=d, given=given, _links={}), argument)
 
     def jaxsurv_elements(intercepts: Array, *args: Any) -> Array:
@@ -35,9 +37,9 @@ def element_program(structure: Structure, quantity: Quantity, derivatives: bool,
 shared_element_program = lru_cache(maxsize=512)(element_program)
 
 
-def block_size(structure: Structure, elements: int, integrates: bool) -> int:
+def block_size(parametrisation: Parametrisation, elements: int, integrates: bool) -> int:
     """Quadrature holds hundreds of nodes for each element, and thousands where the hazard is integrated too."""
-    small, large = [(256, 16384), (32, 1024), (8, 64)][structure.integrates + integrates]
+    small, large = [(256, 16384), (32, 1024), (8, 64)][parametrisation.integrates + integrates]
     return small if elements <= 4 * small else large
 
 

@@ -9,7 +9,7 @@ from ._chunks import to_blocks
 from ._devices import Placement, in_threads
 from ._kernel import separate_sums_program
 from ._newton import Evaluation, Settings, State, maximise_each
-from ._objective import Problem
+from ._objective import Objective
 from ._packed_rows import pad, padded_positions, unpad
 from ._rows import Rows
 
@@ -17,7 +17,7 @@ _ROWS_A_CALL, _ROWS_A_BATCH = 8192, 2**18
 
 
 def _solve_batch(
-    problem: Problem, rows: Rows, sizes: np.ndarray, block: int, start: np.ndarray, placement: Placement
+    objective: Objective, rows: Rows, sizes: np.ndarray, block: int, start: np.ndarray, placement: Placement
 ) -> State:
     """`rows` are sorted by group."""
     counts = -(-sizes // block)
@@ -25,13 +25,13 @@ def _solve_batch(
     within = ((np.arange(len(group)) - first_block[group]) * block)[:, None] + np.arange(block)
     padded = rows.take(((np.cumsum(sizes) - sizes)[group, None] + np.minimum(within, sizes[group, None] - 1)).ravel())
     padded = padded._replace(weight=padded.weights * (within < sizes[group, None]).ravel())
-    blocks = to_blocks(padded, problem.packing._replace(capacity=len(group), block=block))
+    blocks = to_blocks(padded, objective.packing._replace(capacity=len(group), block=block))
     unit = np.add.reduceat(rows.weights, np.cumsum(sizes) - sizes) / sizes
-    positions, length = padded_positions(problem.structure, problem.packing)
-    compiled, lanes = separate_sums_program(problem.structure), _ROWS_A_CALL // block
+    positions, length = padded_positions(objective.parametrisation, objective.packing)
+    compiled, lanes = separate_sums_program(objective.parametrisation), _ROWS_A_CALL // block
 
     def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
-        z = problem.coordinates.internal(x)
+        z = objective.coordinates.internal(x)
         owner = np.repeat(np.arange(len(members)), counts[members])
         starts = np.cumsum(counts[members]) - counts[members]
         wanted = first_block[members][owner] + np.arange(len(owner)) - starts[owner]
@@ -44,12 +44,12 @@ def _solve_batch(
 
         parts = np.concatenate([run(0), *in_threads(run, range(lanes, len(owner), lanes), placement.threads)])
         with np.errstate(all="ignore"):
-            return problem.coordinates.evaluation(z, np.add.reduceat(parts, starts), unit[members])
+            return objective.coordinates.evaluation(z, np.add.reduceat(parts, starts), unit[members])
 
-    return maximise_each(evaluate, np.tile(start, (len(sizes), 1)), problem.coordinates.gauge, Settings(1e-8, 100))
+    return maximise_each(evaluate, np.tile(start, (len(sizes), 1)), objective.coordinates.gauge, Settings(1e-8, 100))
 
 
-def solve_groups(problem: Problem, rows: Rows, codes: np.ndarray, start: np.ndarray) -> Iterator[State]:
+def solve_groups(objective: Objective, rows: Rows, codes: np.ndarray, start: np.ndarray) -> Iterator[State]:
     """The solutions for groups 0, 1, 2, ..., a batch at a time. Value and information are per mean weight."""
     placement = Placement.of(Placement.of().devices[:1])
     order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
@@ -58,4 +58,4 @@ def solve_groups(problem: Problem, rows: Rows, codes: np.ndarray, start: np.ndar
     batch = np.cumsum(-(-sizes // block) * block) // _ROWS_A_BATCH
     for groups in np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(batch)) + 1):
         part = rows.take(order[ends[groups[0]] - sizes[groups[0]] : ends[groups[-1]]])
-        yield _solve_batch(problem, part, sizes[groups], block, start, placement)
+        yield _solve_batch(objective, part, sizes[groups], block, start, placement)

@@ -21,7 +21,7 @@ from jaxsurv.numerics._autodiff import once
 
 from ._chunks import Blocks
 from ._devices import AXIS, program, split
-from ._parametrisation import Structure
+from ._parametrisation import Parametrisation
 
 # Forward mode costs slots² a row but works on any user code. Families with more slots take the gradient in reverse.
 _MOST_FORWARD_SLOTS = 10
@@ -63,11 +63,11 @@ def _edge_and_gram_of_batch(size: int, batched: list[bool], *args: Array) -> tup
     return jax.vmap(apart, in_axes=[0 if flag else None for flag in batched])(*args), (True, True)
 
 
-def _predictors(structure: Structure, z: Array, block: Blocks) -> tuple[Array, list[Array]]:
+def _predictors(parametrisation: Parametrisation, z: Array, block: Blocks) -> tuple[Array, list[Array]]:
     """The intercepts, and what each design adds to its slot."""
-    first = len(structure.slots)
+    first = len(parametrisation.slots)
     intercepts, shifts = z[:first], []
-    for design in block.designs[: len(structure.targets)]:
+    for design in block.designs[: len(parametrisation.targets)]:
         shifts.append(_dot(z[first : first + len(design)], design))
         first += len(design)
     if block.offset is not None:
@@ -75,8 +75,8 @@ def _predictors(structure: Structure, z: Array, block: Blocks) -> tuple[Array, l
     return intercepts, shifts
 
 
-def _rows(structure: Structure, block: Blocks, intercepts: Array, shifts: list[Array]) -> Array:
-    d = structure.build(intercepts, shifts)
+def _rows(parametrisation: Parametrisation, block: Blocks, intercepts: Array, shifts: list[Array]) -> Array:
+    d = parametrisation.build(intercepts, shifts)
     # XLA cancels this exponential against the family's logarithm, the slowest operation in most passes.
     y = block.y if block.log_time is None else block.y._replace(time=jnp.exp(block.log_time))
     if block.background is None:
@@ -92,19 +92,19 @@ def with_partials(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any]
     return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(jnp.eye(len(x), dtype=x.dtype))
 
 
-def block_sums(structure: Structure, z: Array, block: Blocks) -> Any:
+def block_sums(parametrisation: Parametrisation, z: Array, block: Blocks) -> Any:
     """The pieces of the bordered Hessian [[value, scoreᵀ], [score, Hessian]], as a nested list of matrices."""
-    intercepts, shifts = _predictors(structure, z, block)
-    targets, designs = structure.targets, block.designs[: len(structure.targets)]
+    intercepts, shifts = _predictors(parametrisation, z, block)
+    targets, designs = parametrisation.targets, block.designs[: len(parametrisation.targets)]
     weighted = lambda values: jnp.where(block.weight > 0, block.weight * values, 0)
 
     if len(intercepts) <= _MOST_FORWARD_SLOTS:
-        first_order = partial(with_partials, lambda at: _rows(structure, block, at, shifts))
+        first_order = partial(with_partials, lambda at: _rows(parametrisation, block, at, shifts))
         (value, scores), (_, hessians) = once(jax.tree.map(weighted, with_partials(first_order, intercepts)))
         value, score, hessian = value.sum(-1), scores.sum(-1), hessians.sum(-1)
         row_scores, row_hessians = [scores[slot] for slot in targets], [hessians[:, slot] for slot in targets]
     else:
-        total = lambda at, shifts: weighted(_rows(structure, block, at, shifts)).sum()
+        total = lambda at, shifts: weighted(_rows(parametrisation, block, at, shifts)).sum()
         first_order = lambda at: jax.value_and_grad(total, (0, 1))(at, shifts)  # type: ignore[assignment]
         (value, (score, row_scores)), (_, (hessian, row_hessians)) = with_partials(first_order, intercepts)
 
@@ -129,27 +129,27 @@ def _block_at(blocks: Any, index: Array) -> Any:
     return jax.tree.map(lambda values: lax.dynamic_index_in_dim(values, index, keepdims=False), blocks)
 
 
-def chunk_sums(structure: Structure, single: bool, z: Array, blocks: Blocks, count: Array) -> Array:
+def chunk_sums(parametrisation: Parametrisation, single: bool, z: Array, blocks: Blocks, count: Array) -> Array:
     """The bordered Hessian of the first `count` blocks. With `single`, blocks are computed in float32."""
     narrow = lambda tree: jax.tree.map(lambda x: x.astype(jnp.float32) if single and x.dtype != bool else x, tree)
-    sizes = [design.shape[1] for design in blocks.designs[: len(structure.targets)]]
-    border = len(structure.slots) + 1
+    sizes = [design.shape[1] for design in blocks.designs[: len(parametrisation.targets)]]
+    border = len(parametrisation.slots) + 1
     zeros = lambda *shape: jnp.zeros(shape, z.dtype)
     grams = [[zeros(size, other) for other in sizes[: a + 1]] for a, size in enumerate(sizes)]
 
     def add(index: Array, totals: Any) -> Any:
-        return jax.tree.map(jnp.add, totals, block_sums(structure, *narrow((z, _block_at(blocks, index)))))
+        return jax.tree.map(jnp.add, totals, block_sums(parametrisation, *narrow((z, _block_at(blocks, index)))))
 
     return assemble(lax.fori_loop(0, count, add, (zeros(border, border), [zeros(border, s) for s in sizes], grams)))
 
 
 @lru_cache(maxsize=256)
-def sums_program(structure: Structure, single: bool, mesh: Mesh | None) -> Any:
+def sums_program(parametrisation: Parametrisation, single: bool, mesh: Mesh | None) -> Any:
     def jaxsurv_sums(z: Array, blocks: Blocks, count: Array) -> Array:
         if mesh is None:
-            return chunk_sums(structure, single, z, blocks, count)
+            return chunk_sums(parametrisation, single, z, blocks, count)
         specs = (PartitionSpec(), jax.tree.map(lambda x: split(x, -1), blocks), PartitionSpec())
-        shard = lambda *args: lax.psum(chunk_sums(structure, single, *args), AXIS)
+        shard = lambda *args: lax.psum(chunk_sums(parametrisation, single, *args), AXIS)
         return jax.shard_map(shard, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)(
             z, blocks, count
         )
@@ -158,13 +158,13 @@ def sums_program(structure: Structure, single: bool, mesh: Mesh | None) -> Any:
 
 
 @lru_cache(maxsize=256)
-def replicate_sums_program(structure: Structure, mesh: Mesh | None) -> Any:
+def replicate_sums_program(parametrisation: Parametrisation, mesh: Mesh | None) -> Any:
     """`chunk_sums` for a batch of coefficients, each with its own weights or outcomes in `own`."""
 
     def one(z: Array, own: dict[str, Any], blocks: Blocks, count: Array) -> Array:
         if "weight" in own:
             own = own | {"weight": jnp.where(blocks.weight > 0, own["weight"], 0)}
-        return chunk_sums(structure, False, z, blocks._replace(**own), count)
+        return chunk_sums(parametrisation, False, z, blocks._replace(**own), count)
 
     def jaxsurv_replicate_sums(*args: Any) -> Array:
         batch = jax.vmap(one, in_axes=(0, 0, None, None))
@@ -177,27 +177,27 @@ def replicate_sums_program(structure: Structure, mesh: Mesh | None) -> Any:
 
 
 @lru_cache(maxsize=256)
-def separate_sums_program(structure: Structure) -> Any:
+def separate_sums_program(parametrisation: Parametrisation) -> Any:
     """The bordered Hessian of each block, at coefficients of its own."""
 
     def jaxsurv_separate_sums(z: Array, blocks: Blocks) -> Array:
-        return jax.vmap(lambda z, block: assemble(block_sums(structure, z, block)))(z, blocks)
+        return jax.vmap(lambda z, block: assemble(block_sums(parametrisation, z, block)))(z, blocks)
 
     return program(jaxsurv_separate_sums)
 
 
 @lru_cache(maxsize=256)
-def scores_program(structure: Structure) -> Any:
+def scores_program(parametrisation: Parametrisation) -> Any:
     """Each row's unweighted score in the slots, as (blocks, slots, rows)."""
 
     def jaxsurv_scores(z: Array, blocks: Blocks, count: Array) -> Array:
         def fill(index: Array, scores: Array) -> Array:
             block = _block_at(blocks, index)
-            intercepts, shifts = _predictors(structure, z, block)
-            found = with_partials(lambda at: _rows(structure, block, at, shifts), intercepts)[1]
+            intercepts, shifts = _predictors(parametrisation, z, block)
+            found = with_partials(lambda at: _rows(parametrisation, block, at, shifts), intercepts)[1]
             return scores.at[index].set(jnp.where(block.weight > 0, found, 0))
 
         capacity, rows = blocks.weight.shape
-        return lax.fori_loop(0, count, fill, jnp.zeros((capacity, len(structure.slots), rows), z.dtype))
+        return lax.fori_loop(0, count, fill, jnp.zeros((capacity, len(parametrisation.slots), rows), z.dtype))
 
     return program(jaxsurv_scores)

@@ -5,20 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
-from ._absorption import absorbing_move, absorbs, shifts_every_slot
+from ._absorption import absorbing_move, absorbs
 from ._chunks import Packing
 from ._coordinates import Coordinates
 from ._newton import Evaluation, Settings, State, Status, covariance, maximise
-from ._packed_rows import Cohort
-from ._parametrisation import Structure
+from ._packed_rows import PackedRows
+from ._parametrisation import Parametrisation
 
 # Link values that stand for a hazard of 0, and for a discrete hazard of 1, and keep derivatives finite.
 LIMITS = (-300.0, 36.0)
 
 
 @dataclass(frozen=True)
-class Problem:
-    structure: Structure
+class Objective:
+    parametrisation: Parametrisation
     packing: Packing
     held: dict[int, float] = field(default_factory=dict)  # values of the user's coefficients
     penalty: float = 0.0
@@ -26,12 +26,12 @@ class Problem:
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        structure, absorbs = self.structure, self.absorbing_times is not None
-        effect = [len(structure.slots) - 1] if structure.effect else []
+        parametrisation, absorbs = self.parametrisation, self.absorbing_times is not None
+        effect = [len(parametrisation.slots) - 1] if parametrisation.effect else []
         return Coordinates(
-            [slot.link.has_units for slot in structure.slots],
-            structure.targets,
-            self.packing.bases[: len(structure.targets)],
+            [slot.link.has_units for slot in parametrisation.slots],
+            parametrisation.targets,
+            self.packing.bases[: len(parametrisation.targets)],
             self.packing.offset_centre,
             held=self.held if absorbs else dict.fromkeys(effect, 0.0) | self.held,
             held_internally=effect if absorbs else [],
@@ -40,13 +40,15 @@ class Problem:
 
     def absorbs_at(self, z: np.ndarray) -> bool:
         """Whether a baseline at the centre of the covariates is the same model as one at 0."""
-        slots = len(self.structure.slots)
+        slots = len(self.parametrisation.slots)
         pinned = [entry for entry, value in self.held.items() if entry < slots and value not in LIMITS]
-        return self.absorbing_times is not None and absorbs(self.structure, z[:slots], self.absorbing_times, pinned)
+        return self.absorbing_times is not None and absorbs(
+            self.parametrisation, z[:slots], self.absorbing_times, pinned
+        )
 
     def at_limits(self, state: State) -> dict[int, float] | None:
         """For an unconverged fit of one hazard a period: the hazards that ran to 0 or 1, if nothing else is wrong."""
-        if state.status not in (Status.DIVERGING, Status.FLAT) or not shifts_every_slot(self.structure):
+        if state.status not in (Status.DIVERGING, Status.FLAT) or not self.parametrisation.effect_shifts_every_slot:
             return None
         slots, free = self.coordinates.slots, self.coordinates.free
         variance = np.diag(covariance(np, state.information))
@@ -63,7 +65,7 @@ class Problem:
         values, jacobian = coordinates.user(z), coordinates.to_user.copy()
         if self.absorbing_times is not None:
             effect = coordinates.slots - 1
-            move, level = absorbing_move(self.structure, z[: effect + 1], self.absorbing_times), values[effect]
+            move, level = absorbing_move(self.parametrisation, z[: effect + 1], self.absorbing_times), values[effect]
             scaled, factor = move.growth != 0, np.exp(move.growth * level)
             jacobian[:effect] = np.outer(move.velocity * factor, jacobian[effect])
             jacobian[:effect, :effect] += np.diag(factor) + np.where(scaled[:, None], 0, level * move.jacobian)
@@ -74,7 +76,9 @@ class Problem:
 
     def _with_held(self, values: np.ndarray) -> np.ndarray:
         for entry, value in self.held.items():
-            is_limit = value in LIMITS and self.structure.names[min(entry, self.coordinates.slots - 1)].endswith("]")
+            is_limit = value in LIMITS and self.parametrisation.names[min(entry, self.coordinates.slots - 1)].endswith(
+                "]"
+            )
             values[..., entry] = value * np.inf if is_limit else value
         return values
 
@@ -84,9 +88,9 @@ class Problem:
             return self._with_held(self.coordinates.user(zs))
         return np.array([self.report(z)[0] for z in zs])
 
-    def evaluate(self, cohort: Cohort, x: np.ndarray, single: bool = False) -> Evaluation:
+    def evaluate(self, packed: PackedRows, x: np.ndarray, single: bool = False) -> Evaluation:
         z = self.coordinates.internal(x)
-        return self.coordinates.evaluation(z, cohort.sums(self.structure, z, single), cohort.unit)
+        return self.coordinates.evaluation(z, packed.sums(self.parametrisation, z, single), packed.unit)
 
-    def solve(self, cohort: Cohort, x: np.ndarray, settings: Settings, single: bool = False) -> State:
-        return maximise(lambda x: self.evaluate(cohort, x, single), x, self.coordinates.gauge, settings)
+    def solve(self, packed: PackedRows, x: np.ndarray, settings: Settings, single: bool = False) -> State:
+        return maximise(lambda x: self.evaluate(packed, x, single), x, self.coordinates.gauge, settings)

@@ -9,15 +9,15 @@ import numpy as np
 from ._chunks import Chunk, Packing, pack
 from ._devices import Placement, in_threads
 from ._kernel import scores_program, sums_program
-from ._parametrisation import Structure
+from ._parametrisation import Parametrisation
 from ._rows import Rows, Source
 
 
-def padded_positions(structure: Structure, packing: Packing) -> tuple[np.ndarray, int]:
+def padded_positions(parametrisation: Parametrisation, packing: Packing) -> tuple[np.ndarray, int]:
     """Where each entry of z sits in the padded vector that programs take, and that vector's length."""
-    first = len(structure.slots)
+    first = len(parametrisation.slots)
     positions = [np.arange(first)]
-    for basis, width in list(zip(packing.bases, packing.widths, strict=True))[: len(structure.targets)]:
+    for basis, width in list(zip(packing.bases, packing.widths, strict=True))[: len(parametrisation.targets)]:
         positions.append(first + np.arange(len(basis.centre)))
         first += width
     return np.concatenate(positions), first
@@ -36,7 +36,7 @@ def unpad(sums: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return sums[..., kept[:, None], kept]
 
 
-class Cohort:
+class PackedRows:
     """Chunks in memory go to the devices once. Others are read, packed and sent on every pass."""
 
     def __init__(self, packing: Packing, placement: Placement, unit: float, chunks: list[Chunk] | Source) -> None:
@@ -46,7 +46,7 @@ class Cohort:
         self.on_pass: Callable[[], None] = lambda: None
 
     @classmethod
-    def of_rows(cls, rows: Rows, packing: Packing, placement: Placement) -> "Cohort":
+    def of_rows(cls, rows: Rows, packing: Packing, placement: Placement) -> "PackedRows":
         return cls(
             packing, placement, 1.0 if rows.weight is None else rows.weight.mean(), pack(rows, packing, placement)
         )
@@ -73,10 +73,10 @@ class Cohort:
         for rows in source.batches():
             yield from map(self._place, pack(rows, self.packing, self.placement))
 
-    def sums(self, structure: Structure, z: np.ndarray, single: bool = False) -> np.ndarray:
+    def sums(self, parametrisation: Parametrisation, z: np.ndarray, single: bool = False) -> np.ndarray:
         """The bordered Hessian [[value, scoreᵀ], [score, Hessian]] at z."""
-        positions, length = padded_positions(structure, self.packing)
-        program, z = sums_program(structure, single, self.placement.mesh), pad(z, positions, length)
+        positions, length = padded_positions(parametrisation, self.packing)
+        program, z = sums_program(parametrisation, single, self.placement.mesh), pad(z, positions, length)
         total = np.zeros((length + 1,) * 2)
         with np.errstate(all="ignore"):
             for part in self._run(
@@ -89,14 +89,14 @@ class Cohort:
         self.on_pass()
         return total
 
-    def scores(self, structure: Structure, z: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+    def scores(self, parametrisation: Parametrisation, z: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
         """For each chunk in memory: which rows it holds, and their unweighted scores in z, as (entries, rows)."""
         assert isinstance(self.chunks, list)
-        z = pad(z, *padded_positions(structure, self.packing))
+        z = pad(z, *padded_positions(parametrisation, self.packing))
         by_row = lambda blocks, chunk: np.concatenate(list(blocks[: chunk.count]), axis=-1)[:, : chunk.size]
-        for chunk, blocks in zip(self.chunks, self._run(scores_program(structure), z, self._placed), strict=True):
+        for chunk, blocks in zip(self.chunks, self._run(scores_program(parametrisation), z, self._placed), strict=True):
             slots = by_row(blocks, chunk)
-            designs = zip(structure.targets, chunk.blocks.designs, self.packing.bases, strict=True)
+            designs = zip(parametrisation.targets, chunk.blocks.designs, self.packing.bases, strict=True)
             yield (
                 chunk.rows,
                 np.vstack([slots, *(slots[s] * by_row(x[:, : len(b.centre)], chunk) for s, x, b in designs)]),

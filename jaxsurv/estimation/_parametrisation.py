@@ -12,8 +12,6 @@ import numpy as np
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._links import UNITLESS, Link
 from jaxsurv.distributions._starts import Links
-from jaxsurv.distributions.families._discrete import Discrete
-from jaxsurv.distributions.families._royston_parmar import RoystonParmar
 from jaxsurv.distributions.wrappers._effects import EFFECTS
 
 
@@ -25,7 +23,7 @@ class Slot(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Structure:
+class Parametrisation:
     """Hashable, so programs are compiled once for each structure.
 
     With an `effect` the main covariates act on an extra, last slot whose own intercept is not a parameter.
@@ -61,8 +59,7 @@ class Structure:
     def slots(self) -> list[Slot]:
         slots = []
         for (owner, parameter), size in zip(self.family._walk(), self.sizes, strict=True):
-            pattern = "gamma{}" if isinstance(owner, RoystonParmar) else parameter.name + "[{}]"
-            names = [parameter.name] if size is None else [pattern.format(j) for j in range(size)]
+            names = [parameter.name] if size is None else [owner._element_name(parameter, j) for j in range(size)]
             slots += [Slot(name, parameter.link) for name in names]
         return slots + ([Slot(self.effect, UNITLESS)] if self.effect else [])
 
@@ -74,6 +71,10 @@ class Structure:
     def integrates(self) -> bool:
         """Whether survival comes from quadrature of a hazard."""
         return any(getattr(owner, "_defined", None) == {"log_hazard"} for owner, _ in self.family._walk())
+
+    @property
+    def effect_shifts_every_slot(self) -> bool:
+        return self.family._effect_shifts_every_link(self.effect)
 
     def __getstate__(self) -> dict[str, Any]:
         # Tree definitions do not pickle across JAX versions; a placeholder family does.
@@ -108,7 +109,7 @@ class Structure:
         """The distribution with each design's shift added to its slot."""
         xp = jnp if isinstance(intercepts, jax.Array) else np
         linked, effect = self._linked(intercepts, dict(zip(self.targets, shifts, strict=True)), xp)
-        if isinstance(self.family, Discrete) and effect is not None:
+        if self.family._own_effect and effect is not None:
             return self.family._from_links(iter([linked[0] + effect[..., None]]))
         family = self.family._from_links(iter(linked))
         if self.effect is None:

@@ -8,15 +8,15 @@ import numpy as np
 from jaxsurv.distributions._starts import Links
 
 from ._newton import Settings, State, Status
-from ._objective import Problem
-from ._packed_rows import Cohort
+from ._objective import Objective
+from ._packed_rows import PackedRows
 from ._rows import SMALL_COHORT, Rows, representative_times
 from ._starting import best_start, candidate_starts, level_start
 from ._surrogate import approach
 
 
-class Solution(NamedTuple):
-    problem: Problem
+class Optimum(NamedTuple):
+    objective: Objective
     state: State
     obstacle: str | None  # why a nested fit says that there is no maximum
 
@@ -34,40 +34,46 @@ def _absorbing_times(sample: Rows, origin: float) -> np.ndarray:
     )
 
 
-def solve(problem: Problem, cohort: Cohort, sample: Rows, size: int, mixed: bool, start: Links | None) -> Solution:
-    """`cohort` has `size` rows. With `mixed`, all but the last passes compute in float32."""
-    sampled = cohort if sample.size == size else Cohort.of_rows(sample, problem.packing, cohort.placement)
-    starts, obstacle = ([level_start(problem, start)], None) if start else candidate_starts(problem, sample, sampled)
+def solve(
+    objective: Objective, packed: PackedRows, sample: Rows, size: int, mixed: bool, start: Links | None
+) -> Optimum:
+    """`packed` has `size` rows. With `mixed`, all but the last passes compute in float32."""
+    sampled = packed if sample.size == size else PackedRows.of_rows(sample, objective.packing, packed.placement)
+    starts, obstacle = (
+        ([level_start(objective, start)], None) if start else candidate_starts(objective, sample, sampled)
+    )
     settings = settings_for(size)._replace(max_steps=25 if obstacle else 200)
 
-    if problem.structure.effect and len(problem.structure.targets) == 1:
-        problem = replace(problem, absorbing_times=_absorbing_times(sample, problem.structure.family._origin))
-    free = [problem.coordinates.nearest_free(z) for z in starts]
-    x = crude = free[0] if len(free) == 1 else best_start(problem, free, sample, sampled)
+    if objective.parametrisation.effect and len(objective.parametrisation.targets) == 1:
+        objective = replace(
+            objective, absorbing_times=_absorbing_times(sample, objective.parametrisation.family._origin)
+        )
+    free = [objective.coordinates.nearest_free(z) for z in starts]
+    x = crude = free[0] if len(free) == 1 else best_start(objective, free, sample, sampled)
     rough = Settings(1e-2, min(settings.max_steps, 60), rough=True)
-    if sampled is not cohort or problem.absorbing_times is not None:
-        x = problem.solve(sampled, x, rough).x
+    if sampled is not packed or objective.absorbing_times is not None:
+        x = objective.solve(sampled, x, rough).x
 
-    def uncentred(x: np.ndarray) -> tuple[Problem, np.ndarray]:
-        plain = replace(problem, absorbing_times=None)
-        return plain, plain.coordinates.nearest_free(problem.coordinates.internal(x))
+    def uncentred(x: np.ndarray) -> tuple[Objective, np.ndarray]:
+        plain = replace(objective, absorbing_times=None)
+        return plain, plain.coordinates.nearest_free(objective.coordinates.internal(x))
 
-    if problem.absorbing_times is not None and not problem.absorbs_at(problem.coordinates.internal(x)):
-        (_, crude), (problem, x) = uncentred(crude), uncentred(x)
-        x = problem.solve(sampled, x, rough).x
+    if objective.absorbing_times is not None and not objective.absorbs_at(objective.coordinates.internal(x)):
+        (_, crude), (objective, x) = uncentred(crude), uncentred(x)
+        x = objective.solve(sampled, x, rough).x
     state = None
-    if sampled is not cohort:
-        x, state = approach(problem, cohort, sampled, x, size, mixed)
+    if sampled is not packed:
+        x, state = approach(objective, packed, sampled, x, size, mixed)
     elif mixed:
-        x = problem.solve(cohort, x, rough._replace(max_steps=20), single=True).x
-    state = state or problem.solve(cohort, x, settings)
+        x = objective.solve(packed, x, rough._replace(max_steps=20), single=True).x
+    state = state or objective.solve(packed, x, settings)
     if state.status == Status.NOT_FINITE and x is not crude:
         # The sample's estimate can be impossible for a row outside it, as when a spline falls there.
-        state = problem.solve(cohort, crude, settings)
-    if problem.absorbing_times is not None and not problem.absorbs_at(problem.coordinates.internal(state.x)):
-        problem, x = uncentred(state.x)
-        state = problem.solve(cohort, x, settings)
-    if limits := problem.at_limits(state):
-        z, problem = problem.coordinates.internal(state.x), replace(problem, held=problem.held | limits)
-        state = problem.solve(cohort, problem.coordinates.nearest_free(z), settings)
-    return Solution(problem, state, obstacle)
+        state = objective.solve(packed, crude, settings)
+    if objective.absorbing_times is not None and not objective.absorbs_at(objective.coordinates.internal(state.x)):
+        objective, x = uncentred(state.x)
+        state = objective.solve(packed, x, settings)
+    if limits := objective.at_limits(state):
+        z, objective = objective.coordinates.internal(state.x), replace(objective, held=objective.held | limits)
+        state = objective.solve(packed, objective.coordinates.nearest_free(z), settings)
+    return Optimum(objective, state, obstacle)

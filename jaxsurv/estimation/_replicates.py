@@ -11,7 +11,7 @@ from ._chunks import Chunk
 from ._devices import Placement, in_threads
 from ._kernel import replicate_sums_program
 from ._newton import Evaluation, Settings, State, maximise_each
-from ._objective import Problem
+from ._objective import Objective
 from ._packed_rows import pad, padded_positions, unpad
 
 SETTINGS = Settings(tolerance=1e-7, max_steps=80, errors=False)
@@ -25,33 +25,36 @@ def _trimmed(chunk: Chunk, capacity: int) -> Any:
 class Refitter:
     """`own` is a dict of the fields of `Blocks` that differ, each with one row a replicate and one column a row."""
 
-    def __init__(self, problem: Problem, chunks: list[Chunk], unit: float, placement: Placement) -> None:
-        self.problem, self.chunks, self.unit, self.placement = problem, chunks, unit, placement
-        self.capacity = min(problem.packing.capacity, 2 ** math.ceil(math.log2(max(chunk.count for chunk in chunks))))
+    def __init__(self, objective: Objective, chunks: list[Chunk], unit: float, placement: Placement) -> None:
+        self.objective, self.chunks, self.unit, self.placement = objective, chunks, unit, placement
+        self.capacity = min(objective.packing.capacity, 2 ** math.ceil(math.log2(max(chunk.count for chunk in chunks))))
         self._shared = [placement.put((_trimmed(chunk, self.capacity), chunk.count)) for chunk in chunks]
         # Enough replicates in a call to repay forming the products of columns; few enough to stay in cache.
-        slots = len(problem.structure.slots)
-        lanes = 64 if problem.packing.block <= 256 else 16
-        self.lanes = max(lanes // (4 if slots > 4 or problem.structure.family._direct_density else 1), 8) * len(
+        slots = len(objective.parametrisation.slots)
+        lanes = 64 if objective.packing.block <= 256 else 16
+        self.lanes = max(lanes // (4 if slots > 4 or objective.parametrisation.family._direct_density else 1), 8) * len(
             placement.devices
         )
         self._compiled = False
 
     def batch_size(self, arrays: int) -> int:
         """How many replicates to hold at once, if each has this many arrays of its own."""
-        rows = len(self.chunks) * self.capacity * self.problem.packing.block
-        each = 8 * (arrays * rows + 6 * self.problem.coordinates.size**2)
+        rows = len(self.chunks) * self.capacity * self.objective.packing.block
+        each = 8 * (arrays * rows + 6 * self.objective.coordinates.size**2)
         return int(np.clip(_BATCH_BYTES // each // self.lanes, 1, 1024 // self.lanes + 1)) * self.lanes
 
     def _blocks(self, values: np.ndarray, chunk: Chunk, padding: Any) -> np.ndarray:
-        blocks = np.empty((len(values), self.capacity * self.problem.packing.block), values.dtype)
+        blocks = np.empty((len(values), self.capacity * self.objective.packing.block), values.dtype)
         blocks[:, : chunk.size] = values[:, chunk.rows]
         blocks[:, chunk.size :] = blocks[:, chunk.size - 1, None] if padding is None else padding
         return blocks.reshape(len(values), self.capacity, -1)
 
     def _sums(self, z: np.ndarray, members: np.ndarray, own: list[Any]) -> np.ndarray:
-        positions, length = padded_positions(self.problem.structure, self.problem.packing)
-        z, compiled = pad(z, positions, length), replicate_sums_program(self.problem.structure, self.placement.mesh)
+        positions, length = padded_positions(self.objective.parametrisation, self.objective.packing)
+        z, compiled = (
+            pad(z, positions, length),
+            replicate_sums_program(self.objective.parametrisation, self.placement.mesh),
+        )
         tasks = [(start, k) for start in range(0, len(members), self.lanes) for k in range(len(self.chunks))]
 
         def run(task: tuple[int, int]) -> np.ndarray:
@@ -73,7 +76,7 @@ class Refitter:
         return total
 
     def refit(self, start: np.ndarray, own: dict[str, Any]) -> State:
-        coordinates = self.problem.coordinates
+        coordinates = self.objective.coordinates
         spread: Callable[..., Any] = lambda name, chunk: jax.tree.map(
             lambda values: self._blocks(values, chunk, 0.0 if name == "weight" else None), own[name]
         )

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ._newton import Evaluation, Settings, State, Status, maximise
-from ._objective import Problem
-from ._packed_rows import Cohort
+from ._objective import Objective
+from ._packed_rows import PackedRows
 
 _LARGE_COHORT = 2**19  # below this, plain Newton steps finish sooner than a second surrogate
 _MOST_PASSES = 3
@@ -18,10 +18,10 @@ _TOLERANCE = 2e-6  # of the information, so standard errors are good to 1e-6
 
 
 def _matched(
-    problem: Problem, sampled: Cohort, unit: float, x: np.ndarray, whole: Evaluation
+    objective: Objective, sampled: PackedRows, unit: float, x: np.ndarray, whole: Evaluation
 ) -> Callable[..., Evaluation]:
     def of_sample(at: np.ndarray) -> list[np.ndarray]:
-        return [part * (sampled.unit / unit) for part in problem.evaluate(sampled, at)]
+        return [part * (sampled.unit / unit) for part in objective.evaluate(sampled, at)]
 
     level, slope, curvature = (exact - sample for exact, sample in zip(whole, of_sample(x), strict=True))
 
@@ -45,16 +45,16 @@ def _error_to_come(foreseen: np.ndarray, found: np.ndarray, last_step: np.ndarra
 
 
 def approach(
-    problem: Problem, cohort: Cohort, sampled: Cohort, x: np.ndarray, size: int, mixed: bool
+    objective: Objective, packed: PackedRows, sampled: PackedRows, x: np.ndarray, size: int, mixed: bool
 ) -> tuple[np.ndarray, State | None]:
     """The best point found, and the solution if it is already exact. With `mixed` the first pass is in float32."""
-    gauge, last = problem.coordinates.gauge, None
+    gauge, last = objective.coordinates.gauge, None
     large = size > _LARGE_COHORT
     settings = Settings(1e-4, max_steps=8) if large else Settings(1.0, max_steps=8, rough=True)
     with np.errstate(all="ignore"):
         for _ in range(_MOST_PASSES if len(x) else 0):
-            whole = problem.evaluate(cohort, x, mixed and last is None)
-            state = maximise(_matched(problem, sampled, cohort.unit, x, whole), x, gauge, settings)
+            whole = objective.evaluate(packed, x, mixed and last is None)
+            state = maximise(_matched(objective, sampled, packed.unit, x, whole), x, gauge, settings)
             if state.status != Status.CONVERGED:
                 break
             if not large:

@@ -27,7 +27,7 @@ class Trace(NamedTuple):
 
 
 def _is_stepped(fit: Any) -> bool:
-    return isinstance(fit, CoxFit) or not fit._model.structure.family._continuous
+    return isinstance(fit, CoxFit) or not fit._model.parametrisation.family._continuous
 
 
 def _times(fit: Any, rows: pd.DataFrame) -> np.ndarray:
@@ -42,7 +42,7 @@ def _times(fit: Any, rows: pd.DataFrame) -> np.ndarray:
         steps = np.unique(fit._baseline.time)
         return np.unique(np.r_[start, steps[_style.thinned(len(steps), 600)], stop])
     if _is_stepped(fit):
-        return np.unique(np.r_[start, fit._model.structure.family.times, stop])
+        return np.unique(np.r_[start, fit._model.parametrisation.family.times, stop])
     return start + (stop - start) * np.linspace(0.02, 1, 256) ** 1.5
 
 

@@ -15,11 +15,11 @@ def forest(fit: Any, *, level: float = 0.95, ax: Any = None) -> Any:
     table = fit.summary(level).drop(index="Intercept", level="term", errors="ignore")
     if table.empty:
         raise ValueError("This fit has no covariates to draw.")
-    structure = getattr(fit._model, "structure", None)
+    parametrisation = getattr(fit._model, "parametrisation", None)
     parameters = table.index.get_level_values("parameter")
     main = (
-        structure.names[structure.targets[0]]
-        if structure and structure.names[structure.targets[0]] in parameters
+        parametrisation.names[parametrisation.targets[0]]
+        if parametrisation and parametrisation.names[parametrisation.targets[0]] in parameters
         else parameters[0]
     )
     table, name = table[parameters == main], fit._ratio_name(main)

@@ -49,7 +49,7 @@ def draw_observed(ax: Any, fit: Any, members: Any, quantity: str, colour: str) -
     if curve is None or isinstance(curve, Turnbull):
         return None
     training, (steps,) = fit._training, curve._steps
-    if quantity == "hazard" and curve.n_events and fit._model.structure.family._continuous:
+    if quantity == "hazard" and curve.n_events and fit._model.parametrisation.family._continuous:
         y, (start, _) = training.y[members], time_span(fit)
         failures = y.time[has_failed(y)]
         inner = np.quantile(failures, np.linspace(0, 1, int(np.clip(len(failures) ** 0.5 / 1.5, 2, 20)) + 1)[1:-1])

@@ -9,14 +9,15 @@ import pytest
 from helpers import Makeham, close, cohort, same_fit
 
 import jaxsurv as js
+from jaxsurv.distributions._catalogue import NAMED
 from jaxsurv.estimation import _chunks, _devices, _elements, _kernel
 from jaxsurv.estimation._packed_rows import padded_positions
 from jaxsurv.estimation._rows import InMemory
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._request import read
-from jaxsurv.models.parametric._families import NAMED, as_family
+from jaxsurv.models.parametric._families import as_family
 from jaxsurv.models.parametric._predict import _METHODS, _Method
-from jaxsurv.models.parametric._specification import set_up
+from jaxsurv.models.parametric._specification import specify
 
 FORMULA = "Surv(time, event) ~ x + arm"
 
@@ -112,17 +113,23 @@ def test_programs_export_for_cuda_without_callbacks(family, x64):
     request, complete, _ = read("Surv(np.ceil(time), event) ~ x", cohort(200), "drop")
     encoder, rows = Encoder.learn(request, complete)
     placement = _devices.Placement.of()
-    problem = set_up(as_family(family), InMemory(rows), encoder, None, {}, None, 0.0, placement).problem
-    structure, (blocks, count, _, _) = problem.structure, _chunks.pack(rows, problem.packing, placement)[0]
-    z, t = np.zeros(padded_positions(structure, problem.packing)[1]), np.ones(8)
+    objective = specify(as_family(family), InMemory(rows), encoder, None, {}, None, 0.0, placement).objective
+    parametrisation, (blocks, count, _, _) = (
+        objective.parametrisation,
+        _chunks.pack(rows, objective.packing, placement)[0],
+    )
+    z, t = np.zeros(padded_positions(parametrisation, objective.packing)[1]), np.ones(8)
     survival = _Method((*_METHODS["survival"], True))
     programs = [
-        (_kernel.sums_program(structure, False, None), (z, blocks, count)),
+        (_kernel.sums_program(parametrisation, False, None), (z, blocks, count)),
         (
-            _kernel.replicate_sums_program(structure, None),
+            _kernel.replicate_sums_program(parametrisation, None),
             (np.tile(z, (8, 1)), {"weight": np.ones((8, 16, 256))}, blocks, count),
         ),
-        (_elements.element_program(structure, survival, True), (z[: len(structure.slots)], t[None], t, None)),
+        (
+            _elements.element_program(parametrisation, survival, True),
+            (z[: len(parametrisation.slots)], t[None], t, None),
+        ),
     ]
     for program, arguments in programs:
         leaves, tree = jax.tree.flatten(arguments)

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxsurv.distributions._base import Distribution, compiled
 from jaxsurv.distributions._links import CLOGLOG, LOGIT, VECTOR, Link
+from jaxsurv.distributions._periods import Periods
 from jaxsurv.distributions._pytree import Parameter
 from jaxsurv.distributions._shapes import shape_of_curve
 from jaxsurv.distributions._starts import Links
@@ -45,6 +46,13 @@ class Discrete(Distribution):
 
     def _link_of(self, parameter: Parameter) -> Link:
         return LOGIT if self.link == "logit" else CLOGLOG
+
+    @property
+    def _own_effect(self) -> str:
+        return "logit" if self.link == "logit" else "ph"
+
+    def _periods(self) -> Periods:
+        return Periods(self.times, discrete=True)
 
     def _log_steps(self) -> tuple[Array, Array]:
         """log h and log(1 − h) at each time."""
@@ -113,7 +121,15 @@ class Discrete(Distribution):
         return jnp.where(self._log_survival(t) == -jnp.inf, 0.0, remaining)
 
     def restricted_mean(self, t: Array) -> Array:
-        return self._expectation(jnp.minimum(self._support(), t[..., None]), t, self._full(-jnp.inf))
+        return self._restricted_mean_after(t, self._full(-jnp.inf))
+
+    def _restricted_mean_after(self, t: Array, after: Array) -> Array:
+        return self._expectation(jnp.minimum(self._support(), t[..., None]), t, after)
+
+    def _accumulated_hazard(self, t: Array, after: Array | None = None) -> Array:
+        entry = jnp.asarray(-jnp.inf if after is None else after)
+        at_risk = (self._support() <= t[..., None]) & (self._support() > entry[..., None])
+        return jnp.sum(jnp.where(at_risk, jnp.exp(self._log_steps()[0]), 0), axis=-1)
 
     def _hazard_shape(self) -> str:
         return shape_of_curve(np.asarray(self.hazards), noise=0.0)

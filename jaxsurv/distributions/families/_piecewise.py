@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._links import LOG, VECTOR
+from jaxsurv.distributions._periods import Periods
 from jaxsurv.distributions._shapes import shape_of_curve
 from jaxsurv.distributions._starts import Links, crude_rate
 from jaxsurv.numerics._autodiff import pick
@@ -44,6 +45,12 @@ class PiecewiseExponential(Distribution):
         super().__post_init__()
         if np.shape(self.rates)[-1] != len(self.breaks) + 1:
             raise ValueError(f"{len(self.breaks)} breaks need {len(self.breaks) + 1} rates, got {self.rates}")
+
+    def _periods(self) -> Periods:
+        return Periods((0.0, *self.breaks), discrete=False)
+
+    def _effect_shifts_every_link(self, effect: str | None) -> bool:
+        return effect == "ph" and self._is_built_in
 
     def _starts_of_pieces(self) -> Array:
         return jnp.asarray((0.0, *self.breaks), self.rates.dtype)

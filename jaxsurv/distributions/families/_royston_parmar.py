@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._links import IDENTITY, VECTOR
+from jaxsurv.distributions._pytree import Parameter
 from jaxsurv.distributions._starts import Links, centre_and_spread, extreme_value_start, log_times
 
 from ._piecewise import increasing_numbers
@@ -49,6 +50,7 @@ class RoystonParmar(Distribution):
     scale: str = "hazard"
 
     main_parameter: ClassVar[str | None] = "gamma0"
+    _can_fall: ClassVar[bool] = True
     _smooth_in_log_time: ClassVar[bool] = True
     _allows_event_at_zero: ClassVar[bool | None] = False
 
@@ -58,6 +60,14 @@ class RoystonParmar(Distribution):
         checked_scale(self.scale)
         if len(self.knots) < 2 or np.shape(self.coefficients)[-1] != len(self.knots):
             raise ValueError("there must be as many coefficients as knots, counting the two boundary knots")
+
+    def _element_name(self, parameter: Parameter, position: int) -> str:
+        return f"gamma{position}"
+
+    def _falling_times(self) -> np.ndarray:
+        x, gamma = np.linspace(self.knots[0], self.knots[-1], 200), np.atleast_2d(self.coefficients)[:, 1:]
+        slopes = gamma @ np.array([np.ones_like(x), *spline_basis(x, self.knots)[1]])
+        return np.exp(x[slopes.min(axis=0) < 0])
 
     def _spline(self, x: Array) -> tuple[Array, Array]:
         """The spline at log time x, and its slope."""

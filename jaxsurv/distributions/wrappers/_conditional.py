@@ -52,7 +52,10 @@ class Conditional(Distribution):
     def restricted_mean(self, t: Array) -> Array:
         if self._continuous:
             return Distribution._restricted_mean(self, t)
-        return self.baseline._expectation(jnp.minimum(self.baseline._support(), t[..., None]), t, self.given)  # type: ignore[attr-defined]
+        return self.baseline._restricted_mean_after(t, self.given)
+
+    def _accumulated_hazard(self, t: Array, after: Array | None = None) -> Array:
+        return -self.log_survival(t) if self._continuous else self.baseline._accumulated_hazard(t, self.given)
 
     def hazard_jumps(self) -> list[Any]:
         later = [jnp.maximum(jump, self.given) for jump in self.baseline.hazard_jumps()]

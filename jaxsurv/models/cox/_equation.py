@@ -46,7 +46,7 @@ class Covariates(NamedTuple):
 
 
 @dataclass
-class CoxModel:
+class CoxEquation:
     encoder: Encoder
     basis: Basis
     centres: np.ndarray  # of the columns and then the offset in each stratum, as (columns + 1, strata)

@@ -13,7 +13,7 @@ from jaxsurv.estimation._replicates import SETTINGS as REPLICATE_SETTINGS
 from jaxsurv.models.resampling._bootstrap import Replicates
 from jaxsurv.models.resampling._weights import Resampler
 from jaxsurv.models.results import _profile
-from jaxsurv.models.results._fitted_rows import Training
+from jaxsurv.models.results._fitted_rows import FittedRows
 
 from ._risk_sets import RiskSets, Sums
 
@@ -33,7 +33,7 @@ def solve(sets: RiskSets, coordinates: Coordinates, unit: float, x: np.ndarray, 
 
 
 @dataclass
-class CoxTraining(Training):
+class CoxRows(FittedRows):
     sets: RiskSets
     strata: np.ndarray | None
     coordinates: Coordinates

@@ -21,10 +21,10 @@ from jaxsurv.likelihood._timeline import Timeline
 from jaxsurv.models.parametric._specification import checked_penalty, require_events
 from jaxsurv.models.results._coefficients import Coefficients, diagnosis, entry_labels
 from jaxsurv.models.results._fitted_rows import snapshot
-from jaxsurv.models.results._regression_fit import Facts
+from jaxsurv.models.results._regression_fit import FitStatistics
 
-from ._equation import CoxModel
-from ._fitted_rows import CoxTraining, coordinates_for, solve
+from ._equation import CoxEquation
+from ._fitted_rows import CoxRows, coordinates_for, solve
 from ._result import CoxFit
 from ._risk_sets import RiskSets, Sums, by_column
 
@@ -121,7 +121,7 @@ def cox(
     coefficients = Coefficients(
         labels[1:], to_user @ state.x, to_user @ inverse @ to_user.T, ["log"] * len(names), [False] * len(names)
     )
-    facts = Facts(
+    facts = FitStatistics(
         formula=request.text,
         family="cox",
         log_likelihood=float(state.value * unit + coordinates.penalty_at(coordinates.internal(state.x))),
@@ -139,10 +139,10 @@ def cox(
     )
     parts = [getattr(request.outcome, "parts", {}).get(role) for role in ("entry", "time")]
     episode_columns = [part.columns[0] for part in parts] if all(part and part.is_column for part in parts) else []  # type: ignore[union-attr]
-    model = CoxModel(encoder, basis, centres, strata_factors, strata_levels, state.x, inverse, episode_columns)
+    model = CoxEquation(encoder, basis, centres, strata_factors, strata_levels, state.x, inverse, episode_columns)
     result = CoxFit(coefficients, facts, model, ties)
     y = jax.tree.map(np.array, rows.y)
-    result._kept = CoxTraining(
+    result._kept = CoxRows(
         y, rows.weight, clusters, index, complete.positions, snapshot(data), sets, codes, coordinates, unit
     )
     if facts.trouble:

@@ -13,7 +13,7 @@ from jaxsurv.models.results._intervals import bounded_limits, critical_value, lo
 from jaxsurv.models.results._query import Query, check_quantity, numbers, read_query
 from jaxsurv.models.results._steps import areas_after, step_quantile, steps_taken, warn_beyond_follow_up
 
-from ._equation import Baseline, Covariates, CoxModel
+from ._equation import Baseline, Covariates, CoxEquation
 
 QUANTITIES = ("survival", "cumulative_hazard", "restricted_mean", "quantile", "median")
 _NAMES = ("estimate", "se", "lower", "upper")
@@ -61,7 +61,7 @@ def _of_whole_curve(
 
 
 def values_for(
-    model: CoxModel, baseline: Baseline, beta: np.ndarray, rows: Covariates, query: Query, quantity: str, z: float
+    model: CoxEquation, baseline: Baseline, beta: np.ndarray, rows: Covariates, query: Query, quantity: str, z: float
 ) -> np.ndarray:
     """The estimate, standard error and limits, as (4, rows, arguments a row)."""
     count, width = len(rows.stratum), query.arguments.shape[1]
@@ -94,7 +94,7 @@ def values_for(
 
 
 def prepare(
-    model: CoxModel, baseline: Baseline, new: Any, quantity: Any, times: Any, p: Any, given: Any
+    model: CoxEquation, baseline: Baseline, new: Any, quantity: Any, times: Any, p: Any, given: Any
 ) -> tuple[Query, Covariates]:
     check_quantity(quantity, QUANTITIES)
     query = read_query(model.encoder, new, quantity, times, p, given, model.strata_columns)
@@ -111,14 +111,14 @@ def _named(results: Any, level: float | None) -> dict[str, np.ndarray]:
 
 
 def predict(
-    model: CoxModel, baseline: Baseline, new: Any, quantity: Any, times: Any, p: Any, given: Any, level: float | None
+    model: CoxEquation, baseline: Baseline, new: Any, quantity: Any, times: Any, p: Any, given: Any, level: float | None
 ) -> pd.DataFrame:
     z = critical_value(0.95 if level is None else level)
     query, rows = prepare(model, baseline, new, quantity, times, p, given)
     return query.frame(_named(values_for(model, baseline, model.beta, rows, query, quantity, z), level))
 
 
-def baseline_table(model: CoxModel, baseline: Baseline, reference: Any, level: float) -> pd.DataFrame:
+def baseline_table(model: CoxEquation, baseline: Baseline, reference: Any, level: float) -> pd.DataFrame:
     rows, z, parts = model.reference(reference), critical_value(level), []
     for stratum in rows.stratum:
         with np.errstate(over="ignore"):
@@ -135,7 +135,7 @@ def baseline_table(model: CoxModel, baseline: Baseline, reference: Any, level: f
 
 
 def predict_path(
-    model: CoxModel, baseline: Baseline, path: Any, quantity: str, times: Any, names: list[Any], level: float | None
+    model: CoxEquation, baseline: Baseline, path: Any, quantity: str, times: Any, names: list[Any], level: float | None
 ) -> pd.DataFrame:
     check_quantity(quantity, QUANTITIES[:2])
     if times is None:

@@ -7,18 +7,23 @@ import pandas as pd
 
 from jaxsurv.models.results._coefficients import Coefficients
 from jaxsurv.models.results._concordance import Concordance, concordance
-from jaxsurv.models.results._regression_fit import Estimates, Facts, plots
+from jaxsurv.models.results._regression_fit import FitStatistics, RegressionFit, plots
 
 from . import _diagnostics, _predict
-from ._equation import Baseline, CoxModel
+from ._equation import Baseline, CoxEquation
 from ._risk_sets import Sums
 
 
-class CoxFit(Estimates):
+class CoxFit(RegressionFit):
     """A fitted Cox model, from `js.cox` or `js.load`. Coefficients are indexed ('ph', term)."""
 
     def __init__(
-        self, coefficients: Coefficients, facts: Facts, model: CoxModel, ties: str, baseline: Baseline | None = None
+        self,
+        coefficients: Coefficients,
+        facts: FitStatistics,
+        model: CoxEquation,
+        ties: str,
+        baseline: Baseline | None = None,
     ) -> None:
         super().__init__(coefficients, facts, None)
         self._model, self._ties, self._known_baseline = model, ties, baseline

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.estimation._basis import Basis, stacked
-from jaxsurv.estimation._parametrisation import Structure
+from jaxsurv.estimation._parametrisation import Parametrisation
 from jaxsurv.frames._encoder import Encoder, NewRows
 
 
 @dataclass
-class Model:
-    structure: Structure
+class Equation:
+    parametrisation: Parametrisation
     encoder: Encoder
     bases: tuple[Basis, ...]
     offset_centre: float
@@ -22,7 +22,7 @@ class Model:
 
     @property
     def slots(self) -> int:
-        return len(self.structure.slots)
+        return len(self.parametrisation.slots)
 
     @property
     def slopes(self) -> list[slice]:
@@ -47,7 +47,7 @@ class Model:
         """By the delta method, from derivatives in the slots of shape (slots, rows, times)."""
         slots, matrix = self.slots, self.covariance
         variance = np.einsum("srt,srt->rt", gradient, np.tensordot(matrix[:slots, :slots], gradient, 1))
-        parts = list(zip(self.structure.targets, self.slopes, designs, strict=True))
+        parts = list(zip(self.parametrisation.targets, self.slopes, designs, strict=True))
         for target, own, x in parts:
             through = 2 * np.einsum("sr,srt->rt", matrix[:slots, own] @ x, gradient)
             for other_target, other, other_x in parts:
@@ -58,5 +58,8 @@ class Model:
     def summed_gradient(self, gradient: np.ndarray, designs: list[np.ndarray]) -> np.ndarray:
         """The derivatives in z of the sum over rows, as (entries, times)."""
         return np.vstack(
-            [gradient.sum(axis=1), *(x @ gradient[s] for s, x in zip(self.structure.targets, designs, strict=True))]
+            [
+                gradient.sum(axis=1),
+                *(x @ gradient[s] for s, x in zip(self.parametrisation.targets, designs, strict=True)),
+            ]
         )

@@ -8,41 +8,15 @@ import numpy as np
 
 from jaxsurv._errors import DataError, listed
 from jaxsurv.distributions._base import Distribution
+from jaxsurv.distributions._catalogue import ALIASES, NAMED
 from jaxsurv.distributions._starts import Links
 from jaxsurv.distributions.families._discrete import Discrete
-from jaxsurv.distributions.families._exponential import Exponential
-from jaxsurv.distributions.families._gamma import Gamma
-from jaxsurv.distributions.families._genf import GenF, GenFOrig
-from jaxsurv.distributions.families._gengamma import GenGamma, GenGammaOrig
-from jaxsurv.distributions.families._gompertz import Gompertz
-from jaxsurv.distributions.families._loglogistic import LogLogistic
-from jaxsurv.distributions.families._lognormal import LogNormal
 from jaxsurv.distributions.families._piecewise import PiecewiseExponential, checked_breaks, increasing_numbers
-from jaxsurv.distributions.families._real_line import ExtremeValue, Logistic, Normal
 from jaxsurv.distributions.families._royston_parmar import RoystonParmar, checked_scale
-from jaxsurv.distributions.families._truncated_normal import TruncatedNormal
-from jaxsurv.distributions.families._weibull import Weibull
 from jaxsurv.distributions.wrappers._cure import MixtureCure, NonMixtureCure
 from jaxsurv.estimation._rows import Source, has_failed, representative_times
 from jaxsurv.estimation._sandwich import are_counts
 
-NAMED: dict[str, type[Distribution]] = {
-    "exponential": Exponential,
-    "weibull": Weibull,
-    "lognormal": LogNormal,
-    "loglogistic": LogLogistic,
-    "gompertz": Gompertz,
-    "gamma": Gamma,
-    "gengamma": GenGamma,
-    "gengamma.orig": GenGammaOrig,
-    "genf": GenF,
-    "genf.orig": GenFOrig,
-    "truncated_normal": TruncatedNormal,
-    "extreme_value": ExtremeValue,
-    "logistic": Logistic,
-    "normal": Normal,
-}
-_ALIASES = {"exp": "exponential", "lnorm": "lognormal", "llogis": "loglogistic"}
 _MOST_DISCRETE_TIMES = 400
 
 
@@ -82,7 +56,7 @@ def as_family(family: Any) -> Family:
     if isinstance(family, Distribution):
         return _Given(family, is_start=True)
     if isinstance(family, str):
-        name = _ALIASES.get(family.lower(), family.lower())
+        name = ALIASES.get(family.lower(), family.lower())
         if name not in NAMED:
             raise ValueError(
                 f"There is no family {family!r}. Choose from {', '.join(NAMED)}, or pass a class of your own."

@@ -6,22 +6,20 @@ import jax
 import numpy as np
 
 from jaxsurv._errors import DataWarning, warn
+from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._shapes import member_of
-from jaxsurv.distributions.families._royston_parmar import RoystonParmar, spline_basis
 from jaxsurv.estimation._basis import stacked
 from jaxsurv.estimation._rows import Rows, representative_times
 from jaxsurv.frames._encoder import NewRows
 from jaxsurv.numerics._autodiff import derivative
 
-from ._equation import Model
+from ._equation import Equation
 
 
-def _warn_of_negative_hazard(spline: RoystonParmar) -> None:
-    x, gamma = np.linspace(spline.knots[0], spline.knots[-1], 200), np.atleast_2d(spline.coefficients)[:, 1:]
-    falls = (gamma @ np.array([np.ones_like(x), *spline_basis(x, spline.knots)[1]])).min(axis=0) < 0
-    if falls.any():
+def _warn_of_negative_hazard(d: Distribution) -> None:
+    if len(falls := d._falling_times()):
         warn(
-            f"The fitted hazard goes negative between times {np.exp(x[falls][0]):.3g} and {np.exp(x[falls][-1]):.3g}, "
+            f"The fitted hazard goes negative between times {falls[0]:.3g} and {falls[-1]:.3g}, "
             "so survival rises there. Use fewer knots, or fewer time-varying terms.",
             DataWarning,
         )
@@ -85,14 +83,14 @@ def _warn_of_missed_hazard(d: Any, sample: Rows) -> None:
         )
 
 
-def _members(model: Model, shifts: np.ndarray) -> list[Any]:
-    d = model.structure.build(model.z[: model.slots], list(shifts))
+def _members(model: Equation, shifts: np.ndarray) -> list[Any]:
+    d = model.parametrisation.build(model.z[: model.slots], list(shifts))
     return list(dict.fromkeys(owner for owner, _ in d._walk()))
 
 
-def check_new_rows(model: Model, new: NewRows) -> None:
+def check_new_rows(model: Equation, new: NewRows) -> None:
     """With time-varying terms, a spline that rises for every fitted row may still fall for a new one."""
-    if len(model.bases) == 1 or not any(isinstance(d, RoystonParmar) for d, _ in model.structure.family._walk()):
+    if len(model.bases) == 1 or not any(d._can_fall for d, _ in model.parametrisation.family._walk()):
         return
     extremes = []
     for _, designs, offset in model.blocks(new, 2**16):
@@ -100,18 +98,18 @@ def check_new_rows(model: Model, new: NewRows) -> None:
         spread = np.arange(0, shifts.shape[1], max(new.count // 1024, 1))
         extremes.append(shifts[:, np.r_[shifts.argmin(axis=1), shifts.argmax(axis=1), spread]])
     for member in _members(model, np.hstack(extremes)) if extremes else ():
-        if isinstance(member, RoystonParmar):
+        if member._can_fall:
             _warn_of_negative_hazard(member)
 
 
-def check_family(model: Model, sample: Rows) -> None:
-    is_sound = lambda d: d._is_built_in and not isinstance(d, RoystonParmar)
-    if all(is_sound(owner) for owner, _ in model.structure.family._walk()):
+def check_family(model: Equation, sample: Rows) -> None:
+    is_sound = lambda d: d._is_built_in and not d._can_fall
+    if all(is_sound(owner) for owner, _ in model.parametrisation.family._walk()):
         return
     rows = sample.take(slice(None, None, max(sample.size // 4096, 1)))
     designs = [basis.apply(stacked(x, rows.size)) for basis, x in zip(model.bases, rows.designs, strict=True)]
     for member in _members(model, model.shifts(model.z, designs, 0.0)):
-        if isinstance(member, RoystonParmar):
+        if member._can_fall:
             _warn_of_negative_hazard(member)
         elif member._is_built_in or not member._continuous:
             continue

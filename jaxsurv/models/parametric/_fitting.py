@@ -10,10 +10,10 @@ from jaxsurv._errors import ConvergenceWarning, DataWarning, listed, warn
 from jaxsurv.estimation._chunks import Chunk, pack
 from jaxsurv.estimation._devices import Placement
 from jaxsurv.estimation._newton import covariance
-from jaxsurv.estimation._objective import Problem
-from jaxsurv.estimation._packed_rows import Cohort
+from jaxsurv.estimation._objective import Objective
+from jaxsurv.estimation._packed_rows import PackedRows
 from jaxsurv.estimation._processes import Team
-from jaxsurv.estimation._regression import Solution, solve
+from jaxsurv.estimation._regression import Optimum, solve
 from jaxsurv.estimation._rows import InMemory, Source
 from jaxsurv.estimation._sandwich import Meat, total_meat
 from jaxsurv.frames._encoder import Encoder
@@ -21,45 +21,49 @@ from jaxsurv.frames._request import Request, label_codes, read
 from jaxsurv.frames._scan import Scan
 from jaxsurv.frames._streamed import Streamed
 from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients, diagnosis
-from jaxsurv.models.results._fitted_rows import Training, snapshot
+from jaxsurv.models.results._fitted_rows import FittedRows, snapshot
 from jaxsurv.models.results._progress import Progress
-from jaxsurv.models.results._regression_fit import Facts
+from jaxsurv.models.results._regression_fit import FitStatistics
 
-from ._equation import Model
+from ._equation import Equation
 from ._families import as_family
 from ._family_checks import check_family
 from ._result import Fit, Solved
-from ._specification import Setup, checked_ancillary, checked_penalty, set_up
+from ._specification import Specification, checked_ancillary, checked_penalty, specify
 
 
 @dataclass
-class ParametricTraining(Training):
+class ParametricRows(FittedRows):
     solved: Solved
     background: np.ndarray | None
 
 
-def _meat(problem: Problem, cohort: Cohort, source: Source, z: np.ndarray) -> np.ndarray:
+def _meat(objective: Objective, packed: PackedRows, source: Source, z: np.ndarray) -> np.ndarray:
     meat = Meat(len(z))
     for rows in source.batches(clusters=True):
-        own = cohort if isinstance(source, InMemory) else Cohort.of_rows(rows, problem.packing, cohort.placement)
-        for index, scores in own.scores(problem.structure, z):
+        own = packed if isinstance(source, InMemory) else PackedRows.of_rows(rows, objective.packing, packed.placement)
+        for index, scores in own.scores(objective.parametrisation, z):
             meat.add(scores, *(None if values is None else values[index] for values in (rows.weight, rows.cluster)))
     return total_meat(source.gather(meat))
 
 
-def _readable_links(setup: Setup) -> list[str]:
+def _readable_links(specification: Specification) -> list[str]:
     """Terms on a log, logit or log-time scale read as ratios."""
-    structure = setup.problem.structure
-    links = {slot.name: slot.link.name for slot in structure.slots}
-    ratio = structure.names[structure.targets[0]] if structure.effect or structure.family._ratios() else None
+    parametrisation = specification.objective.parametrisation
+    links = {slot.name: slot.link.name for slot in parametrisation.slots}
+    ratio = (
+        parametrisation.names[parametrisation.targets[0]]
+        if parametrisation.effect or parametrisation.family._ratios()
+        else None
+    )
     return [
         links[name] if term == INTERCEPT else "log" if name == ratio or links[name] != "identity" else "identity"
-        for name, term in (setup.labels[k] for k in setup.reported)
+        for name, term in (specification.labels[k] for k in specification.reported)
     ]
 
 
-def _warn_of_empty_periods(setup: Setup, values: np.ndarray, fit: Fit) -> None:
-    empty = [fit._parameter_name(setup.labels[k][0]) for k in np.flatnonzero(values == -np.inf)]
+def _warn_of_empty_periods(specification: Specification, values: np.ndarray, fit: Fit) -> None:
+    empty = [fit._parameter_name(specification.labels[k][0]) for k in np.flatnonzero(values == -np.inf)]
     if empty:
         warn(
             f"There are no events for {listed(empty)}, so the estimate there is 0, with no standard error.", DataWarning
@@ -67,41 +71,51 @@ def _warn_of_empty_periods(setup: Setup, values: np.ndarray, fit: Fit) -> None:
 
 
 def _result(
-    setup: Setup, solution: Solution, cohort: Cohort, source: Source, encoder: Encoder, errors: str, **facts: Any
+    specification: Specification,
+    optimum: Optimum,
+    packed: PackedRows,
+    source: Source,
+    encoder: Encoder,
+    errors: str,
+    **facts: Any,
 ) -> Fit:
-    problem, state, obstacle = solution
-    coordinates, structure = problem.coordinates, problem.structure
+    objective, state, obstacle = optimum
+    coordinates, parametrisation = objective.coordinates, objective.parametrisation
     z, free = coordinates.internal(state.x), coordinates.from_free
     with np.errstate(all="ignore"):
-        bread = inverse = free @ covariance(np, state.information * cohort.unit) @ free.T
-        values, jacobian = problem.report(z)
+        bread = inverse = free @ covariance(np, state.information * packed.unit) @ free.T
+        values, jacobian = objective.report(z)
         if errors != "model":
-            inverse = bread @ _meat(problem, cohort, source, z) @ bread
-        to_reported = jacobian[setup.reported]
+            inverse = bread @ _meat(objective, packed, source, z) @ bread
+        to_reported = jacobian[specification.reported]
         matrix = to_reported @ inverse @ to_reported.T
-    held = [entry in problem.held for entry in setup.reported]
-    labels = [setup.labels[k] for k in setup.reported]
-    coefficients = Coefficients(labels, values[setup.reported], (matrix + matrix.T) / 2, _readable_links(setup), held)
-    advice = obstacle or structure.family._advice(structure.unflatten(z))
+    held = [entry in objective.held for entry in specification.reported]
+    labels = [specification.labels[k] for k in specification.reported]
+    coefficients = Coefficients(
+        labels, values[specification.reported], (matrix + matrix.T) / 2, _readable_links(specification), held
+    )
+    advice = obstacle or parametrisation.family._advice(parametrisation.unflatten(z))
     census = source.census
-    summary = Facts(
-        log_likelihood=float(state.value * cohort.unit + coordinates.penalty_at(z)),
-        df=float(len(labels) - len(setup.fixed) - (np.sum(bread * coordinates.penalty) if problem.penalty else 0)),
+    summary = FitStatistics(
+        log_likelihood=float(state.value * packed.unit + coordinates.penalty_at(z)),
+        df=float(
+            len(labels) - len(specification.fixed) - (np.sum(bread * coordinates.penalty) if objective.penalty else 0)
+        ),
         n_obs=census.weight,
         n_events=census.events,
         total_time=census.time,
         steps=int(state.steps),
         errors=errors,
-        penalty=problem.penalty,
-        trouble=diagnosis(state, coordinates, jacobian, setup.labels, advice),
+        penalty=objective.penalty,
+        trouble=diagnosis(state, coordinates, jacobian, specification.labels, advice),
         **facts,
     )
-    model = Model(structure, encoder, problem.packing.bases, problem.packing.offset_centre, z, inverse)
+    model = Equation(parametrisation, encoder, objective.packing.bases, objective.packing.offset_centre, z, inverse)
     check_family(model, source.sample)
-    result = Fit(coefficients, summary, model, setup.periods)
+    result = Fit(coefficients, summary, model, specification.periods)
     if summary.trouble:
         warn(summary.trouble, ConvergenceWarning)
-    _warn_of_empty_periods(setup, values, result)
+    _warn_of_empty_periods(specification, values, result)
     return result
 
 
@@ -172,18 +186,18 @@ def fit(
             rows = rows._replace(cluster=None if cluster is None else label_codes(complete.options["cluster"])[0])
             source, dropped = InMemory(rows, complete.positions), complete.dropped
 
-        setup = set_up(family, source, encoder, effect, ancillary, fixed, penalty, placement)
-        packing, census = setup.problem.packing, source.census
+        specification = specify(family, source, encoder, effect, ancillary, fixed, penalty, placement)
+        packing, census = specification.objective.packing, source.census
         chunks: list[Chunk] | Source = source if isinstance(data, Scan) else pack(rows, packing, placement)
-        cohort = Cohort(packing, placement, census.weight / census.size, chunks)
+        packed = PackedRows(packing, placement, census.weight / census.size, chunks)
         if not isinstance(data, Scan):
-            cohort.on_pass = bar.advance
-        solution = solve(setup.problem, cohort, source.sample, census.size, precision == "mixed", family.start)
+            packed.on_pass = bar.advance
+        optimum = solve(specification.objective, packed, source.sample, census.size, precision == "mixed", family.start)
         errors = "clustered" if cluster is not None else "robust" if robust else "model"
         result = _result(
-            setup,
-            solution,
-            cohort,
+            specification,
+            optimum,
+            packed,
             source,
             encoder,
             errors,
@@ -195,10 +209,10 @@ def fit(
 
     if isinstance(chunks, list):
         solved = Solved(
-            solution.problem, chunks, cohort.unit, solution.state.x, solution.state.information, setup.reported
+            optimum.objective, chunks, packed.unit, optimum.state.x, optimum.state.information, specification.reported
         )
         y = jax.tree.map(np.array, rows.y)
-        result._kept = ParametricTraining(
+        result._kept = ParametricRows(
             y, rows.weight, rows.cluster, index, complete.positions, snapshot(data), solved, rows.background
         )
     return result

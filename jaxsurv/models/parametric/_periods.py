@@ -1,10 +1,8 @@
 """Events and exposure by period, for the families with one hazard a period."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxsurv.distributions.families._discrete import Discrete
+from jaxsurv.distributions._periods import Periods
 from jaxsurv.estimation._objective import LIMITS
 from jaxsurv.estimation._rows import Rows, Source, has_failed, representative_times
 
@@ -47,16 +45,14 @@ def _discrete_totals(times: np.ndarray, rows: Rows) -> np.ndarray:
     return np.array([covering(passed, last), covering(entered, passed)])
 
 
-def period_totals(family: Any, source: Source) -> np.ndarray:
+def period_totals(periods: Periods, source: Source) -> np.ndarray:
     """For each period: how many could have failed in it, how much survival it saw and, for pieces, its events."""
-    if isinstance(family, Discrete):
-        own = sum(_discrete_totals(np.array(family.times), rows) for rows in source.batches())
-    else:
-        own = sum(piece_totals(np.r_[0.0, family.breaks], rows) for rows in source.batches())
-    return sum(source.gather(own))  # type: ignore[return-value]
+    totals = _discrete_totals if periods.discrete else piece_totals
+    own = sum(totals(np.array(periods.times), rows) for rows in source.batches())
+    return np.asarray(sum(source.gather(own)))
 
 
-def limiting_hazards(family: Any, totals: np.ndarray) -> dict[int, float]:
+def limiting_hazards(periods: Periods, totals: np.ndarray) -> dict[int, float]:
     """A period with no event has the hazard 0. A discrete one that nobody survives has the hazard 1."""
-    certain = (totals[1] == 0) & isinstance(family, Discrete)
+    certain = (totals[1] == 0) & periods.discrete
     return {int(k): LIMITS[int(totals[0, k] > 0)] for k in np.flatnonzero((totals[0] == 0) | certain)}

@@ -18,7 +18,7 @@ from jaxsurv.models.results._intervals import (
 )
 from jaxsurv.models.results._query import QUANTITIES, Query, check_quantity, read_query
 
-from ._equation import Model
+from ._equation import Equation
 from ._family_checks import check_new_rows
 
 _ELEMENTS_A_BLOCK = 2**17
@@ -62,21 +62,27 @@ class Evaluator:
     """One quantity of a model at given arguments, for any rows and any internal coefficients."""
 
     def __init__(
-        self, model: Model, quantity: Any, arguments: np.ndarray, rows: int, derivatives: bool, takes_time: bool = True
+        self,
+        model: Equation,
+        quantity: Any,
+        arguments: np.ndarray,
+        rows: int,
+        derivatives: bool,
+        takes_time: bool = True,
     ) -> None:
-        self.model, self.width, structure = model, arguments.shape[1], model.structure
+        self.model, self.width, parametrisation = model, arguments.shape[1], model.parametrisation
         if callable(quantity):
             # Never cached: a closure may have changed since the last call.
             self._program = _elements.element_program(
-                structure, _user_quantity(quantity, takes_time), derivatives, True
+                parametrisation, _user_quantity(quantity, takes_time), derivatives, True
             )
         else:
-            low, high = (0, 1) if _METHODS[quantity][0] == "quantile" else (structure.family._origin, np.inf)
+            low, high = (0, 1) if _METHODS[quantity][0] == "quantile" else (parametrisation.family._origin, np.inf)
             inside = bool(np.all(~(arguments <= low) & ~(arguments >= high)))
             self._program = _elements.shared_element_program(
-                structure, _Method((*_METHODS[quantity], inside)), derivatives
+                parametrisation, _Method((*_METHODS[quantity], inside)), derivatives
             )
-        self._block = _elements.block_size(structure, rows * self.width, callable(quantity) or "mean" in quantity)
+        self._block = _elements.block_size(parametrisation, rows * self.width, callable(quantity) or "mean" in quantity)
         self.rows_a_block = max(_ELEMENTS_A_BLOCK * 4 // max(model.slots, 4) // max(self.width, 1), 1)
 
     def __call__(
@@ -125,7 +131,7 @@ def _with_limits(
 
 
 def _prepare(
-    model: Model, new: Any, quantity: Any, times: Any, p: Any, given: Any, derivatives: bool
+    model: Equation, new: Any, quantity: Any, times: Any, p: Any, given: Any, derivatives: bool
 ) -> tuple[Query, Evaluator]:
     if not callable(quantity):
         check_quantity(quantity, QUANTITIES)
@@ -134,12 +140,14 @@ def _prepare(
     return query, Evaluator(model, quantity, query.arguments, query.new.count, derivatives, times is not None)
 
 
-def predict(model: Model, new: Any, quantity: Any, times: Any, p: Any, given: Any, level: float | None) -> pd.DataFrame:
+def predict(
+    model: Equation, new: Any, quantity: Any, times: Any, p: Any, given: Any, level: float | None
+) -> pd.DataFrame:
     z = None if level is None else critical_value(level)
     query, evaluator = _prepare(model, new, quantity, times, p, given, z is not None)
     names = ["estimate"] if z is None else ["estimate", "se", "lower", "upper"]
     columns = {name: np.empty((query.new.count, evaluator.width)) for name in names}
-    family = model.structure.family
+    family = model.parametrisation.family
     least = None if family._origin and family._continuous else 0.0
     for part, designs, offset, arguments, survived in _blocks(evaluator, query):
         found = evaluator(model.z, designs, offset, arguments, survived)
@@ -165,7 +173,7 @@ def predict(model: Model, new: Any, quantity: Any, times: Any, p: Any, given: An
 
 
 def point_predictor(
-    model: Model, new: Any, quantity: Any, times: Any, p: Any, given: Any
+    model: Equation, new: Any, quantity: Any, times: Any, p: Any, given: Any
 ) -> tuple[Query, Callable[..., np.ndarray]]:
     """The prediction as a function of the internal coefficients."""
     query, evaluator = _prepare(model, new, quantity, times, p, given, False)

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.estimation._parametrisation import Structure
+from jaxsurv.estimation._parametrisation import Parametrisation
 from jaxsurv.models.results._coefficients import INTERCEPT
 from jaxsurv.models.results._intervals import critical_value, plain_limits
 from jaxsurv.models.results._query import read_query
 
-from ._equation import Model
+from ._equation import Equation
 from ._predict import Evaluator
 
 _NAMES = {
@@ -22,31 +22,33 @@ _NAMES = {
 }
 
 
-def ratio_name(model: Model, parameter: str) -> str:
-    structure = model.structure
-    slot = structure.names.index(parameter)
-    if slot == structure.targets[0]:
+def ratio_name(model: Equation, parameter: str) -> str:
+    parametrisation = model.parametrisation
+    slot = parametrisation.names.index(parameter)
+    if slot == parametrisation.targets[0]:
         kinds = (
-            [structure.effect] if structure.effect else [k for k, f in structure.family._ratios().items() if f == 1.0]
+            [parametrisation.effect]
+            if parametrisation.effect
+            else [k for k, f in parametrisation.family._ratios().items() if f == 1.0]
         )
         if kinds:
             return "exp(coef)" if kinds[0] != "cure" and _also_ancillary(model).any() else _NAMES[kinds[0]]
-    link = structure.slots[slot].link.name
+    link = parametrisation.slots[slot].link.name
     return {"log": f"{parameter} ratio", "identity": ""}.get(link, "odds ratio")
 
 
-def _conversion(structure: Structure, kind: str) -> tuple[float, str | None, int] | None:
+def _conversion(parametrisation: Parametrisation, kind: str) -> tuple[float, str | None, int] | None:
     """The log ratio is a coefficient times a number, times a parameter to a power."""
-    if structure.effect == kind:
+    if parametrisation.effect == kind:
         return 1.0, None, 0
-    known = {k: f if isinstance(f, tuple) else (f, None) for k, f in structure.family._ratios().items()}
-    if kind not in known or (structure.effect and structure.effect not in known):
+    known = {k: f if isinstance(f, tuple) else (f, None) for k, f in parametrisation.family._ratios().items()}
+    if kind not in known or (parametrisation.effect and parametrisation.effect not in known):
         return None
-    (number, parameter), (unit, unit_parameter) = known[kind], known.get(structure.effect or "", (1.0, None))
+    (number, parameter), (unit, unit_parameter) = known[kind], known.get(parametrisation.effect or "", (1.0, None))
     return number / unit, parameter or unit_parameter, bool(parameter) - bool(unit_parameter)
 
 
-def _variables(model: Model, design: int) -> list[set[str]]:
+def _variables(model: Equation, design: int) -> list[set[str]]:
     factors = model.encoder.factors
     return [
         {c for name, _ in parts for c in factors[name].expression.columns}
@@ -54,22 +56,22 @@ def _variables(model: Model, design: int) -> list[set[str]]:
     ]
 
 
-def _also_ancillary(model: Model) -> np.ndarray:
+def _also_ancillary(model: Equation) -> np.ndarray:
     """For each column of the main design, whether one of its variables acts on another parameter too."""
-    others = range(1, len(model.structure.targets))
+    others = range(1, len(model.parametrisation.targets))
     elsewhere = set().union(*(used for design in others for used in _variables(model, design)))
     return np.array([bool(used & elsewhere) for used in _variables(model, 0)], bool)
 
 
 def log_ratios(fit: Any, kind: str) -> tuple[list[str], np.ndarray, np.ndarray]:
     model, found = fit._model, fit._coefficients
-    structure, conversion = model.structure, _conversion(model.structure, kind)
+    parametrisation, conversion = model.parametrisation, _conversion(model.parametrisation, kind)
     if conversion is None or (conversion[1] and fit._slope_positions(conversion[1])):
         other = " or hazard_ratio_curve()" if kind == "ph" else ""
         raise ValueError(f"In this model a covariate has no constant {_NAMES[kind]}. Use effect={kind!r}{other}.")
     number, parameter, power = conversion
     terms = model.encoder.designs[0].names
-    positions = fit._slope_positions(structure.names[structure.targets[0]])[: len(terms)]
+    positions = fit._slope_positions(parametrisation.names[parametrisation.targets[0]])[: len(terms)]
     jacobian = np.zeros((len(positions), len(found.values)))
     if parameter:
         multiplier = found.labels.index((parameter, INTERCEPT))
@@ -82,7 +84,7 @@ def log_ratios(fit: Any, kind: str) -> tuple[list[str], np.ndarray, np.ndarray]:
     return terms, np.where(varying, np.nan, number * found.values[positions]), jacobian
 
 
-def hazard_ratio_curve(model: Model, new: Any, reference: Any, times: Any, level: float) -> pd.DataFrame:
+def hazard_ratio_curve(model: Equation, new: Any, reference: Any, times: Any, level: float) -> pd.DataFrame:
     z = critical_value(level)
     query, baseline = read_query(model.encoder, new, "hazard", times, None, None), model.encoder.new_rows(reference)
     if baseline.count != 1 or baseline.size != 1 or len(query.arguments) != 1:

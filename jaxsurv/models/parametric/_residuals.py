@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -33,13 +32,7 @@ def log_survival_at(d: Any, t: Any) -> Any:
 
 
 def _accumulated_hazard(d: Any, t: Any) -> Any:
-    baseline = getattr(d, "baseline", d) if not d._continuous else d
-    if d._continuous:
-        return -d.log_survival(t)
-    at_risk = (baseline._support() <= t[..., None]) & (
-        baseline._support() > jnp.asarray(getattr(d, "given", -jnp.inf))[..., None]
-    )
-    return jnp.sum(jnp.where(at_risk, jnp.exp(baseline._log_steps()[0]), 0), axis=-1)
+    return d._accumulated_hazard(t)
 
 
 def _median(d: Any, _: Any) -> Any:
@@ -50,8 +43,8 @@ def at_training_rows(fit: Any, quantity: Any, argument: np.ndarray, given: Any =
     """`quantity(d, argument)` for each fitted row. `argument` may hold several values a row, along leading axes."""
     model = fit._model
     shifts = np.tile(fit._training.solved.shifts(model.z), argument.size // fit._training.size)
-    compiled = _elements.shared_element_program(model.structure, quantity, False)
-    block = _elements.block_size(model.structure, argument.size, False)
+    compiled = _elements.shared_element_program(model.parametrisation, quantity, False)
+    block = _elements.block_size(model.parametrisation, argument.size, False)
     return _elements.evaluate(compiled, block, model.z[: model.slots], shifts, argument.reshape(-1), given)[0].reshape(
         argument.shape
     )
@@ -61,15 +54,15 @@ def free_scores(fit: Any) -> np.ndarray:
     """Each row's unweighted score in the solver's coordinates."""
     solved = fit._training.solved
     scores = np.empty((fit._training.size, len(solved.x)))
-    for rows, found in solved.cohort().scores(solved.problem.structure, fit._model.z):
-        scores[rows] = found.T @ solved.problem.coordinates.from_free
+    for rows, found in solved.packed().scores(solved.objective.parametrisation, fit._model.z):
+        scores[rows] = found.T @ solved.objective.coordinates.from_free
     return scores
 
 
 def _score_residuals(fit: Any) -> pd.DataFrame:
     solved, estimated = fit._training.solved, ~np.array(fit._coefficients.held, bool)
     to_reported = (
-        solved.problem.report(fit._model.z)[1][solved.reported[estimated]] @ solved.problem.coordinates.from_free
+        solved.objective.report(fit._model.z)[1][solved.reported[estimated]] @ solved.objective.coordinates.from_free
     )
     return pd.DataFrame(
         np.linalg.solve(to_reported.T, free_scores(fit).T).T, fit._training.index, fit._index[estimated]
@@ -127,7 +120,7 @@ def residuals(fit: Any, kind: str) -> Any:
 def concordance_of(fit: Any) -> Concordance:
     training, model = fit._training, fit._model
     y = training.y
-    if len(model.structure.targets) > 1:
+    if len(model.parametrisation.targets) > 1:
         risk = -at_training_rows(fit, _median, np.zeros(training.size))
     else:
         # One predictor orders the medians, also where they are infinite. Its direction is that of the hazard.

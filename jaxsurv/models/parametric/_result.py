@@ -7,50 +7,41 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.distributions._base import Distribution
-from jaxsurv.distributions.families._discrete import Discrete
-from jaxsurv.distributions.families._piecewise import PiecewiseExponential
+from jaxsurv.distributions._catalogue import TITLES
 from jaxsurv.estimation._chunks import Chunk
 from jaxsurv.estimation._devices import Placement
-from jaxsurv.estimation._objective import Problem
-from jaxsurv.estimation._packed_rows import Cohort
+from jaxsurv.estimation._objective import Objective
+from jaxsurv.estimation._packed_rows import PackedRows
 from jaxsurv.models.resampling import _bootstrap
 from jaxsurv.models.results import _profile
 from jaxsurv.models.results._coefficients import Coefficients
 from jaxsurv.models.results._concordance import Concordance
-from jaxsurv.models.results._regression_fit import Estimates, Facts, plots
+from jaxsurv.models.results._regression_fit import FitStatistics, RegressionFit, plots
 
 from . import _predict, _ratios, _residuals, _simulation, _standardise
-from ._equation import Model
+from ._equation import Equation
 
-_TITLES = {
-    "lognormal": "Log-normal",
-    "loglogistic": "Log-logistic",
-    "gengamma": "Generalized gamma",
-    "gengamma.orig": "Generalized gamma (original form)",
-    "genf": "Generalized F",
-    "genf.orig": "Generalized F (original form)",
-}
 _EFFECT_TITLES = {"ph": "proportional hazards", "aft": "accelerated failure time", "po": "proportional odds"}
 
 
 class Solved(NamedTuple):
     """What it takes to go on from a solution."""
 
-    problem: Problem
+    objective: Objective
     chunks: list[Chunk]
     unit: float
     x: np.ndarray
     information: np.ndarray
     reported: np.ndarray
 
-    def cohort(self) -> Cohort:
-        return Cohort(self.problem.packing, Placement.of(Placement.of().devices[:1]), self.unit, self.chunks)
+    def packed(self) -> PackedRows:
+        return PackedRows(self.objective.packing, Placement.of(Placement.of().devices[:1]), self.unit, self.chunks)
 
     def shifts(self, z: np.ndarray) -> np.ndarray:
         """What each design adds to its slot, for every row."""
-        shifts = np.empty((len(self.problem.structure.targets), sum(chunk.size for chunk in self.chunks)))
+        shifts = np.empty((len(self.objective.parametrisation.targets), sum(chunk.size for chunk in self.chunks)))
         for blocks, count, rows, size in self.chunks:
-            for k, (own, x) in enumerate(zip(self.problem.coordinates.slopes, blocks.designs, strict=True)):
+            for k, (own, x) in enumerate(zip(self.objective.coordinates.slopes, blocks.designs, strict=True)):
                 shift = z[own] @ x[:count, : own.stop - own.start]
                 if k == 0 and blocks.offset is not None:
                     shift += blocks.offset[:count]
@@ -58,10 +49,12 @@ class Solved(NamedTuple):
         return shifts
 
 
-class Fit(Estimates):
+class Fit(RegressionFit):
     """A fitted parametric model, from `js.fit` or `js.load`. Print it for a table."""
 
-    def __init__(self, coefficients: Coefficients, facts: Facts, model: Model, periods: np.ndarray | None) -> None:
+    def __init__(
+        self, coefficients: Coefficients, facts: FitStatistics, model: Equation, periods: np.ndarray | None
+    ) -> None:
         super().__init__(coefficients, facts, None)
         self._model, self._periods = model, periods
 
@@ -146,13 +139,13 @@ class Fit(Estimates):
 
         In the counts, an interval-censored row fails at the middle of its interval.
         """
-        family = self._model.structure.family
-        if not isinstance(family, PiecewiseExponential) or self._periods is None:
+        periods = self._model.parametrisation.family._periods()
+        if periods is None or periods.discrete or self._periods is None:
             raise ValueError("Only a fit with family=js.piecewise(...) has pieces.")
         rates = self.summary(level).xs("Intercept", level="term")
         columns = {
-            "start": (0.0, *family.breaks),
-            "stop": (*family.breaks, np.inf),
+            "start": periods.times,
+            "stop": (*periods.times[1:], np.inf),
             "events": self._periods[2],
             "exposure": self._periods[1],
         }
@@ -184,13 +177,13 @@ class Fit(Estimates):
         return _bootstrap.parametric_influence(self)
 
     def _likelihood_kind(self) -> str:
-        time = "continuous" if self._model.structure.family._continuous else "discrete"
+        time = "continuous" if self._model.parametrisation.family._continuous else "discrete"
         return f"in {time} time" + " with a background hazard" * self._facts.relative
 
     def _title(self) -> str:
-        name, effect = self._facts.family, self._model.structure.effect
+        name, effect = self._facts.family, self._model.parametrisation.effect
         spelled = name[0].upper() + name[1:].replace("_", " ") if name[0].islower() else name
-        title = _TITLES.get(name, spelled).replace("(", " (", 1)
+        title = TITLES.get(name, spelled).replace("(", " (", 1)
         acts = effect in _EFFECT_TITLES and self._slope_positions(str(effect))
         return " ".join(title.split()) + " model" + (f", {_EFFECT_TITLES[str(effect)]}" if acts else "")
 
@@ -198,12 +191,8 @@ class Fit(Estimates):
         return _ratios.ratio_name(self._model, parameter)
 
     def _parameter_name(self, parameter: str) -> str:
-        structure = self._model.structure
-        for owner, _ in structure.family._walk():
-            if isinstance(owner, PiecewiseExponential | Discrete) and parameter.endswith("]"):
-                k = int(parameter[parameter.index("[") + 1 : -1])
-                if isinstance(owner, Discrete):
-                    return f"hazard at {owner.times[k]:g}"
-                edges = (0, *owner.breaks, np.inf)
-                return f"rate on [{edges[k]:g}, {edges[k + 1]:g})"
+        parametrisation = self._model.parametrisation
+        for owner, _ in parametrisation.family._walk():
+            if (periods := owner._periods()) and parameter.endswith("]"):
+                return periods.label(int(parameter[parameter.index("[") + 1 : -1]))
         return parameter

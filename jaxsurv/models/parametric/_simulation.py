@@ -13,18 +13,18 @@ from jaxsurv.frames._encoder import NewRows
 from jaxsurv.frames._table import as_numbers
 from jaxsurv.likelihood._simulate import simulate
 
-from ._equation import Model
+from ._equation import Equation
 
 
-def distribution_for(model: Model, new: NewRows, scalar: bool = False) -> Distribution:
+def distribution_for(model: Equation, new: NewRows, scalar: bool = False) -> Distribution:
     shifts = np.full((len(model.bases), new.size), np.nan)
     for part, designs, offset in model.blocks(new, 2**16):
         shifts[:, part if new.complete is None else new.complete[part]] = model.shifts(model.z, designs, offset)
-    d = model.structure.build(model.z[: model.slots], list(shifts[:, 0] if scalar else shifts))
+    d = model.parametrisation.build(model.z[: model.slots], list(shifts[:, 0] if scalar else shifts))
     return d._mapped(lambda owner, parameter: getattr(owner, parameter.name))
 
 
-def simulate_rows(model: Model, data: Any, seed: int, censoring: Any, end: Any, entry: Any) -> pd.DataFrame:
+def simulate_rows(model: Equation, data: Any, seed: int, censoring: Any, end: Any, entry: Any) -> pd.DataFrame:
     options = {"censoring": censoring, "end": end, "entry": entry}
     new = model.encoder.new_rows(
         data, tuple(value for value in options.values() if isinstance(value, str)), incomplete="are left out"

@@ -8,15 +8,12 @@ import numpy as np
 
 from jaxsurv._errors import DataError, rows_text
 from jaxsurv.distributions._base import Distribution
-from jaxsurv.distributions.families._discrete import Discrete
-from jaxsurv.distributions.families._piecewise import PiecewiseExponential
 from jaxsurv.distributions.wrappers._effects import EFFECTS
-from jaxsurv.estimation._absorption import shifts_every_slot
 from jaxsurv.estimation._basis import learn_basis
 from jaxsurv.estimation._chunks import plan
 from jaxsurv.estimation._devices import Placement
-from jaxsurv.estimation._objective import Problem
-from jaxsurv.estimation._parametrisation import Structure
+from jaxsurv.estimation._objective import Objective
+from jaxsurv.estimation._parametrisation import Parametrisation
 from jaxsurv.estimation._rows import Census, Source
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.models.results._coefficients import INTERCEPT, Label, entry_labels, find_label, reported_entries
@@ -25,8 +22,8 @@ from ._families import Family
 from ._periods import limiting_hazards, period_totals
 
 
-class Setup(NamedTuple):
-    problem: Problem
+class Specification(NamedTuple):
+    objective: Objective
     labels: list[Label]  # of every entry of z
     reported: np.ndarray  # the entries that are coefficients, in their order
     fixed: set[int]  # the entries that the caller held
@@ -49,8 +46,7 @@ def checked_ancillary(ancillary: Any, effect: Any) -> dict[str, str]:
 
 
 def _effect_for(family: Distribution, effect: str | None, acts: bool) -> str | None:
-    if isinstance(family, Discrete):
-        own = "logit" if family.link == "logit" else "ph"
+    if own := family._own_effect:
         if effect not in (None, own):
             raise ValueError(
                 "Covariates on a discrete family act on its link: choose js.discrete('logit') or ('cloglog')."
@@ -92,19 +88,19 @@ def _check_times_at_zero(family: Distribution, name: str, census: Census) -> Non
         )
 
 
-def _held(fixed: Any, structure: Structure, labels: list[Label], reported: np.ndarray) -> dict[int, float]:
+def _held(fixed: Any, parametrisation: Parametrisation, labels: list[Label], reported: np.ndarray) -> dict[int, float]:
     held = {}
     for key, value in dict(fixed or {}).items():
         entry = int(reported[find_label(key, [labels[k] for k in reported])])
         natural = isinstance(key, str) and labels[entry] == (key, INTERCEPT)
         with np.errstate(all="ignore"):
-            held[entry] = float(structure.slots[entry].link.apply(float(value)) if natural else value)
+            held[entry] = float(parametrisation.slots[entry].link.apply(float(value)) if natural else value)
         if not np.isfinite(held[entry]):
             raise ValueError(f"{key!r} cannot be fixed at {value}, which is outside its range")
     return held
 
 
-def set_up(
+def specify(
     family: Family,
     source: Source,
     encoder: Encoder,
@@ -113,26 +109,35 @@ def set_up(
     fixed: Any,
     penalty: float,
     placement: Placement,
-) -> Setup:
+) -> Specification:
     require_events(source.census.events)
     member, main = family.instance(source), encoder.designs[0]
     _check_times_at_zero(member, family.name, source.census)
     if source.sample.background is not None and member._origin != 0:
         raise ValueError("background_hazard needs a family of continuous, positive lifetimes.")
     acts = bool(main.names or encoder.offset)
-    structure = Structure.of(member, _effect_for(member, effect, acts), list(ancillary))
-    if len(set(structure.targets)) < len(structure.targets) and acts:
-        raise ValueError(f"The formula already acts on {structure.names[structure.targets[0]]!r}; put its terms there.")
-    if structure.effect and not main.intercept:
+    parametrisation = Parametrisation.of(member, _effect_for(member, effect, acts), list(ancillary))
+    if len(set(parametrisation.targets)) < len(parametrisation.targets) and acts:
+        raise ValueError(
+            f"The formula already acts on {parametrisation.names[parametrisation.targets[0]]!r}; put its terms there."
+        )
+    if parametrisation.effect and not main.intercept:
         raise ValueError("With an effect the baseline is the intercept. Remove the 0 or -1 from the formula.")
 
     bases = tuple(learn_basis(source, k, d.names, d.intercept, penalty > 0) for k, d in enumerate(encoder.designs))
-    labels = entry_labels(structure.names, structure.targets, [design.names for design in encoder.designs])
-    hidden = {slot for slot, design in zip(structure.targets, encoder.designs, strict=True) if not design.intercept}
-    reported = reported_entries(labels, hidden | ({len(structure.slots) - 1} if structure.effect else set()))
-    held = _held(fixed, structure, labels, reported)
-    has_periods = shifts_every_slot(structure) or (isinstance(member, PiecewiseExponential) and bool(member.breaks))
-    periods = period_totals(member, source) if has_periods else None
-    limits = limiting_hazards(member, periods) if periods is not None else {}
+    labels = entry_labels(parametrisation.names, parametrisation.targets, [design.names for design in encoder.designs])
+    hidden = {
+        slot for slot, design in zip(parametrisation.targets, encoder.designs, strict=True) if not design.intercept
+    }
+    reported = reported_entries(
+        labels, hidden | ({len(parametrisation.slots) - 1} if parametrisation.effect else set())
+    )
+    held = _held(fixed, parametrisation, labels, reported)
+    periods, totals, limits = member._periods(), None, {}
+    if periods and (parametrisation.effect_shifts_every_slot or len(periods.times) > 1):
+        totals = period_totals(periods, source)
+        limits = limiting_hazards(periods, totals)
     packing = plan(member, source.sample, source.census.size, bases, placement)
-    return Setup(Problem(structure, packing, limits | held, penalty), labels, reported, set(held), periods)
+    return Specification(
+        Objective(parametrisation, packing, limits | held, penalty), labels, reported, set(held), totals
+    )

@@ -19,7 +19,7 @@ from jaxsurv.models.results._intervals import (
 )
 from jaxsurv.models.results._query import check_quantity, numbers
 
-from ._equation import Model
+from ._equation import Equation
 from ._predict import Evaluator
 
 _ROWS_A_SLICE = 2**18
@@ -29,7 +29,7 @@ class Standardisation:
     """The standardised curves, and their contrasts, as a function of the internal coefficients."""
 
     def __init__(
-        self, model: Model, data: Any, quantity: str, times: Any, at: Any, contrast: str | None, weights: str | None
+        self, model: Equation, data: Any, quantity: str, times: Any, at: Any, contrast: str | None, weights: str | None
     ) -> None:
         check_quantity(quantity, ("survival", "restricted_mean", "hazard"))
         if times is None or np.ndim(times) > 1:
@@ -107,7 +107,7 @@ class Standardisation:
 
 
 def standardise(
-    model: Model, data: Any, quantity: str, times: Any, at: Any, contrast: Any, weights: Any, level: float | None
+    model: Equation, data: Any, quantity: str, times: Any, at: Any, contrast: Any, weights: Any, level: float | None
 ) -> pd.DataFrame:
     z = None if level is None else critical_value(level)
     job = Standardisation(model, data, quantity, times, at, contrast, weights)
@@ -118,7 +118,7 @@ def standardise(
     with np.errstate(all="ignore"):
         se = np.sqrt(np.maximum(np.einsum("kit,ij,kjt->kt", found[:, 1:], model.covariance, found[:, 1:]), 0))
         if contrast == "difference" or (
-            not contrast and quantity == "restricted_mean" and model.structure.family._origin
+            not contrast and quantity == "restricted_mean" and model.parametrisation.family._origin
         ):
             limits = plain_limits(value, se, z)
         elif contrast or quantity == "hazard":

@@ -41,27 +41,30 @@ def parametric_replicates(
     fit: Any, n: int, resampler: Resampler, batch_size: int | None, devices: Any
 ) -> Iterator[Replicates]:
     solved = fit._training.solved
-    problem, refitter = solved.problem, Refitter(solved.problem, solved.chunks, solved.unit, Placement.of(devices))
+    objective, refitter = (
+        solved.objective,
+        Refitter(solved.objective, solved.chunks, solved.unit, Placement.of(devices)),
+    )
     redrawer = Redrawer(fit, resampler.seed) if resampler.method == "parametric" else None
     size = batch_size or refitter.batch_size(8 if redrawer else 2)
     for first in range(0, n, size):
         members = range(first, min(first + size, n))
         if redrawer:
-            state = refitter.refit(solved.x, _own_outcomes(redrawer, members, problem.packing.log_time))
+            state = refitter.refit(solved.x, _own_outcomes(redrawer, members, objective.packing.log_time))
         else:
             state = refitter.refit(solved.x, {"weight": np.array([resampler.weights(k) for k in members])})
-        z, converged = problem.coordinates.internal(state.x), state.status == Status.CONVERGED
-        coef = problem.reported_values(z)
+        z, converged = objective.coordinates.internal(state.x), state.status == Status.CONVERGED
+        coef = objective.reported_values(z)
         for k in np.flatnonzero(~converged):
             # A resample with no events in some period is no failure: that period's hazard is 0.
-            if limits := problem.at_limits(State(*(field[k] for field in state))):
+            if limits := objective.at_limits(State(*(field[k] for field in state))):
                 converged[k], coef[k, list(limits)] = True, np.array(list(limits.values())) * np.inf
         yield Replicates(z, coef[:, solved.reported], converged)
 
 
 def parametric_influence(fit: Any) -> np.ndarray:
     solved = fit._training.solved
-    to_reported = solved.problem.report(fit._model.z)[1][solved.reported] @ solved.problem.coordinates.from_free
+    to_reported = solved.objective.report(fit._model.z)[1][solved.reported] @ solved.objective.coordinates.from_free
     return free_scores(fit) @ covariance(np, solved.information) @ to_reported.T
 
 

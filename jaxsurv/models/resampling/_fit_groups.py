@@ -10,13 +10,13 @@ from jaxsurv._errors import ConvergenceWarning, listed, warn
 from jaxsurv.estimation._devices import Placement
 from jaxsurv.estimation._groups import solve_groups
 from jaxsurv.estimation._newton import State, Status, covariance
-from jaxsurv.estimation._packed_rows import Cohort
+from jaxsurv.estimation._packed_rows import PackedRows
 from jaxsurv.estimation._regression import solve
 from jaxsurv.estimation._rows import InMemory, has_failed
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._request import label_codes, read
 from jaxsurv.models.parametric._families import as_family
-from jaxsurv.models.parametric._specification import checked_ancillary, checked_penalty, set_up
+from jaxsurv.models.parametric._specification import checked_ancillary, checked_penalty, specify
 from jaxsurv.models.results._intervals import critical_value, plain_limits
 from jaxsurv.models.results._progress import Progress
 
@@ -55,27 +55,29 @@ def fit_groups(
     n_obs, n_events = np.bincount(codes, rows.weights), np.bincount(codes, rows.weights * has_failed(rows.y))
 
     with jax.enable_x64(True), Progress("Groups", len(groups), progress) as bar, np.errstate(all="ignore"):
-        setup = set_up(family, source, encoder, effect, ancillary, fixed, checked_penalty(penalty), placement)
-        sample = Cohort.of_rows(source.sample, setup.problem.packing, placement)
-        problem, pooled, _ = solve(setup.problem, sample, source.sample, source.sample.size, False, family.start)
-        for part in solve_groups(problem, rows, codes, pooled.x):
+        specification = specify(family, source, encoder, effect, ancillary, fixed, checked_penalty(penalty), placement)
+        sample = PackedRows.of_rows(source.sample, specification.objective.packing, placement)
+        objective, pooled, _ = solve(
+            specification.objective, sample, source.sample, source.sample.size, False, family.start
+        )
+        for part in solve_groups(objective, rows, codes, pooled.x):
             states.append(part)
             bar.advance(len(part.x))
         state = State(*map(np.concatenate, zip(*states, strict=True)))
         converged, unit = state.status == Status.CONVERGED, n_obs / np.bincount(codes)
-        z = problem.coordinates.internal(state.x)
-        coef, jacobian = problem.reported_values(z), problem.coordinates.to_user
-        if problem.absorbing_times is not None:
-            jacobian = np.array([problem.report(own)[1] for own in z])
-        to_user = jacobian @ problem.coordinates.from_free
+        z = objective.coordinates.internal(state.x)
+        coef, jacobian = objective.reported_values(z), objective.coordinates.to_user
+        if objective.absorbing_times is not None:
+            jacobian = np.array([objective.report(own)[1] for own in z])
+        to_user = jacobian @ objective.coordinates.from_free
         se = np.sqrt(np.sum((to_user @ covariance(np, state.information)) * to_user, axis=-1) / unit[:, None])
-        se[:, list(problem.held)] = 0
+        se[:, list(objective.held)] = 0
         for k in np.flatnonzero(~converged):
-            if limits := problem.at_limits(State(*(field[k] for field in state))):
+            if limits := objective.at_limits(State(*(field[k] for field in state))):
                 converged[k] = True
                 coef[k, list(limits)] = np.array(list(limits.values())) * np.inf
                 se[k, list(limits)] = np.nan
-        log_likelihood = np.where(converged, state.value * unit + problem.coordinates.penalty_at(z), np.nan)
+        log_likelihood = np.where(converged, state.value * unit + objective.coordinates.penalty_at(z), np.nan)
 
     if not converged.all():
         names = groups[~converged].astype(str).agg(", ".join, axis=1)
@@ -84,10 +86,12 @@ def fit_groups(
             f"{listed(names)}.",
             ConvergenceWarning,
         )
-    coef, se = (np.where(converged[:, None], values[:, setup.reported], np.nan).reshape(-1) for values in (coef, se))
-    group = np.repeat(np.arange(len(groups)), len(setup.reported))
+    coef, se = (
+        np.where(converged[:, None], values[:, specification.reported], np.nan).reshape(-1) for values in (coef, se)
+    )
+    group = np.repeat(np.arange(len(groups)), len(specification.reported))
     table = {
-        name: np.tile([setup.labels[k][part] for k in setup.reported], len(groups))
+        name: np.tile([specification.labels[k][part] for k in specification.reported], len(groups))
         for part, name in enumerate(("parameter", "term"))
     }
     table |= {"coef": coef, "se": se, **dict(zip(("lower", "upper"), plain_limits(coef, se, z_level), strict=True))}

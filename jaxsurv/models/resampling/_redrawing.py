@@ -33,7 +33,7 @@ class Redrawer:
     def __init__(self, fit: Any, seed: int) -> None:
         training = fit._training
         self.fit, self.seed, self.y, self.background = fit, seed, training.y, training.background
-        y, origin = training.y, fit._model.structure.family._origin
+        y, origin = training.y, fit._model.parametrisation.family._origin
         if training.weight is not None and np.any(training.weight != 1):
             raise ValueError(
                 "The parametric bootstrap draws one outcome a row, so it cannot take weights. "

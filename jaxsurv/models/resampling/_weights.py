@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsurv._errors import DataError
 from jaxsurv.estimation._sandwich import are_counts
-from jaxsurv.models.results._fitted_rows import Training
+from jaxsurv.models.results._fitted_rows import FittedRows
 
 
 def random_for(seed: int, stream: int) -> np.random.Generator:
@@ -15,7 +15,7 @@ class Resampler:
     """Units are clusters, or else rows. A row with a whole-number weight is that many units."""
 
     def __init__(
-        self, training: Training, seed: int, method: str, cluster: np.ndarray | None, strata: np.ndarray | None
+        self, training: FittedRows, seed: int, method: str, cluster: np.ndarray | None, strata: np.ndarray | None
     ) -> None:
         self.seed, self.method, self.cluster, self.weight = seed, method, cluster, training.weight
         self.copies = training.weight if cluster is None and are_counts(training.weight) else None

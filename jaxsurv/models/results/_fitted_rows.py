@@ -13,7 +13,7 @@ from jaxsurv.likelihood._surv import Surv, refuse
 
 
 @dataclass
-class Training:
+class FittedRows:
     y: Surv
     weight: np.ndarray | None
     cluster: np.ndarray | None

@@ -24,17 +24,17 @@ def supremum(state: State) -> float:
 
 def parametric_profile(fit: Any, position: int) -> Profile:
     solved, z = fit._training.solved, fit._model.z
-    problem, cohort, entry = solved.problem, solved.cohort(), int(solved.reported[position])
-    holding = lambda problem, value: replace(problem, held=problem.held | {entry: value})
-    if problem.absorbing_times is not None and not holding(problem, z[entry]).absorbs_at(z):
-        values = np.where(np.isfinite(found := problem.report(z)[0]), found, z)
-        problem = replace(problem, absorbing_times=None)
-        z = np.linalg.solve(problem.coordinates.to_user, values - problem.coordinates.user_shift)
+    objective, packed, entry = solved.objective, solved.packed(), int(solved.reported[position])
+    holding = lambda objective, value: replace(objective, held=objective.held | {entry: value})
+    if objective.absorbing_times is not None and not holding(objective, z[entry]).absorbs_at(z):
+        values = np.where(np.isfinite(found := objective.report(z)[0]), found, z)
+        objective = replace(objective, absorbing_times=None)
+        z = np.linalg.solve(objective.coordinates.to_user, values - objective.coordinates.user_shift)
 
     def profile(value: float, start: Any) -> tuple[float, Any]:
-        held = holding(problem, value)
-        state = held.solve(cohort, held.coordinates.nearest_free(z if start is None else start), SETTINGS)
-        return supremum(state) * cohort.unit, held.coordinates.internal(state.x)
+        held = holding(objective, value)
+        state = held.solve(packed, held.coordinates.nearest_free(z if start is None else start), SETTINGS)
+        return supremum(state) * packed.unit, held.coordinates.internal(state.x)
 
     return profile
 

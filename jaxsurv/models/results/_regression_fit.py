@@ -37,7 +37,7 @@ def plots() -> Any:
 
 
 @dataclass
-class Facts:
+class FitStatistics:
     """What a fit says of itself, apart from its coefficients."""
 
     formula: str
@@ -59,10 +59,10 @@ def _count(value: float) -> Any:
     return int(value) if float(value).is_integer() else value
 
 
-class Estimates:
+class RegressionFit:
     """Attributes are on the link scale and indexed by (parameter, term)."""
 
-    def __init__(self, coefficients: Coefficients, facts: Facts, training: Any) -> None:
+    def __init__(self, coefficients: Coefficients, facts: FitStatistics, training: Any) -> None:
         self._coefficients, self._facts, self._kept = coefficients, facts, training
 
     @cached_property
@@ -190,7 +190,7 @@ class Estimates:
         if self._facts.penalty and not allow_penalty:
             raise ValueError(f"{what} needs fits without a penalty.")
 
-    def likelihood_ratio_test(self, other: "Estimates") -> Test:
+    def likelihood_ratio_test(self, other: "RegressionFit") -> Test:
         """Test the smaller of two nested fits against the larger: `.statistic`, `.df` and `.p_value`."""
         small, large = sorted((self, other), key=lambda fit: fit.df)
         for fit in (small, large):

@@ -14,13 +14,13 @@ import numpy as np
 from jaxsurv import __version__
 from jaxsurv._errors import DataError
 from jaxsurv.distributions._base import Distribution
-from jaxsurv.estimation._parametrisation import Structure
-from jaxsurv.models.cox._equation import Baseline, CoxModel
+from jaxsurv.estimation._parametrisation import Parametrisation
+from jaxsurv.models.cox._equation import Baseline, CoxEquation
 from jaxsurv.models.cox._result import CoxFit
-from jaxsurv.models.parametric._equation import Model
+from jaxsurv.models.parametric._equation import Equation
 from jaxsurv.models.parametric._result import Fit
 from jaxsurv.models.results._coefficients import Coefficients
-from jaxsurv.models.results._regression_fit import Facts
+from jaxsurv.models.results._regression_fit import FitStatistics
 
 from . import _parts as parts
 from ._parts import read_array, write_array
@@ -28,20 +28,20 @@ from ._parts import read_array, write_array
 FORMAT, VERSION = "jaxsurv-model", 1
 
 
-def _signature(model: Model, times: np.ndarray) -> np.ndarray:
+def _signature(model: Equation, times: np.ndarray) -> np.ndarray:
     """Values by which a custom family is known again."""
-    d = model.structure.build(model.z[: model.slots], [np.zeros(())] * len(model.bases))
+    d = model.parametrisation.build(model.z[: model.slots], [np.zeros(())] * len(model.bases))
     with jax.enable_x64(True):
         return np.asarray(jax.tree.map(np.asarray, d).log_prob(times))
 
 
 def _write_parametric(fit: Fit) -> dict[str, Any]:
-    model, structure = fit._model, fit._model.structure
+    model, parametrisation = fit._model, fit._model.parametrisation
     saved = {
-        "family": parts.write_family(structure.family),
-        "effect": structure.effect,
-        "regressed": [structure.names[slot] for slot in structure.targets],
-        "slots": structure.names,
+        "family": parts.write_family(parametrisation.family),
+        "effect": parametrisation.effect,
+        "regressed": [parametrisation.names[slot] for slot in parametrisation.targets],
+        "slots": parametrisation.names,
         "bases": [parts.write_basis(basis) for basis in model.bases],
         "offset_centre": model.offset_centre,
         "internal": write_array(model.z),
@@ -55,22 +55,25 @@ def _write_parametric(fit: Fit) -> dict[str, Any]:
 
 
 def _read_parametric(
-    saved: dict[str, Any], encoder: Any, coefficients: Coefficients, facts: Facts, supplied: list[Any]
+    saved: dict[str, Any], encoder: Any, coefficients: Coefficients, facts: FitStatistics, supplied: list[Any]
 ) -> Fit:
-    structure = Structure.of(parts.read_family(saved["family"], supplied), saved["effect"], saved["regressed"][1:])
-    structure = dataclasses.replace(
-        structure, targets=tuple(structure.names.index(name) for name in saved["regressed"])
+    parametrisation = Parametrisation.of(
+        parts.read_family(saved["family"], supplied), saved["effect"], saved["regressed"][1:]
     )
-    if structure.names != saved["slots"]:
+    parametrisation = dataclasses.replace(
+        parametrisation, targets=tuple(parametrisation.names.index(name) for name in saved["regressed"])
+    )
+    if parametrisation.names != saved["slots"]:
         raise DataError(
-            f"The model has the parameters {saved['slots']}, in that order, but the family given has {structure.names}."
+            f"The model has the parameters {saved['slots']}, in that order, "
+            f"but the family given has {parametrisation.names}."
         )
     bases = tuple(
         parts.read_basis(basis, design) for basis, design in zip(saved["bases"], encoder.designs, strict=True)
     )
-    size = len(structure.slots) + sum(len(basis.centre) for basis in bases)
+    size = len(parametrisation.slots) + sum(len(basis.centre) for basis in bases)
     z, covariance = read_array(saved["internal"], size), read_array(saved["internal_covariance"], size, size)
-    model = Model(structure, encoder, bases, float(saved["offset_centre"]), z, covariance)
+    model = Equation(parametrisation, encoder, bases, float(saved["offset_centre"]), z, covariance)
     if saved["signature"] is not None:
         times, values = read_array(saved["signature"], 2, 4)
         if not np.allclose(_signature(model, times), values, rtol=1e-6, atol=1e-6, equal_nan=True):
@@ -94,10 +97,12 @@ def _write_cox(fit: CoxFit) -> dict[str, Any]:
     }
 
 
-def _read_cox(saved: dict[str, Any], encoder: Any, coefficients: Coefficients, facts: Facts, trusted: bool) -> CoxFit:
+def _read_cox(
+    saved: dict[str, Any], encoder: Any, coefficients: Coefficients, facts: FitStatistics, trusted: bool
+) -> CoxFit:
     factors = [parts.read_factor(factor, trusted) for factor in saved["strata_factors"]]
     size, strata, times = len(coefficients.values), len(saved["strata"]), len(saved["baseline"]["time"])
-    model = CoxModel(
+    model = CoxEquation(
         encoder,
         parts.read_basis(saved["basis"], encoder.designs[0]),
         read_array(saved["centres"], size + 1, strata),
@@ -191,7 +196,9 @@ def load(path: str | os.PathLike[str], family: Any = None, *, trusted: bool = Fa
         values = read_array(found["values"], len(labels))
         covariance = read_array(found["covariance"], len(labels), len(labels))
         coefficients = Coefficients(labels, values, covariance, found["links"], found["held"])
-        facts = Facts(**saved["facts"] | {name: float(saved["facts"][name]) for name in ("log_likelihood", "df")})
+        facts = FitStatistics(
+            **saved["facts"] | {name: float(saved["facts"][name]) for name in ("log_likelihood", "df")}
+        )
         if saved["kind"] == "cox":
             return _read_cox(saved, encoder, coefficients, facts, trusted)
         return _read_parametric(saved, encoder, coefficients, facts, _custom_families(family))

@@ -6,34 +6,14 @@ import numpy as np
 
 from jaxsurv._errors import DataError
 from jaxsurv.distributions._base import Distribution
-from jaxsurv.distributions._pytree import _hashable
-from jaxsurv.distributions.families._discrete import Discrete
-from jaxsurv.distributions.families._log_location_scale import LogLocationScale
-from jaxsurv.distributions.families._piecewise import PiecewiseExponential
-from jaxsurv.distributions.families._royston_parmar import RoystonParmar
-from jaxsurv.distributions.wrappers._cure import MixtureCure, NonMixtureCure
-from jaxsurv.distributions.wrappers._effects import EFFECTS
+from jaxsurv.distributions._catalogue import BY_CLASS_NAME
+from jaxsurv.distributions._pytree import as_hashable
 from jaxsurv.estimation._basis import Basis
 from jaxsurv.frames._design import Design
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._expression import Expression, parse_python
 from jaxsurv.frames._factors import Factor
 from jaxsurv.frames._safety import is_safe
-from jaxsurv.models.parametric._families import NAMED
-
-_BUILT_IN: dict[str, Any] = {
-    cls.__name__: cls
-    for cls in (
-        *NAMED.values(),
-        *EFFECTS.values(),
-        MixtureCure,
-        NonMixtureCure,
-        Discrete,
-        LogLocationScale,
-        PiecewiseExponential,
-        RoystonParmar,
-    )
-}
 
 
 def write_array(values: Any) -> Any:
@@ -185,7 +165,7 @@ def read_family(saved: dict[str, Any], supplied: list[Any]) -> Distribution:
             (own, {}) if isinstance(own, type) else (type(own), {key: getattr(own, key) for key in own._static})
         )
     else:
-        cls = _BUILT_IN[name]
+        cls = BY_CLASS_NAME[name]
     fields |= {key: read_array(p["value"], *np.shape(p["value"])) for key, p in saved["parameters"].items()}
-    fields |= {key: _hashable(_read_state(value)) for key, value in saved["constants"].items()}
+    fields |= {key: as_hashable(_read_state(value)) for key, value in saved["constants"].items()}
     return cls(**fields, **{key: read_family(value, supplied) for key, value in saved["distributions"].items()})
