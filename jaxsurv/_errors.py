@@ -3,8 +3,8 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from types import FrameType
 
 import numpy as np
 
@@ -26,20 +26,20 @@ class ConvergenceWarning(UserWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the user's code that called into the package."""
     package, level = os.path.dirname(__file__), 1
-    frame: Any = sys._getframe()
+    frame: FrameType | None = sys._getframe()  # noqa: SLF001 (documented, despite its name)
     while frame and (frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "contextlib"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
-def listed(items: Iterable[Any], shown: int = _SHOWN) -> str:
+def listed(items: Iterable[object], shown: int = _SHOWN) -> str:
     """The first few items, quoted where they are text, and a count of the rest."""
     values = [item.item() if isinstance(item, np.generic) else item for item in items]
     text = ", ".join(repr(value) for value in values[:shown])
     return text if len(values) <= shown else f"{text} and {len(values) - shown:,} more"
 
 
-def rows_text(positions: Any) -> str:
+def rows_text(positions: np.ndarray | Sequence[int]) -> str:
     """'rows 3, 8 and 12 more', for row positions counted from 0."""
     positions = np.asarray(positions)
     text = ", ".join(str(position) for position in positions[:_SHOWN])

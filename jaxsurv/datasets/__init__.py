@@ -1,7 +1,10 @@
 """Small public data sets, for examples and tests. Each is credited to those who collected it."""
 
 from importlib import resources
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 __all__ = ["describe", "load", "names"]
 
@@ -23,19 +26,43 @@ _DESCRIPTIONS = {
 
 
 def names() -> list[str]:
-    """The data sets that `load` knows."""
+    """List the bundled data sets.
+
+    Returns:
+        The names that `load` and `describe` accept, in alphabetical order.
+    """
     return list(_DESCRIPTIONS)
 
 
 def describe(name: str) -> str:
-    """What a data set holds, and whose it is."""
+    """Say what a bundled data set holds, and whose it is.
+
+    Args:
+        name: The name of the data set, one of `names()`.
+
+    Returns:
+        A few sentences on the study, its main columns and its source.
+
+    Raises:
+        ValueError: There is no data set of this name.
+    """
     if name not in _DESCRIPTIONS:
         raise ValueError(f"There is no data set {name!r}. Choose from {', '.join(names())}.")
     return _DESCRIPTIONS[name]
 
 
-def load(name: str) -> Any:
-    """A bundled data set as a new pandas frame."""
+def load(name: str) -> "pd.DataFrame":
+    """Read a bundled data set. Nothing is downloaded.
+
+    Args:
+        name: The name of the data set, one of `names()`.
+
+    Returns:
+        A new pandas frame, which you may change without affecting later calls.
+
+    Raises:
+        ValueError: There is no data set of this name.
+    """
     import pandas as pd
 
     describe(name)
