@@ -3,18 +3,19 @@
 import itertools
 from dataclasses import dataclass
 from functools import lru_cache, reduce
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
 
-from ._factors import Coding, Factor
+from ._factors import Coding, Encoded, Factor
 from ._formula import Terms
 
 # A factor's name, with the position of one of its numeric columns or with a value for each of its levels.
 Part = tuple[str, int | list[float]]
+# For each factor of a product, its position and whether one of its columns is left out.
+_Product = list[tuple[int, bool]]
 
 
 @dataclass
@@ -24,7 +25,7 @@ class Design:
     products: list[list[Part]]
     terms: list[str]  # the term of the formula that each column belongs to
 
-    def columns(self, encoded: dict[str, Any]) -> list[np.ndarray]:
+    def columns(self, encoded: dict[str, Encoded]) -> list[np.ndarray]:
         def value(part: Part) -> np.ndarray:
             name, choice = part
             return encoded[name][choice] if isinstance(choice, int) else np.asarray(choice)[encoded[name]]
@@ -33,8 +34,10 @@ class Design:
 
 
 @lru_cache(maxsize=256)
-def _full_rank_terms(intercept: bool, products: tuple[tuple[int, ...], ...], spanning: frozenset[int]) -> list[Any]:
-    """For each term, the products that it expands to, as (factor, whether one of its columns is left out)."""
+def _full_rank_terms(
+    intercept: bool, products: tuple[tuple[int, ...], ...], spanning: frozenset[int]
+) -> list[list[_Product]]:
+    """For each term, the products that it expands to."""
     if not spanning:
         return [[[(k, False) for k in product]] for product in products]
     from formulaic import Formula

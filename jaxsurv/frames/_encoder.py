@@ -1,7 +1,8 @@
 """Turns a frame into design columns in the same way at the fit and at every prediction."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,10 @@ from jaxsurv.likelihood._surv import refuse
 
 from ._design import Design, lay_out
 from ._expression import Expression
-from ._factors import Coding, Factor, learn_factor
+from ._factors import Coding, Encoded, Factor, learn_factor
 from ._request import Complete, Request, take_rows
 from ._table import Columns, Table, as_numbers, missing_values
+from ._types import Frame
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,11 @@ class NewRows:
         return self.size if self.complete is None else len(self.complete)
 
 
+def _arrays(rows: Complete, designs: list[Design], encoded: dict[str, Encoded]) -> Rows:
+    columns, options = [design.columns(encoded) for design in designs], rows.options
+    return Rows(rows.y, columns, options.get("weights"), options.get("offset"), options.get("background_hazard"))
+
+
 @dataclass
 class Encoder:
     factors: dict[str, Factor]
@@ -42,13 +49,14 @@ class Encoder:
 
     @classmethod
     def of(cls, request: Request, learned: dict[str, tuple[Factor, Coding]]) -> Self:
-        factors, codings = ({name: pair[k] for name, pair in learned.items()} for k in (0, 1))
-        designs = [lay_out(terms, factors, codings) for terms in request.designs]  # type: ignore[arg-type]
+        factors = {name: factor for name, (factor, _) in learned.items()}
+        codings = {name: coding for name, (_, coding) in learned.items()}
+        designs = [lay_out(terms, factors, codings) for terms in request.designs]
         offset = request.options.get("offset")
         # Offsets given as values are looked for in a column of this name in new data.
         named = offset[0] if isinstance(offset, list) else Expression("offset", "_0", ("offset",))
         expression = None if offset is None else named
-        return cls(factors, designs, expression, not hasattr(request.outcome, "parts"))  # type: ignore[arg-type]
+        return cls(factors, designs, expression, not request.has_formula)
 
     @classmethod
     def learn(cls, request: Request, rows: Complete) -> tuple[Self, Rows]:
@@ -61,16 +69,11 @@ class Encoder:
             for e in request.factors
         }
         encoder = cls.of(request, {name: (factor, coding) for name, (factor, coding, _) in found.items()})
-        return encoder, encoder._arrays(rows, {name: encoded for name, (_, _, encoded) in found.items()})
-
-    def _arrays(self, rows: Complete, encoded: dict[str, Any]) -> Rows:
-        options = (rows.options.get(role) for role in ("weights", "offset", "background_hazard"))
-        return Rows(rows.y, [design.columns(encoded) for design in self.designs], *options)
+        return encoder, _arrays(rows, encoder.designs, {name: encoded for name, (_, _, encoded) in found.items()})
 
     def arrays(self, rows: Complete) -> Rows:
-        return self._arrays(
-            rows, {name: f.values(rows.columns, rows.size, rows.positions) for name, f in self.factors.items()}
-        )
+        encoded = {name: f.values(rows.columns, rows.size, rows.positions) for name, f in self.factors.items()}
+        return _arrays(rows, self.designs, encoded)
 
     @property
     def columns(self) -> list[str]:
@@ -82,9 +85,9 @@ class Encoder:
 
     def new_rows(
         self,
-        new: Any,
+        new: Frame | Table | None,
         also: tuple[str, ...] = (),
-        overrides: dict[str, Any] | None = None,
+        overrides: Mapping[str, object] | None = None,
         incomplete: str | None = "give NaN",
     ) -> NewRows:
         """`also` names further columns that a row needs. `overrides` sets columns to one value in every row.
@@ -96,7 +99,7 @@ class Encoder:
             raise TypeError(f"Give the rows to predict for, with the columns {listed(lacking, 12)}.")
         table = new if isinstance(new, Table) else Table({} if new is None else new)
         if self.from_matrix and table.names[:1] == ["x0"] and table.index is None and not isinstance(new, dict):
-            if len(table.names) == 1 and table.size == len(needed) and np.ndim(new) == 1:
+            if len(table.names) == 1 and table.size == len(needed) and np.asarray(new).ndim == 1:
                 table = Table(np.asarray(new)[None])
             if len(table.names) > len(needed):
                 raise DataError(f"The model has {len(needed)} covariates, but the new data have {len(table.names)}.")

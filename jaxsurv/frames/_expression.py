@@ -4,14 +4,15 @@ import ast
 import builtins
 import keyword
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from jaxsurv._errors import DataError
+from jaxsurv._types import Untyped
 
 from ._operators import OPERAND_FUNCTIONS, guard_operators
 from ._table import Columns, missing_column
@@ -23,13 +24,13 @@ _OPTIONS = {"offset": "offset=", "strata": "strata= of js.cox", "cluster": "clus
 class Categories(NamedTuple):
     """What `C(...)` evaluates to."""
 
-    values: Any
-    contrasts: Any = None
-    levels: Any = None
+    values: Untyped
+    contrasts: Untyped = None
+    levels: Untyped = None
 
 
 @cache
-def _namespace() -> dict[str, Any]:
+def _namespace() -> dict[str, Untyped]:
     from formulaic.transforms import TRANSFORMS
 
     # `lag` ties a row to its neighbours and `hashed` merges levels: neither can be right in a prediction.
@@ -95,7 +96,8 @@ class _Aliases(ast.NodeTransformer):
     """Replaces each reference to a column by `_0`, `_1`, ..."""
 
     def __init__(self, available: Sequence[str]) -> None:
-        self.available, self.used = available, []  # type: Sequence[str], list[str]
+        self.available = available
+        self.used: list[str] = []
 
     def _alias(self, name: str) -> ast.Name:
         if name not in self.available:
@@ -166,8 +168,11 @@ class Expression:
         return any(hasattr(_namespace().get(getattr(f, "id", "")), "__is_stateful_transform__") for f in calls)
 
     def evaluate(
-        self, columns: Columns, state: dict[str, Any] | None = None, functions: Mapping[str, Any] | None = None
-    ) -> Any:
+        self,
+        columns: Columns,
+        state: dict[str, Untyped] | None = None,
+        functions: Mapping[str, Callable[..., Untyped]] | None = None,
+    ) -> Untyped:
         if self.is_column:
             return columns[self.columns[0]]
         from formulaic.utils.stateful_transforms import stateful_eval

@@ -1,43 +1,47 @@
 """A factor of a formula, with the levels or knots that it learned from the training data."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError, listed
+from jaxsurv._types import Untyped
 from jaxsurv.likelihood._surv import refuse
 
 from ._expression import Categories, Expression
 from ._table import Columns, as_numbers, plain, text_for_numbers
 
 _MOST_IMPLICIT_LEVELS = 200
+# A factor's values on some rows: level codes, or a list of numeric columns.
+Encoded = np.ndarray | list[np.ndarray]
 
 
 class Coding(NamedTuple):
     """What is needed of a factor only while the design's columns are being named."""
 
-    contrasts: Any = None
-    fields: tuple[Any, ...] = ()  # of a numeric factor with several columns
+    contrasts: Untyped = None
+    fields: tuple[Hashable, ...] = ()  # of a numeric factor with several columns
     spans_intercept: bool = False
 
 
-def is_categorical(value: Any) -> bool:
+def is_categorical(value: Untyped) -> bool:
     if isinstance(value, Categories):
         return True
     return np.ndim(value) == 1 and hasattr(value, "dtype") and plain(pd.Series(value)).dtype.kind not in "fiubmM"
 
 
-def unwrapped(value: Any) -> Any:
+def unwrapped(value: Untyped) -> Untyped:
     return getattr(value, "__wrapped__", value) if type(value).__name__ == "FactorValues" else value
 
 
-def category_values(value: Any) -> pd.Series:
+def category_values(value: Untyped) -> pd.Series:
     return pd.Series(unwrapped(value.values if isinstance(value, Categories) else value))
 
 
-def sorted_levels(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def sorted_levels(values: pd.Series) -> tuple[np.ndarray, list[Hashable]]:
     """Codes, and the levels that occur: in the order of a categorical column, else sorted."""
     try:
         codes, levels = pd.factorize(values, sort=True)
@@ -46,7 +50,7 @@ def sorted_levels(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
     return codes, levels.tolist()
 
 
-def _components(value: Any, name: str, size: int | None) -> dict[Any, np.ndarray]:
+def _components(value: Untyped, name: str, size: int | None) -> dict[Hashable, np.ndarray]:
     value = unwrapped(value)
     if isinstance(value, dict | pd.DataFrame):
         return {key: as_numbers(column, name) for key, column in value.items() if not str(key).startswith("__")}
@@ -70,12 +74,11 @@ def _needs_all_rows(expression: Expression) -> DataError:
 @dataclass
 class Factor:
     expression: Expression
-    levels: list[Any] | None = None
-    state: dict[str, Any] = field(default_factory=dict)
+    levels: list[Hashable] | None = None
+    state: dict[str, Untyped] = field(default_factory=dict)
     row_wise: bool = True  # a row's value does not depend on which other rows are there
 
-    def encode(self, value: Any, size: int, positions: Any) -> Any:
-        """Level codes, or a list of numeric columns."""
+    def encode(self, value: Untyped, size: int, positions: np.ndarray | None) -> Encoded:
         name = self.expression.name
         if self.levels is None:
             columns = list(_components(value, name, size).values())
@@ -88,7 +91,10 @@ class Factor:
         refuse(codes < 0, f"{name!r} is undefined in {{rows}}.", positions)
         # A saved model holds unusual levels, such as intervals and dates, as text.
         known = {level: code for code, level in enumerate(self.levels)}
-        as_text = lambda level: -1 if isinstance(level, str | int | float) else known.get(str(level), -1)
+
+        def as_text(level: Hashable) -> int:
+            return -1 if isinstance(level, str | int | float) else known.get(str(level), -1)
+
         recoded = np.array([known.get(level, as_text(level)) for level in found.tolist()], np.intp)
         if unseen := [level for level, code in zip(found.tolist(), recoded, strict=True) if code < 0]:
             levels = listed(self.levels, 10)
@@ -96,13 +102,13 @@ class Factor:
             refuse(recoded[codes] < 0, problem, positions)
         return recoded[codes]
 
-    def values(self, columns: Columns, size: int, positions: Any) -> Any:
+    def values(self, columns: Columns, size: int, positions: np.ndarray | None) -> Encoded:
         if not self.row_wise:
             raise _needs_all_rows(self.expression)
         return self.encode(self.expression.evaluate(columns, self.state), size, positions)
 
 
-def _learn_levels(value: Any, name: str) -> list[Any]:
+def _learn_levels(value: Untyped, name: str) -> list[Hashable]:
     values = category_values(value)
     levels = sorted_levels(values)[1]
     if isinstance(value, Categories):
@@ -118,10 +124,10 @@ def _learn_levels(value: Any, name: str) -> list[Any]:
     return levels
 
 
-def _is_row_wise(expression: Expression, columns: Columns, state: dict[str, Any] | None, value: Any) -> bool:
+def _is_row_wise(expression: Expression, columns: Columns, state: dict[str, Untyped] | None, value: Untyped) -> bool:
     """Whether the rows with the extreme values get the same values alone, as they would not from `x - x.mean()`."""
 
-    def first_column(value: Any) -> pd.Series:
+    def first_column(value: Untyped) -> pd.Series:
         if is_categorical(value):
             return category_values(value)
         return pd.Series(next(iter(_components(value, expression.name, None).values())), dtype=float, copy=False)
@@ -151,8 +157,12 @@ def require_row_wise(expression: Expression, columns: Columns) -> None:
 
 
 def learn_factor(
-    expression: Expression, columns: Columns, size: int, positions: Any, state: Any = None
-) -> tuple[Factor, Coding, Any]:
+    expression: Expression,
+    columns: Columns,
+    size: int,
+    positions: np.ndarray | None,
+    state: dict[str, Untyped] | None = None,
+) -> tuple[Factor, Coding, Encoded]:
     """The factor, its coding, and its values on these rows. `state` is given if it was learned from more rows."""
     factor = Factor(expression, state=state or {})
     value = expression.evaluate(columns, factor.state)

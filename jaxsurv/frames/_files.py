@@ -9,14 +9,17 @@ import unicodedata
 from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
 from jaxsurv._errors import DataError, DataWarning, warn
 
 from ._cells import Cells
-from ._scan import pyarrow, scan
+from ._scan import files_of, pyarrow, scan
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 _LINES_SEARCHED = 60
 _BOMS = (
@@ -77,7 +80,7 @@ def _decoded(content: bytes, encoding: str | None, path: Path) -> str:
     return unicodedata.normalize("NFC", text)
 
 
-def _records(text: str, delimiter: str) -> Any:
+def _records(text: str, delimiter: str) -> "Reader":
     return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
 
 
@@ -130,7 +133,7 @@ def read_file(path: Path, wanted: Wanted, dialect: Dialect) -> pd.DataFrame:
     if is_parquet(path):
         source = scan(path)
         names = [name for name in source.columns if wanted.everything or wanted.is_named(name)] or source.columns[:1]
-        tables = [table._data.to_native() for _, table in source._tables(names)]
+        tables = [table.source for _, table in files_of(source).tables(names)]
         if not tables:
             raise DataError(f"{path} has no rows of data.")
         frame = pyarrow().concat_tables(tables, promote_options="permissive").to_pandas(ignore_metadata=True)
@@ -142,7 +145,7 @@ def read_file(path: Path, wanted: Wanted, dialect: Dialect) -> pd.DataFrame:
     except (OSError, EOFError) as error:
         raise DataError(f"{path} is a damaged gzip file: {error}") from None
     header, delimiter, text = _read_cells(_decoded(content, dialect.encoding, path), wanted, dialect.delimiter, path)
-    cells = {name: Cells(name, column) for name, column in text.items()}
+    cells = {name: Cells(name, text[name]) for name in text.columns}
     evident = {column.marks[0] for column in cells.values() if len(column.marks) == 1}
     has_commas = any(column.marks and column.text.str.contains(",").any() for column in cells.values())
     usual = "." if delimiter != ";" and not has_commas else None

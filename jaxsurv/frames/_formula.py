@@ -3,11 +3,12 @@
 import ast
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsurv._errors import DataError
+from jaxsurv._types import Untyped
 from jaxsurv.likelihood._surv import Surv, check_event_codes, interval_fields, refuse
 
 from ._expression import Expression, parse_python, quote_odd_names, spell_powers
@@ -48,7 +49,7 @@ class Outcome:
         may_be_open = {"interval2": ("time", "upper"), "interval": ("upper",)}.get(self.kind, ())
         return [name for role, part in self.parts.items() if role not in may_be_open for name in part.columns]
 
-    def evaluate(self, columns: Columns, size: int, positions: Any) -> Surv:
+    def evaluate(self, columns: Columns, size: int, positions: np.ndarray | None) -> Surv:
         """Unchecked but for its event codes. A row with no known time has the time NaN."""
         values = {}
         for role, part in self.parts.items():
@@ -68,7 +69,7 @@ class Outcome:
             last = np.select([event == 0, event == 3], [np.inf, values["upper"]], time)
             time, event, upper = interval_fields(np.where((event == 2) | np.isnan(last), np.nan, time), last)
         elif self.kind == "interval2":
-            time, event, upper = interval_fields(time, upper)
+            time, event, upper = interval_fields(time, values["upper"])
         elif event.dtype != bool:
             if event.dtype.kind == "f" or event.min() < 0 or event.max() > 1:
                 check_event_codes(event.astype(float, copy=False), self.parts["event"].name, positions)
@@ -79,6 +80,11 @@ class Outcome:
             refuse(np.isinf(time), f"{self.parts['time'].name!r} is infinite in {{rows}}.", positions)
             time, event, upper = interval_fields(np.where(event, time, np.nan), time)
         return Surv.tree_unflatten(None, (time, event, upper, values.get("entry"), values.get("right_truncation")))
+
+
+def _literal_text(node: ast.expr) -> str:
+    """Empty for anything but quoted text."""
+    return node.value if isinstance(node, ast.Constant) and isinstance(node.value, str) else ""
 
 
 def _outcome(text: str, available: tuple[str, ...]) -> Outcome:
@@ -93,12 +99,12 @@ def _outcome(text: str, available: tuple[str, ...]) -> Outcome:
         *call.args,
         *(named[k] for k in ("time2", "event") if k in named),
     ]
-    kind = getattr(named["type"], "value", None) if "type" in named else "counting" if len(given) == 3 else "right"
+    kind = _literal_text(named["type"]) if "type" in named else "counting" if len(given) == 3 else "right"
     if (kind, len(given)) not in _ROLES or (kind == "counting" and "entry" in named):
         raise ValueError(f"Cannot read {text.strip()!r}. Write {_SPELLINGS}, or Surv(time, event, type='left').")
-    trees = dict(zip(_ROLES[kind, len(given)], given, strict=True))  # type: ignore[index]
+    trees = dict(zip(_ROLES[kind, len(given)], given, strict=True))
     trees |= {role: named[role] for role in ("entry", "right_truncation") if role in named}
-    return Outcome(str(kind), {role: Expression.of_tree(tree, available) for role, tree in trees.items()})
+    return Outcome(kind, {role: Expression.of_tree(tree, available) for role, tree in trees.items()})
 
 
 @lru_cache(maxsize=256)
@@ -116,7 +122,7 @@ def parse_terms(text: str, available: tuple[str, ...], taken: tuple[str, ...] = 
     if hasattr(parsed, "_structure"):
         raise ValueError(f"Cannot read the terms {text.strip()!r}: there is a stray '~' or '|'")
 
-    def expression(factor: Any) -> Expression:
+    def expression(factor: Untyped) -> Expression:
         if factor.eval_method.value == "literal":
             raise ValueError(f"{factor.expr} cannot be part of a term. For arithmetic, write I(...).")
         if factor.eval_method.value == "lookup":

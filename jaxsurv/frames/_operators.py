@@ -1,16 +1,17 @@
 """Operators in a formula do what a statistician means by them, where Python's would silently do something else."""
 
 import ast
-from typing import Any
 
 import numpy as np
+
+from jaxsurv._types import Untyped
 
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.Invert)
 # The size from which whole numbers become floats, so that the result cannot overflow.
 _FLOAT_FROM: dict[type, int] = {ast.Mult: 2**31, ast.Pow: 0}
 
 
-def _number(values: Any, float_from: int | None = None) -> Any:
+def _number(values: Untyped, float_from: int | None = None) -> Untyped:
     """NumPy would take the sum of two booleans as their `or`."""
     kind = getattr(getattr(values, "dtype", None), "kind", "O")
     if kind in "iub" and float_from is not None and np.any(np.abs(values) >= float_from):
@@ -18,7 +19,7 @@ def _number(values: Any, float_from: int | None = None) -> Any:
     return values.astype(np.int64) if kind == "b" else values
 
 
-def _flag(values: Any) -> Any:
+def _flag(values: Untyped) -> Untyped:
     """NumPy would combine whole numbers bit by bit."""
     if getattr(values, "dtype", None) == np.bool_:
         return values

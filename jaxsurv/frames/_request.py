@@ -1,8 +1,8 @@
 """What an analysis asks of its data, and the complete, checked rows that answer it."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Literal, NamedTuple, Self, TypedDict, TypeGuard, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,31 @@ from jaxsurv.likelihood._surv import Surv, check_order, refuse
 from ._expression import Expression, parse_python
 from ._factors import require_row_wise, sorted_levels
 from ._formula import Outcome, Terms, parse_formula, parse_terms
+from ._scan import Scan
 from ._table import Columns, Table, as_numbers, is_finite, missing_values, plain
+from ._types import Frame, LabelColumns
 
-_NUMERIC_OPTIONS = ("weights", "offset", "background_hazard")
+_NumberRole = Literal["weights", "offset", "background_hazard"]
+_LabelRole = Literal["cluster", "strata", "by"]
+
+
+class Options(TypedDict, total=False):
+    """The values, on the complete rows, of the options that were given."""
+
+    weights: np.ndarray
+    offset: np.ndarray
+    background_hazard: np.ndarray
+    cluster: pd.DataFrame
+    strata: pd.DataFrame
+    by: pd.DataFrame
+
+
+def _takes_numbers(role: str) -> TypeGuard[_NumberRole]:
+    return role in get_args(_NumberRole)
+
+
+def _takes_labels(role: str) -> TypeGuard[_LabelRole]:
+    return role in get_args(_LabelRole)
 
 
 class Complete(NamedTuple):
@@ -23,7 +45,7 @@ class Complete(NamedTuple):
 
     y: Surv
     columns: Columns
-    options: dict[str, Any]  # numbers for weights, offset and background_hazard; else a frame of labels
+    options: Options
     positions: np.ndarray | None  # in the caller's data; None if every row is here
     missing: dict[str, int]  # for each column with missing values, how many
     dropped: int
@@ -44,18 +66,19 @@ def warn_of_dropped(dropped: int, total: int, missing: Mapping[str, int]) -> Non
         warn(f"Dropped {dropped:,} of {total:,} rows for missing values in {where}.", DataWarning)
 
 
-def _option(role: str, value: Any, names: tuple[str, ...]) -> list[Expression] | pd.Series:
+def _option(role: str, value: LabelColumns, names: tuple[str, ...]) -> list[Expression] | pd.Series:
     """A column, a list of columns, an expression, or values given directly."""
-    several = isinstance(value, list | tuple) and len(value) and role not in _NUMERIC_OPTIONS
-    if several and all(isinstance(item, str) and item in names for item in value):
-        return [Expression.of_column(item, names) for item in value]
+    several = value if isinstance(value, list | tuple) and _takes_labels(role) else ()
+    if several and all(isinstance(item, str) and item in names for item in several):
+        return [Expression.of_column(item, names) for item in several]
     if isinstance(value, str):
         if value in names or not set(value) & set("()+-*/"):
             return [Expression.of_column(value, names, f" for {role}=")]
         return [Expression.of_tree(parse_python(value), names, value)]
-    if np.ndim(value) != 1:
+    values = value.array if isinstance(value, pd.Series) else np.asarray(value)
+    if values.ndim != 1:
         raise TypeError(f"{role}= takes a column name or one value a row, not {value!r:.60}")
-    return pd.Series(value.array if isinstance(value, pd.Series) else np.asarray(value))
+    return pd.Series(values)
 
 
 @dataclass
@@ -67,7 +90,14 @@ class Request:
     missing: str
 
     @classmethod
-    def of(cls, formula: Any, names: tuple[str, ...], missing: str, ancillary: Any = (), **options: Any) -> Self:
+    def of(
+        cls,
+        formula: str | Surv,
+        names: tuple[str, ...],
+        missing: str,
+        ancillary: Iterable[str] = (),
+        **options: LabelColumns | None,
+    ) -> Self:
         """`ancillary` holds further right sides. Options that are None are left out."""
         if missing not in ("drop", "raise"):
             raise ValueError(f"missing must be 'drop' or 'raise', got {missing!r}")
@@ -92,29 +122,49 @@ class Request:
     def factors(self) -> list[Expression]:
         return list(dict.fromkeys(factor for terms in self.designs for factor in terms.factors))
 
+    @property
+    def has_formula(self) -> bool:
+        """Otherwise the outcome was given as a `Surv`, and every other column is a covariate."""
+        return isinstance(self.outcome, Outcome)
+
+    @property
+    def _outcome_parts(self) -> dict[str, Expression]:
+        return self.outcome.parts if isinstance(self.outcome, Outcome) else {}
+
+    @property
+    def episode_columns(self) -> list[str]:
+        """The entry and time columns, if both are plain columns; otherwise none."""
+        parts = [self._outcome_parts.get(role) for role in ("entry", "time")]
+        names = [part.columns[0] for part in parts if part and part.is_column]
+        return names if len(names) == len(parts) else []
+
     def _other_columns(self) -> list[str]:
         expressions = [*self.factors, *(e for value in self.options.values() if isinstance(value, list) for e in value)]
         return [name for expression in expressions for name in expression.columns]
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys([*getattr(self.outcome, "columns", []), *self._other_columns()]))
+        own = self.outcome.columns if isinstance(self.outcome, Outcome) else []
+        return list(dict.fromkeys([*own, *self._other_columns()]))
+
+    def _required_columns(self) -> list[str]:
+        own = self.outcome.required_columns if isinstance(self.outcome, Outcome) else []
+        return [*own, *self._other_columns()]
 
     def require_row_wise(self, columns: Columns, roles: Container[str] | None = None) -> None:
         """Of these options; by default, of every option and the outcome."""
-        parts = {role: [part] for role, part in getattr(self.outcome, "parts", {}).items()}
+        parts = {role: [part] for role, part in self._outcome_parts.items()}
         for role, value in (parts | self.options).items():
             for expression in value if isinstance(value, list) and (roles is None or role in roles) else ():
                 require_row_wise(expression, columns)
 
     @property
     def outcome_names(self) -> dict[str, str]:
-        parts = self.outcome.parts if isinstance(self.outcome, Outcome) else {}
+        parts = self._outcome_parts
         return {"upper": parts["time"].name} | {role: part.name for role, part in parts.items()} if parts else {}
 
     def complete_rows(self, table: Table, lifetimes: bool = True) -> Complete:
         """Without the incomplete and the weightless rows. `lifetimes` refuses negative times."""
-        given = isinstance(self.outcome, Surv)
         size = len(self.outcome) if isinstance(self.outcome, Surv) else table.size
         direct = {f"{role}=": value for role, value in self.options.items() if isinstance(value, pd.Series)}
         lengths = {name: len(value) for name, value in direct.items()} | (
@@ -124,7 +174,7 @@ class Request:
             if length != size:
                 raise DataError(f"The outcome has {size:,} rows, but {name} has {length:,}.")
         columns = {name: table.column(name) for name in self.columns} | direct
-        required = dict.fromkeys([*getattr(self.outcome, "required_columns", []), *self._other_columns(), *direct])
+        required = dict.fromkeys([*self._required_columns(), *direct])
         finite = {name for name in required if is_finite(columns[name])}
         gaps = {
             name: gap for name in required if name not in finite and (gap := missing_values(columns[name])) is not None
@@ -155,7 +205,8 @@ class Request:
                 part for part in (y.time, y.entry, y.right_truncation) if part is not None and np.isnan(part.sum())
             ]
         if parts and (unknown := np.isnan(parts).any(axis=0)).any():
-            gaps[label := "the outcome" if given else self.outcome_names["time"] + " (outcome)"] = np.zeros(size, bool)
+            label = self.outcome_names["time"] + " (outcome)" if self.has_formula else "the outcome"
+            gaps[label] = np.zeros(size, bool)
             gaps[label][np.flatnonzero(unknown) if kept is None else kept[unknown]] = True
             taken, y = outcome_of(kept := kept_rows())
         dropped = size - len(y)
@@ -170,15 +221,16 @@ class Request:
         missing = {name: int(gap.sum()) for name, gap in gaps.items()}
         return Complete(y, taken, options, shown(kept), missing, dropped, finite)
 
-    def _evaluated_options(self, columns: Columns, size: int, positions: Any) -> dict[str, Any]:
-        options: dict[str, Any] = {}
+    def _evaluated_options(self, columns: Columns, size: int, positions: np.ndarray | None) -> Options:
+        options: Options = {}
         for role, value in self.options.items():
             found = (
                 {e.name: e.evaluate(columns) for e in value} if isinstance(value, list) else {role: columns[f"{role}="]}
             )
-            if role not in _NUMERIC_OPTIONS:
+            if _takes_labels(role):
                 options[role] = pd.DataFrame(found)
                 continue
+            assert _takes_numbers(role), f"{role} is missing from Options"
             ((name, values),) = found.items()
             options[role] = numbers = np.broadcast_to(as_numbers(values, name), size).astype(float)
             refuse(~np.isfinite(numbers), f"{name!r} is infinite or undefined in {{rows}}.", positions)
@@ -189,7 +241,7 @@ class Request:
             )
         return options
 
-    def _check_times(self, y: Surv, positions: Any, lifetimes: bool) -> None:
+    def _check_times(self, y: Surv, positions: np.ndarray | None, lifetimes: bool) -> None:
         names = self.outcome_names
         for role in ("time", "upper", "entry") if lifetimes else ():
             if (values := getattr(y, role)) is not None and values.min() < 0:
@@ -207,12 +259,17 @@ def _as_float64(y: Surv) -> Surv:
 
 
 def read(
-    formula: Any, data: Any, missing: str, lifetimes: bool = True, ancillary: Any = (), **options: Any
-) -> tuple[Request, Complete, Any]:
+    formula: str | Surv,
+    data: Frame | Scan | None,
+    missing: str,
+    lifetimes: bool = True,
+    ancillary: Iterable[str] = (),
+    **options: LabelColumns | None,
+) -> tuple[Request, Complete, pd.Index]:
     """The request, its rows in a frame in memory, and the labels of those rows."""
     if data is None and isinstance(formula, str):
         raise TypeError("A formula needs data: a pandas, polars or Arrow frame.")
-    if type(data).__name__ == "Scan":
+    if isinstance(data, Scan):
         raise TypeError(
             "Only js.fit and js.compare read a js.scan. Load the columns that this analysis needs into memory."
         )

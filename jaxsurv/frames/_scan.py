@@ -4,12 +4,13 @@ import hashlib
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
 
 from jaxsurv._errors import DataError
+from jaxsurv._types import Untyped
 
 from ._table import Table, missing_column
 
@@ -17,7 +18,7 @@ _BATCH_ROWS = 2**18
 _SUFFIXES = (".parquet", ".parq", ".pq")
 
 
-def pyarrow() -> Any:
+def pyarrow() -> Untyped:
     try:
         import pyarrow.parquet
     except ImportError:
@@ -33,7 +34,7 @@ class File(NamedTuple):
     fingerprint: str
 
 
-def _kind(dtype: Any) -> str:
+def _kind(dtype: Untyped) -> str:
     types = pyarrow().types
     if types.is_dictionary(dtype):
         return _kind(dtype.value_type)
@@ -67,7 +68,7 @@ def _inspect(path: Path, root: Path) -> File:
     )
 
 
-def _with_partition(table: Any, file: File, columns: Sequence[str]) -> Any:
+def _with_partition(table: Untyped, file: File, columns: Sequence[str]) -> Untyped:
     pa = pyarrow()
     for name in set(columns) & set(file.partition):
         level = None if file.partition[name] == "__HIVE_DEFAULT_PARTITION__" else file.partition[name]
@@ -79,16 +80,11 @@ def _state_of(path: Path) -> tuple[int, int]:
     return path.stat().st_size, path.stat().st_mtime_ns
 
 
-class Scan:
-    """Parquet data that are streamed, not loaded. From `js.scan`.
-
-    Attributes:
-        columns: the names of the columns.
-        n_rows: the number of rows in all the files.
-    """
+class ParquetFiles:
+    """The files behind a `Scan`, and the reading of them."""
 
     def __init__(self, files: list[File]) -> None:
-        self._files, self._states = files, [_state_of(file.path) for file in files]
+        self.files, self._states = files, [_state_of(file.path) for file in files]
         self.columns = [
             name
             for name in dict.fromkeys(n for file in files for n in file.kinds)
@@ -96,25 +92,22 @@ class Scan:
         ]
         self.n_rows = sum(sum(file.group_sizes) for file in files)
 
-    def __repr__(self) -> str:
-        return f"Scan({len(self._files):,} files, {self.n_rows:,} rows, {len(self.columns):,} columns)"
-
     def _check_schemas(self, columns: Sequence[str]) -> None:
         for name in columns:
-            first = next((file for file in self._files if file.kinds.get(name, "null") != "null"), None)
+            first = next((file for file in self.files if file.kinds.get(name, "null") != "null"), None)
             if first is None and name not in self.columns:
                 raise missing_column(name, self.columns)
-            for file in self._files:
+            for file in self.files:
                 if first and (kind := file.kinds.get(name, "nothing")) not in (first.kinds[name], "null"):
                     raise DataError(
                         f"The files' schemas differ: {name!r} holds {kind} in {file.path}, "
                         f"but {first.kinds[name]} in {first.path}."
                     )
 
-    def _row_groups(self, rank: int, count: int) -> Iterator[tuple[int, int, int]]:
+    def row_groups(self, rank: int, count: int) -> Iterator[tuple[int, int, int]]:
         """This share's files and row groups, with the first row of each. Shares are contiguous and about equal."""
         before = 0
-        for k, file in enumerate(self._files):
+        for k, file in enumerate(self.files):
             for group, (size, first) in enumerate(
                 zip(file.group_sizes, np.cumsum([0, *file.group_sizes]), strict=False)
             ):
@@ -122,14 +115,15 @@ class Scan:
                     yield k, group, int(first)
                 before += size
 
-    def _tables(self, columns: Sequence[str], rank: int = 0, count: int = 1) -> Iterator[tuple[Path, Table]]:
+    def tables(self, columns: Sequence[str], rank: int = 0, count: int = 1) -> Iterator[tuple[Path, Table]]:
+        """These columns of share `rank` of `count`, a batch at a time, each with the path of its file."""
         pa = pyarrow()
         self._check_schemas(columns)
         groups: dict[int, list[tuple[int, int]]] = {}
-        for k, group, first in self._row_groups(rank, count):
+        for k, group, first in self.row_groups(rank, count):
             groups.setdefault(k, []).append((group, first))
         for k, own in groups.items():
-            file, first = self._files[k], own[0][1]
+            file, first = self.files[k], own[0][1]
             try:
                 if _state_of(file.path) != self._states[k]:
                     raise OSError("it has changed since js.scan was called")
@@ -145,11 +139,48 @@ class Scan:
                 raise DataError(f"{file.path} is not a readable Parquet file: {error}") from None
 
 
-def scan(path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]]) -> Scan:
-    """A Parquet file, a folder of them or a list of either, to give `js.fit` in place of a frame.
+class Scan:
+    """Parquet data that are streamed, not loaded. Make one with `js.scan`.
 
-    Only the columns that the model uses are read, once for each pass. Folders named key=value give categorical
-    columns. After `jax.distributed.initialize`, a fit to a scan is joint: every process must make the same call.
+    Args:
+        files: The files that `js.scan` found, with what it read from their footers.
+
+    Attributes:
+        columns: The names of the columns, including those that come from folders named key=value.
+        n_rows: The number of rows in all the files.
+    """
+
+    def __init__(self, files: list[File]) -> None:
+        self._parquet = ParquetFiles(files)
+        self.columns: list[str] = self._parquet.columns
+        self.n_rows: int = self._parquet.n_rows
+
+    def __repr__(self) -> str:
+        return f"Scan({len(self._parquet.files):,} files, {self.n_rows:,} rows, {len(self.columns):,} columns)"
+
+
+def files_of(scan: Scan) -> ParquetFiles:
+    """The package's way into a scan. It is a function because a method would be public."""
+    return scan._parquet  # noqa: SLF001
+
+
+def scan(path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]]) -> Scan:
+    """Open Parquet data to give `js.fit` or `js.compare` in place of a frame, without loading their rows.
+
+    Only the columns that the model uses are read, once for each pass, so the files must not change after this call.
+    After `jax.distributed.initialize`, a fit to a scan is joint: every process must make the same call.
+
+    Args:
+        path: A Parquet file, a folder of them, or a list of either. A folder is searched to any depth, except for
+            names that begin with a dot or an underscore. Folders named key=value give categorical columns.
+
+    Returns:
+        A `Scan` of all the files.
+
+    Raises:
+        FileNotFoundError: A path does not exist.
+        DataError: There are no Parquet files, or one of them cannot be read.
+        ImportError: pyarrow, which comes with the extra `[parquet]`, is not installed.
     """
     files = []
     for root in map(Path, [path] if isinstance(path, str | os.PathLike) else path):

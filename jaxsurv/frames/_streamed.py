@@ -3,12 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import reduce
-from typing import Any
+from typing import Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError, listed
+from jaxsurv._types import Untyped
 from jaxsurv.estimation._processes import Team
 from jaxsurv.estimation._rows import Census, Rows, concatenate, sample_size, subsample
 
@@ -16,10 +17,20 @@ from ._encoder import Encoder
 from ._expression import Expression
 from ._factors import category_values, is_categorical, learn_factor
 from ._request import Complete, Request, warn_of_dropped
-from ._scan import Scan
+from ._scan import Scan, files_of
+from ._table import Columns
 
 # Its quantiles at j/m are exactly the column's for every m up to 16.
 _QUANTILE_GRID = 720720
+_Result = TypeVar("_Result")
+
+
+class ProgressBar(Protocol):
+    """What a pass over the rows reports to."""
+
+    def restart(self, label: str, total: int) -> None: ...
+
+    def advance(self, amount: int) -> None: ...
 
 
 def _stacked(parts: list[pd.Series]) -> pd.Series:
@@ -28,11 +39,11 @@ def _stacked(parts: list[pd.Series]) -> pd.Series:
     return pd.concat(parts, ignore_index=True)
 
 
-def _knots_only() -> Any:
+def _knots_only() -> Callable[..., Untyped]:
     """formulaic's `bs`, which learns the same knots but builds no basis for millions of rows."""
     from formulaic.transforms import basis_spline, stateful_transform
 
-    def bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+    def bs(x: pd.Series | np.ndarray, *args: object, _state: Untyped = None, **options: object) -> Untyped:
         if len(x) > _QUANTILE_GRID and "lower_bound" not in options and "upper_bound" not in options:
             x = np.sort(x)
             rank = np.linspace(0, len(x) - 1, _QUANTILE_GRID + 1)
@@ -44,32 +55,33 @@ def _knots_only() -> Any:
 
 
 class Streamed:
-    def __init__(self, request: Request, scan: Scan, lifetimes: bool, team: Team, progress: Any) -> None:
+    def __init__(self, request: Request, scan: Scan, lifetimes: bool, team: Team, progress: ProgressBar) -> None:
         if any(isinstance(value, pd.Series) for value in request.options.values()):
             raise TypeError("With a js.scan, options must name columns.")
         self.request = request
-        self._scan = scan
+        self._parquet = parquet = files_of(scan)
         self._lifetimes = lifetimes
         self._progress = progress
         self.gather = team.gather
-        shares = team.gather(([file.fingerprint for file in scan._files], scan.n_rows))
+        shares = team.gather(([file.fingerprint for file in parquet.files], scan.n_rows))
         same = all(share == shares[0] for share in shares)
         if not same and max(Counter(name for names, _ in shares for name in set(names)).values()) > 1:
             raise DataError(
                 "The processes must scan either the same files or files that no other has, but some are shared."
             )
         self._share = (team.rank, team.count) if same else (0, 1)
-        self._own_rows = sum(scan._files[k].group_sizes[group] for k, group, _ in scan._row_groups(*self._share))
-        self._passes, self._missing, self._dropped = 0, Counter(), 0  # type: int, Counter[str], int
+        self._own_rows = sum(parquet.files[k].group_sizes[group] for k, group, _ in parquet.row_groups(*self._share))
+        self._passes, self._dropped = 0, 0
+        self._missing: Counter[str] = Counter()
         total = scan.n_rows if same else sum(rows for _, rows in shares)
         self.encoder = self._survey()
         self._count(total)
 
-    def _each(self, work: Callable[[Complete], Any]) -> Iterator[Any]:
+    def _each(self, work: Callable[[Complete], _Result]) -> Iterator[_Result]:
         """One pass over this process's complete rows."""
         self._passes, self._missing, self._dropped = self._passes + 1, Counter(), 0
         self._progress.restart(f"Pass {self._passes}, rows", self._own_rows)
-        for path, table in self._scan._tables(self.request.columns, *self._share):
+        for path, table in self._parquet.tables(self.request.columns, *self._share):
             try:
                 rows = self.request.complete_rows(table, self._lifetimes)
                 self._missing, self._dropped = self._missing + Counter(rows.missing), self._dropped + rows.dropped
@@ -85,20 +97,22 @@ class Streamed:
 
         def informative(e: Expression, rows: Complete) -> tuple[bool, dict[str, pd.Series]]:
             """Whether later rows may add something, and the rows to keep."""
-            keep: Any = slice(None) if e.is_stateful else slice(0, 64)
+            keep: slice | np.ndarray = slice(None) if e.is_stateful else slice(0, 64)
             if categorical := not e.is_stateful and is_categorical(value := e.evaluate(rows.columns)):
                 keep = ~category_values(value).duplicated().to_numpy()
             return categorical or e.is_stateful, {name: rows.columns[name][keep].copy() for name in e.columns}
 
-        kept, clusters = [], []
+        kept: list[list[Columns]] = []
+        clusters: list[pd.DataFrame] = []
         for found, labels in self._each(
             lambda rows: ([informative(e, rows) for e in factors], rows.options.get("cluster"))
         ):
             kept.append([columns for _, columns in found])
-            clusters += [labels.drop_duplicates()] if clustered else []
+            clusters += [] if labels is None else [labels.drop_duplicates()]
             if not clustered and not any(more for more, _ in found):
                 break
-        kept, clusters = ([part for own in self.gather(parts) for part in own] for parts in (kept, clusters))
+        kept = [part for own in self.gather(kept) for part in own]
+        clusters = [part for own in self.gather(clusters) for part in own]
         if not kept:
             raise DataError(
                 f"No rows are left in the scan; missing values are in {listed(self._missing) or 'no column'}."
@@ -108,7 +122,7 @@ class Streamed:
         learned = {}
         for k, e in enumerate(factors):
             columns = {name: _stacked([batch[k].pop(name) for batch in kept]) for name in e.columns}
-            state: dict[str, Any] = {}
+            state: dict[str, Untyped] = {}
             if e.is_stateful:
                 categorical = is_categorical(e.evaluate(columns, state, {"bs": _knots_only()}))
                 columns = columns if categorical else {name: column[:64] for name, column in columns.items()}

@@ -1,13 +1,19 @@
 """Columns by name from pandas, polars, Arrow, a mapping or a matrix."""
 
 import difflib
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError, listed
+from jaxsurv._types import Untyped
+
+from ._types import Frame
+
+if TYPE_CHECKING:
+    import narwhals as nw
 
 Columns = dict[str, pd.Series]
 
@@ -20,7 +26,7 @@ def missing_column(name: str, available: Iterable[str], role: str = "") -> DataE
     return DataError(f"There is no column {name!r}{role}. {hint}")
 
 
-def _from_narwhals(series: Any) -> pd.Series:
+def _from_narwhals(series: "nw.Series[Untyped]") -> pd.Series:
     import narwhals as nw
 
     dtype = series.dtype
@@ -30,7 +36,9 @@ def _from_narwhals(series: Any) -> pd.Series:
         values = series.cast(nw.String).to_numpy()
         if dtype == nw.String:
             return pd.Series(values, dtype=object)
-        return pd.Series(pd.Categorical(values, categories=list(dtype.categories) if dtype == nw.Enum else None))
+        return pd.Series(
+            pd.Categorical(values, categories=list(dtype.categories) if isinstance(dtype, nw.Enum) else None)
+        )
     if series.null_count() and (dtype.is_integer() or dtype == nw.Boolean):
         return pd.Series(
             pd.arrays.IntegerArray(series.cast(nw.Int64).fill_null(0).to_numpy(), series.is_null().to_numpy())
@@ -38,41 +46,61 @@ def _from_narwhals(series: Any) -> pd.Series:
     return pd.Series((series.cast(nw.Float64) if dtype == nw.Decimal else series).to_numpy(), copy=False)
 
 
+def _narwhals_frame(native: Untyped) -> "nw.DataFrame[Untyped]":
+    import narwhals as nw
+
+    try:
+        frame = nw.from_native(native)
+    except TypeError:
+        raise TypeError(f"data must be a pandas, polars or Arrow frame, not {type(native).__name__}") from None
+    return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+
+
+def _equally_long(data: Mapping[str, Untyped]) -> tuple[dict[str, Untyped], int]:
+    """The columns, with each single value repeated, and their length."""
+    data = {key: np.atleast_1d(value) if np.ndim(value) == 0 else value for key, value in data.items()}
+    lengths = {key: len(value) for key, value in data.items()}
+    if len(set(lengths.values()) - {1}) > 1:
+        raise DataError(f"The columns differ in length: {lengths}")
+    size = next(iter(set(lengths.values()) - {1}), 1)
+    return {key: np.repeat(value, size) if len(value) != size else value for key, value in data.items()}, size
+
+
+def _by_position(values: Untyped) -> pd.Series:
+    """A column with its rows labelled from 0, and not copied."""
+    index = values.index if isinstance(values, pd.Series) else None
+    if isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index))):
+        return values
+    return pd.Series(getattr(values, "array", values), copy=False)
+
+
 class Table:
     """A view of the caller's data. Rows are known by position; the index only labels results."""
 
-    def __init__(self, data: Any, first: int = 0) -> None:
+    def __init__(self, data: Frame, first: int = 0) -> None:
+        self.source = data
         self.first = first  # the position of row 0, if this is a slice of something longer
-        self.index: Any = None
-        self._convert: Any = lambda values: pd.Series(getattr(values, "array", values), copy=False)
+        self.index: pd.Index | None = None
+        self._data: pd.DataFrame | Mapping[str, object] | nw.DataFrame[Untyped]
+        self._convert: Callable[[Untyped], pd.Series] = _by_position
         if isinstance(data, pd.DataFrame):
-            self.index, keys, self.size = data.index, list(data.columns), len(data)
+            self._data, self.index, keys, self.size = data, data.index, list(data.columns), len(data)
         elif isinstance(data, Mapping):
-            data = {key: np.atleast_1d(value) if np.ndim(value) == 0 else value for key, value in data.items()}
-            lengths = {key: len(value) for key, value in data.items()}
-            if len(set(lengths.values()) - {1}) > 1:
-                raise DataError(f"The columns differ in length: {lengths}")
-            keys, self.size = list(data), next(iter(set(lengths.values()) - {1}), 1)
-            data = {
-                key: np.repeat(value, self.size) if len(value) != self.size else value for key, value in data.items()
-            }
+            self._data, self.size = _equally_long(data)
+            keys = list(data)
         elif isinstance(data, list | tuple | pd.Series) or (hasattr(data, "ndim") and hasattr(data, "dtype")):
-            matrix = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
+            matrix = (
+                np.ma.filled(data.astype(float), np.nan) if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
+            )
             if matrix.ndim not in (1, 2):
                 raise DataError(f"Covariates must be a matrix with one row an observation, not of shape {matrix.shape}")
             matrix = matrix[:, None] if matrix.ndim == 1 else matrix
-            data = {f"x{j}": column for j, column in enumerate(matrix.T)}
-            keys, self.size = list(data), len(matrix)
+            self._data = {f"x{j}": column for j, column in enumerate(matrix.T)}
+            keys, self.size = list(self._data), len(matrix)
         else:
-            import narwhals as nw
-
-            try:
-                data = nw.from_native(data)
-            except TypeError:
-                raise TypeError(f"data must be a pandas, polars or Arrow frame, not {type(data).__name__}") from None
-            data = data.collect() if isinstance(data, nw.LazyFrame) else data
-            keys, self.size, self._convert = data.columns, len(data), _from_narwhals
-        self._data, self.names = data, [str(key) for key in keys]
+            self._data = _narwhals_frame(data)
+            keys, self.size, self._convert = self._data.columns, len(self._data), _from_narwhals
+        self.names = [str(key) for key in keys]
         self._keys = dict(zip(self.names, keys, strict=True))
 
     def column(self, name: str) -> pd.Series:
@@ -80,14 +108,7 @@ class Table:
             raise missing_column(name, self.names)
         if len(self._keys) < len(self.names) and self.names.count(name) > 1:
             raise DataError(f"There are {self.names.count(name)} columns named {name!r}. Rename all but one.")
-        values = self._data[self._keys[name]]
-        if (
-            isinstance(values, pd.Series)
-            and isinstance(values.index, pd.RangeIndex)
-            and values.index.equals(pd.RangeIndex(self.size))
-        ):
-            return values
-        return self._convert(values)
+        return self._convert(self._data[self._keys[name]])
 
     def slices(self, names: list[str], rows: int) -> Iterator["Table"]:
         columns = {name: self.column(name) for name in names}
@@ -121,7 +142,7 @@ def plain(column: pd.Series) -> pd.Series:
         return column
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "fiub":
         return plain(column.array.__arrow_array__().to_pandas())
-    kind = dtype.kind
+    kind: str = dtype.kind
     if kind == "O":
         inferred = pd.api.types.infer_dtype(column, skipna=True)
         kinds = {"integer": "i", "boolean": "b", "timedelta": "m", "date": "M", "datetime": "M"}
@@ -135,8 +156,8 @@ def plain(column: pd.Series) -> pd.Series:
     return pd.Series(column.to_numpy(bool if kind == "b" else np.int64))
 
 
-def as_numbers(values: Any, name: str) -> np.ndarray:
-    """A NumPy array of floats, integers or booleans. Durations become days."""
+def as_numbers(values: Untyped, name: str) -> np.ndarray:
+    """A column or an expression's value as floats, integers or booleans. Durations become days."""
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "fiub":
         values = plain(values if isinstance(values, pd.Series) else pd.Series(np.atleast_1d(values)))
         if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.categories.dtype.kind in "fiub":

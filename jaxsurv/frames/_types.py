@@ -14,6 +14,8 @@ class ArrowFrame(Protocol):
 
 
 class LazyFrame(Protocol):
+    """A query, such as a lazy polars frame, that is run before its columns are read."""
+
     def collect(self) -> object: ...
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
-from jaxsurv.frames._scan import Scan
+from jaxsurv.frames._scan import Scan, files_of
 from jaxsurv.frames._table import Table, as_numbers
 from jaxsurv.likelihood._surv import refuse
 from jaxsurv.models.results._intervals import (
@@ -49,7 +49,7 @@ class Standardisation:
         needed = [name for name in self.model.encoder.columns if name not in self.settings[0]]
         needed += [self.weights] if self.weights else []
         if isinstance(self.data, Scan):
-            return (table for _, table in self.data._tables(needed or self.data.columns[:1]))
+            return (table for _, table in files_of(self.data).tables(needed or self.data.columns[:1]))
         return Table(self.data).slices(needed, _ROWS_A_SLICE)
 
     def _totals(self, zs: np.ndarray, derivatives: bool) -> np.ndarray:
