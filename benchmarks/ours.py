@@ -98,9 +98,9 @@ def scan(case: Case, folder: Path) -> Work:
 
 def one_pass(case: Case, _: Path) -> Work:
     """Value, score and information. It has no public name, so this reaches into a fit."""
-    solved = js.fit(formula(case), cohort(case))._training.solved
-    placed = jax.enable_x64(True)(solved.cohort)()
-    return jax.enable_x64(True)(lambda: solved.objective.evaluate(placed, solved.x).gradient)
+    rows = js.fit(formula(case), cohort(case))._model.rows
+    placed = jax.enable_x64(True)(rows.cohort)()
+    return jax.enable_x64(True)(lambda: rows.objective.evaluate(placed, rows.x).gradient)
 
 
 def gram(case: Case, _: Path) -> Work:

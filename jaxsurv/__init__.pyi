@@ -43,12 +43,12 @@ from .likelihood._simulate import simulate as simulate
 from .likelihood._surv import Surv as Surv
 from .models.cox._fitting import cox as cox
 from .models.cox._result import CoxFit as CoxFit
+from .models.curves._kaplan_meier import Curve as Curve
+from .models.curves._kaplan_meier import kaplan_meier as kaplan_meier
+from .models.curves._kaplan_meier import nelson_aalen as nelson_aalen
 from .models.curves._life_table import life_table as life_table
 from .models.curves._logrank import LogRank as LogRank
 from .models.curves._logrank import logrank as logrank
-from .models.curves._step_curves import Curve as Curve
-from .models.curves._step_curves import kaplan_meier as kaplan_meier
-from .models.curves._step_curves import nelson_aalen as nelson_aalen
 from .models.curves._turnbull import Turnbull as Turnbull
 from .models.curves._turnbull import turnbull as turnbull
 from .models.parametric._compare import compare as compare
@@ -61,6 +61,6 @@ from .models.parametric._fitting import fit as fit
 from .models.parametric._result import Fit as Fit
 from .models.resampling._bootstrap import Bootstrap as Bootstrap
 from .models.resampling._fit_groups import fit_groups as fit_groups
-from .models.saving._files import load as load
+from .models.saving._load import load as load
 
 __version__: str

@@ -1,29 +1,38 @@
 """What each command does."""
 
+import importlib
 import json
 import sys
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 import pandas as pd
 
+import jaxsurv
 from jaxsurv._errors import DataError
 from jaxsurv.models.cox._fitting import cox
+from jaxsurv.models.cox._result import CoxFit
+from jaxsurv.models.curves._kaplan_meier import kaplan_meier
 from jaxsurv.models.curves._logrank import logrank
-from jaxsurv.models.curves._step_curves import kaplan_meier
 from jaxsurv.models.parametric._compare import DEFAULT_FAMILIES, ranked_fits
 from jaxsurv.models.parametric._fitting import fit
+from jaxsurv.models.parametric._result import Fit
 from jaxsurv.models.results import _report
-from jaxsurv.models.results._regression_fit import plots
-from jaxsurv.models.saving._files import load
+from jaxsurv.models.results._regression_fit import model_of
+from jaxsurv.models.saving._load import load
 
-from ._inputs import family_of, read_data, wanted_by_formula, wanted_by_model
+from ._inputs import family_of, open_data, read_data, wanted_by_formula, wanted_by_model
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_Drawing = Callable[[], "Axes"]
 
 
-def _json_value(value: Any) -> Any:
+def _json_value(value: object) -> object:
     """Strict JSON has no NaN or infinity: they become null and text."""
     if isinstance(value, pd.DataFrame):
         return _json_value(value.to_dict("records"))
@@ -34,11 +43,11 @@ def _json_value(value: Any) -> Any:
     return (None if np.isnan(value) else str(value)) if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def _emit(arguments: Namespace, facts: Any, *texts: Any) -> None:
+def _emit(arguments: Namespace, facts: object, *texts: object) -> None:
     print(json.dumps(_json_value(facts), indent=1, default=str) if arguments.json else "\n\n".join(map(str, texts)))
 
 
-def _as_text(table: pd.DataFrame, **formats: Callable[[Any], str]) -> str:
+def _as_text(table: pd.DataFrame, **formats: Callable[[float], str]) -> str:
     cell = lambda name, value: (
         formats[name](value) if name in formats else _report.number(value) if isinstance(value, float) else str(value)
     )
@@ -48,7 +57,7 @@ def _as_text(table: pd.DataFrame, **formats: Callable[[Any], str]) -> str:
 
 
 def _joined(lists: list[list[float]] | None) -> list[float] | None:
-    return lists and [value for values in lists for value in values]  # type: ignore[return-value]
+    return None if lists is None else [value for values in lists for value in values]
 
 
 def _check_outputs(arguments: Namespace) -> None:
@@ -59,30 +68,42 @@ def _check_outputs(arguments: Namespace) -> None:
         if Path(target).resolve() == Path(arguments.file).resolve():
             raise ValueError(f"Writing {target} would overwrite the data.")
     if getattr(arguments, "plot", None):
-        plots()
+        importlib.import_module("jaxsurv.plots")
         if Path(arguments.plot).suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps"):
             raise ValueError("--plot takes a file name that ends in .png, .svg or .pdf.")
 
 
-def _draw(arguments: Namespace, draw: Callable[[], Any]) -> None:
+def _draw(arguments: Namespace, draw: _Drawing) -> None:
     if arguments.plot:
         import matplotlib
+        from matplotlib.figure import Figure
 
         matplotlib.use("agg")
-        draw().figure.savefig(arguments.plot, dpi=200)
+        if isinstance(figure := draw().figure, Figure):
+            figure.savefig(arguments.plot, dpi=200)
 
 
-def _shared_options(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("weights", "robust", "cluster", "offset", "penalty")}
+class _SharedOptions(TypedDict):
+    weights: str | None
+    robust: bool
+    cluster: str | None
+    offset: str | None
+    penalty: float
 
 
-def _finish(arguments: Namespace, result: Any, draw: Callable[[], Any]) -> int:
-    facts = {"formula": result._facts.formula, "family": result._facts.family}
+def _shared_options(a: Namespace) -> _SharedOptions:
+    return {"weights": a.weights, "robust": a.robust, "cluster": a.cluster, "offset": a.offset, "penalty": a.penalty}
+
+
+def _finish(arguments: Namespace, result: Fit | CoxFit, draw: _Drawing) -> int:
+    statistics = model_of(result).statistics
+    facts: dict[str, object] = {"formula": statistics.formula, "family": statistics.family}
     facts |= {
         name: getattr(result, name)
         for name in ("converged", "n_obs", "n_events", "n_dropped", "log_likelihood", "df", "aic", "bic")
     }
-    facts["coefficients"], texts = result.summary().reset_index(), [result]
+    facts["coefficients"] = result.summary().reset_index()
+    texts: list[object] = [result]
     if arguments.bootstrap is not None and result.converged:
         boot = result.bootstrap(arguments.bootstrap, arguments.seed)
         table = pd.concat([boot.se, boot.interval()], axis=1).reset_index()
@@ -97,50 +118,54 @@ def _finish(arguments: Namespace, result: Any, draw: Callable[[], Any]) -> int:
 
 def _fit(arguments: Namespace) -> int:
     family = family_of(arguments.family)
-    data = read_data(arguments, wanted_by_formula(arguments), may_stream=not (arguments.bootstrap or arguments.plot))
-    options = {
-        "effect": arguments.effect,
-        "ancillary": dict(arguments.ancillary),
-        "background_hazard": arguments.background_hazard,
-    }
-    result = fit(arguments.formula, data, family, **options, **_shared_options(arguments))
+    data = open_data(arguments, may_stream=not (arguments.bootstrap or arguments.plot))
+    result = fit(
+        arguments.formula,
+        data,
+        family,
+        effect=arguments.effect,
+        ancillary=dict(arguments.ancillary),
+        background_hazard=arguments.background_hazard,
+        **_shared_options(arguments),
+    )
     return _finish(arguments, result, result.plot)
 
 
 def _cox(arguments: Namespace) -> int:
     data = read_data(arguments, wanted_by_formula(arguments))
     result = cox(arguments.formula, data, arguments.ties, strata=arguments.strata, **_shared_options(arguments))
-    return _finish(arguments, result, lambda: plots().forest(result) if len(result.coef) else result.plot())
+    return _finish(arguments, result, lambda: jaxsurv.plots.forest(result) if len(result.coef) else result.plot())
 
 
 def _compare(arguments: Namespace) -> int:
     families = [family_of(name) for names in arguments.families or DEFAULT_FAMILIES for name in names.split(",")]
-    data = read_data(arguments, wanted_by_formula(arguments), may_stream=not arguments.plot)
+    data = open_data(arguments, may_stream=not arguments.plot)
     table, fits = ranked_fits(
         arguments.formula, data, families, {"weights": arguments.weights}, keep=bool(arguments.plot)
     )
     fixed = dict.fromkeys(
         ("log_likelihood", "aic", "bic", "delta_aic", "delta_bic"), lambda v: "-" if np.isnan(v) else f"{v:.2f}"
     )
-    notes = [f"{row.family}: {row.note}" for row in table.itertuples() if row.note]
+    notes = [f"{family}: {note}" for family, note in zip(table["family"], table["note"], strict=True) if note]
     _emit(
         arguments,
         table,
         _as_text(table.drop(columns="note"), **fixed, df=lambda v: "-" if np.isnan(v) else f"{v:g}"),
         *notes,
     )
-    _draw(arguments, lambda: plots().families(fits))
+    _draw(arguments, lambda: jaxsurv.plots.families(fits))
     return 0
 
 
 def _km(arguments: Namespace) -> int:
     data = read_data(arguments, wanted_by_formula(arguments))
     curves = kaplan_meier(arguments.formula, data, arguments.conf_type, weights=arguments.weights)
-    facts, texts = {"median": curves.median(), "table": curves.table}, [repr(curves)]
+    medians, texts = curves.median(), [repr(curves)]
+    facts: dict[str, object] = {"median": medians, "table": curves.table}
     if arguments.times:
-        facts["survival"] = curves.predict(times=_joined(arguments.times)).drop(columns="row")
-        texts.append(_as_text(facts["survival"], time="{:g}".format))
-    if len(facts["median"]) > 1:
+        facts["survival"] = survival = curves.predict(times=_joined(arguments.times)).drop(columns="row")
+        texts.append(_as_text(survival, time="{:g}".format))
+    if len(medians) > 1:
         try:
             test = logrank(arguments.formula, data, weights=arguments.weights)
             facts["logrank"] = {"statistic": test.statistic, "df": test.df, "p_value": test.p_value}
@@ -154,7 +179,7 @@ def _km(arguments: Namespace) -> int:
 
 def _predict(arguments: Namespace) -> int:
     model = load(arguments.model, trusted=arguments.trusted)
-    data = read_data(arguments, wanted_by_model(model))
+    data = read_data(arguments, wanted_by_model(model_of(model)))
     table = model.predict(
         data, arguments.quantity, _joined(arguments.times), arguments.given, arguments.level, p=_joined(arguments.p)
     )

@@ -3,12 +3,14 @@
 import re
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+
+import pandas as pd
 
 from jaxsurv import datasets
 from jaxsurv.frames._files import Dialect, Wanted, is_parquet, read_file
-from jaxsurv.frames._scan import scan
+from jaxsurv.frames._scan import Scan, scan
 from jaxsurv.models.parametric import _families
+from jaxsurv.models.results._fitted_model import FittedModel
 
 _ROWS_IN_MEMORY = 5_000_000
 
@@ -32,10 +34,8 @@ def wanted_by_formula(arguments: Namespace) -> Wanted:
     )
 
 
-def wanted_by_model(fit: Any) -> Wanted:
-    model = fit._model
-    factors = [*model.encoder.factors.values(), *getattr(model, "strata_factors", [])]
-    names = {*model.encoder.columns, *getattr(model, "strata_columns", ())}
+def wanted_by_model(model: FittedModel) -> Wanted:
+    factors, names = [*model.encoder.factors.values(), *model.strata_factors], set(model.columns)
     is_text = lambda f: (
         any(isinstance(level, str) for level in f.levels or ())
         or bool(re.search("==|!=|isin", f.expression.code) and "'" in f.expression.code)
@@ -49,7 +49,7 @@ def wanted_by_model(fit: Any) -> Wanted:
     return Wanted(names.__contains__, is_text=text.__contains__)
 
 
-def read_data(arguments: Namespace, wanted: Wanted, may_stream: bool = False) -> Any:
+def read_data(arguments: Namespace, wanted: Wanted) -> pd.DataFrame:
     path = Path(arguments.file)
     if not path.exists():
         if arguments.file in datasets.names():
@@ -57,12 +57,17 @@ def read_data(arguments: Namespace, wanted: Wanted, may_stream: bool = False) ->
         raise FileNotFoundError(f"There is no file {path}. The bundled data sets are {', '.join(datasets.names())}.")
     if arguments.delimiter is not None and len(arguments.delimiter) != 1:
         raise ValueError("--delimiter takes one character, or tab.")
-    if may_stream and is_parquet(path) and (source := scan(path)).n_rows > _ROWS_IN_MEMORY:
-        return source
     return read_file(path, wanted, Dialect(arguments.encoding, arguments.delimiter, arguments.decimal))
 
 
-def family_of(text: str) -> Any:
+def open_data(arguments: Namespace, may_stream: bool) -> pd.DataFrame | Scan:
+    path = Path(arguments.file)
+    if may_stream and path.exists() and is_parquet(path) and (source := scan(path)).n_rows > _ROWS_IN_MEMORY:
+        return source
+    return read_data(arguments, wanted_by_formula(arguments))
+
+
+def family_of(text: str) -> _families.FamilyLike:
     """A name, or a builder and its arguments joined by colons."""
     name, *rest = text.split(":")
     if name in ("mixture_cure", "nonmixture_cure"):

@@ -1,66 +1,95 @@
 """Plots that test a model: probability paper, Cox–Snell residuals and Schoenfeld residuals."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy.special import logit, ndtri
 
 from jaxsurv.distributions.families._royston_parmar import spline_basis
-from jaxsurv.likelihood._surv import Surv
+from jaxsurv.frames._types import LabelColumns
 from jaxsurv.models.cox._result import CoxFit
-from jaxsurv.models.curves._step_curves import Curve, nelson_aalen
-from jaxsurv.models.curves._turnbull import Turnbull, turnbull
-from jaxsurv.models.parametric._residuals import cumulative_hazard_outcome
+from jaxsurv.models.curves._kaplan_meier import Curve, nelson_aalen
+from jaxsurv.models.curves._turnbull import IntervalCurves, Turnbull, turnbull
+from jaxsurv.models.parametric._result import Fit
 from jaxsurv.models.results._coefficients import find_label
 from jaxsurv.models.results._intervals import critical_value
+from jaxsurv.models.results._regression_fit import model_of
 
 from . import _style
-from ._curves import draw_steps
-from ._fitted import _curve, _label_condition, _traces
+from ._curves import Estimate, draw_steps, estimate_of
 from ._observed import nonparametric
+from ._traces import label_condition, predicted, traces_of
 
-_PAPERS = {"weibull": lambda p: np.log(-np.log1p(-p)), "lognormal": ndtri, "loglogistic": logit}
+_PAPERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "weibull": lambda p: np.log(-np.log1p(-p)),
+    "lognormal": ndtri,
+    "loglogistic": logit,
+}
 _PERCENTS = np.array([1e-4, 1e-3, 0.01, 0.1, 1, 2, 5, 10, 20, 30, 50, 70, 90, 99, 99.9])
 
 
-def _plotting_positions(curve: Any) -> tuple[np.ndarray, np.ndarray]:
+def _plotting_positions(curve: Estimate) -> tuple[np.ndarray, np.ndarray]:
     """The middle of each step of the estimate, as Meeker and Escobar advise; for intervals, its end."""
-    if isinstance(curve, Turnbull):
-        _, stop, _, survival = curve._parts[0]
+    if isinstance(curve, IntervalCurves):
+        _, stop, _, survival = curve.masses[0]
         return stop[:-1], 1 - survival[:-1]
-    (steps,) = curve._steps
+    (steps,) = curve.steps
     survival = np.exp(-np.cumsum(np.r_[0, steps.hazard]))
     failed = (steps.events > 0) & (steps.time > 0) & (survival[:-1] > 0)
     return steps.time[failed], 1 - (survival[:-1] + survival[1:])[failed] / 2
 
 
 def probability(
-    fit: Any, *, paper: str | None = None, by: Any = None, level: float | None = None, ax: Any = None
-) -> Any:
-    """Draw the observed and the fitted fraction failed on 'weibull', 'lognormal' or 'loglogistic' paper.
+    fit: Fit | CoxFit,
+    *,
+    paper: str | None = None,
+    by: LabelColumns | None = None,
+    level: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the observed and the fitted fraction failed on probability paper.
 
-    A family is a straight line on its own paper, which is the default, or else Weibull's. Groups are as in `fitted`.
-    With delayed entry both are given survival to the first entry, which bends the line.
+    A family is a straight line on its own paper. With delayed entry both are given survival to the first entry,
+    which bends the line.
+
+    Args:
+        fit: A fit that still has its rows.
+        paper: 'weibull', 'lognormal' or 'loglogistic'. By default it is the family's own, or else Weibull's.
+        by: A column whose groups are drawn apart. By default groups are chosen as in `fitted`.
+        level: The confidence level of the bands, or None for no bands.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
     """
-    paper = paper or (fit._facts.family if fit._facts.family in _PAPERS else "weibull")
+    model = model_of(fit)
+    paper = paper or (model.statistics.family if model.statistics.family in _PAPERS else "weibull")
     if paper not in _PAPERS:
         raise ValueError(f"paper must be one of {', '.join(_PAPERS)}; got {paper!r}")
-    traces = _traces(fit, "survival", None, by)
-    estimates = [nonparametric(fit, slice(None) if trace.members is None else trace.members) for trace in traces]
+    traces = traces_of(model, "survival", None, by)
+    estimates = [nonparametric(model, slice(None) if trace.members is None else trace.members) for trace in traces]
     if None in estimates:
         raise ValueError("These outcomes have no nonparametric estimate to put on probability paper.")
-    points, scale = [_plotting_positions(curve) for curve in estimates], _PAPERS[paper]
+    points, scale = [_plotting_positions(curve) for curve in estimates if curve], _PAPERS[paper]
     seen, failed = np.concatenate(points, axis=1)
     times, ax, lines = np.geomspace(seen.min() / 1.5, seen.max() * 1.5, 128), _style.axes(ax, (6.4, 4.8)), []
     for k, (trace, (time, fraction)) in enumerate(zip(traces, points, strict=True)):
         style = _style.line_style(k)
         shown = _style.thinned(len(time), 600)
-        table = _curve(fit, trace.rows, "survival", times, level)
+        table = predicted(model, trace.rows, "survival", times, level)
         with np.errstate(divide="ignore"):
             if "lower" in table:
-                _style.band(ax, times, scale(1 - table["upper"]), scale(1 - table["lower"]), style["color"])
-            line = ax.plot(times, scale(1 - table["estimate"]), **style | {"linewidth": 1.3})[0]
+                _style.band(
+                    ax,
+                    times,
+                    scale(1 - table["upper"].to_numpy()),
+                    scale(1 - table["lower"].to_numpy()),
+                    style["color"],
+                )
+            line = ax.plot(times, scale(1 - table["estimate"].to_numpy()), **style | {"linewidth": 1.3})[0]
         lines.append(
             (
                 line,
@@ -74,26 +103,31 @@ def probability(
     ax.set_yticks(scale(_PERCENTS / 100), [f"{percent:g}" for percent in _PERCENTS])
     ax.set(xlim=times[[0, -1]], ylim=(scale(failed.min()) - 0.4, scale(failed.max()) + 0.4), xlabel="Time")
     ax.set_ylabel(f"Percent failed ({paper.capitalize()} scale)")
-    _label_condition(ax, fit)
+    label_condition(ax, model)
     _style.legend(ax, lines, [trace.label for trace in traces])
     return ax
 
 
-def cox_snell(fit: Any, *, level: float = 0.95, ax: Any = None) -> Any:
-    """Draw the cumulative hazard of the Cox–Snell residuals. Under a good model it follows the diagonal."""
-    training = fit._training
-    y = (
-        Surv(np.maximum(fit.residuals("cox_snell").to_numpy(), 0), training.y.event)
-        if isinstance(fit, CoxFit)
-        else cumulative_hazard_outcome(fit)
-    )
+def cox_snell(fit: Fit | CoxFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Draw the cumulative hazard of the Cox–Snell residuals. Under a good model it follows the diagonal.
+
+    Args:
+        fit: A fit that still has its rows.
+        level: The confidence level of the band.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    model = model_of(fit)
+    y = model.cumulative_hazard_outcome()
     curve: Curve | Turnbull
     if y.upper is None:
-        curve = nelson_aalen(y, weights=training.weight, level=level)
+        curve = nelson_aalen(y, weights=model.rows.weight, level=level)
     else:
-        curve = turnbull(y, weights=training.weight)
+        curve = turnbull(y, weights=model.rows.weight)
     ax = _style.axes(ax, (4.8, 4.6))
-    line = draw_steps(ax, curve, 0, "cumulative_hazard", _style.line_style(0), band=True)
+    line = draw_steps(ax, estimate_of(curve), 0, "cumulative_hazard", _style.line_style(0), band=True)
     top = 1.05 * float(np.nanmax(line.get_xdata()))
     diagonal = ax.plot([0, top], [0, top], color=_style.GREY, linewidth=1, linestyle="--")[0]
     ax.set(
@@ -103,15 +137,24 @@ def cox_snell(fit: Any, *, level: float = 0.95, ax: Any = None) -> Any:
     return ax
 
 
-def schoenfeld(fit: CoxFit, term: str | None = None, *, level: float = 0.95, ax: Any = None) -> Any:
+def schoenfeld(fit: CoxFit, term: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Draw a Cox term's scaled Schoenfeld residuals with a spline through them, which estimates its effect over time.
 
-    Under proportional hazards the spline is flat, at the fitted coefficient. `term` defaults to the first.
+    Under proportional hazards the spline is flat, at the fitted coefficient.
+
+    Args:
+        fit: A Cox fit that still has its rows.
+        term: The term to draw; by default, the first.
+        level: The confidence level of the band.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     if not isinstance(fit, CoxFit) or not len(fit.coef):
         raise ValueError("schoenfeld needs a Cox fit with covariates.")
-    position = 0 if term is None else find_label(term, fit._coefficients.labels)
-    residuals = fit.residuals("scaled_schoenfeld").iloc[:, position].sort_index()
+    position = 0 if term is None else find_label(term, model_of(fit).coefficients.labels)
+    residuals = pd.DataFrame(fit.residuals("scaled_schoenfeld")).iloc[:, position].sort_index()
     time, values = residuals.index.to_numpy(), residuals.to_numpy()
     # Events are spread evenly along the spline's axis, so it bends where there are data.
     distinct, counts = np.unique(time, return_counts=True)

@@ -1,10 +1,11 @@
 """The curves of a distribution."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._shapes import member_of
@@ -15,24 +16,39 @@ from . import _style
 _QUANTITIES = ("density", "survival", "cdf", "hazard", "cumulative_hazard", "mean_residual_life")
 
 
-def _label(d: Any) -> str:
+def _label(d: Distribution) -> str:
     shown = (f"{p.name}={float(getattr(owner, p.name)):.3g}" for owner, p in d._walk() if not p.is_vector)
     return f"{type(d).__name__}({', '.join(shown)})".removesuffix("()")
 
 
-def _default_times(members: list[Any]) -> np.ndarray:
+def _default_times(members: list[Distribution]) -> np.ndarray:
     if not all(d._continuous for d in members):
-        return np.unique(np.concatenate([getattr(d, "times", ()) for d in members]))
+        return np.unique(
+            np.concatenate([periods.times for d in members if (periods := d._periods()) and periods.discrete])
+        )
     ever = [float(d.cdf(np.inf)) for d in members]
     low, high = np.array([d.quantile(np.array([0.002, 0.97]) * p) for d, p in zip(members, ever, strict=True)]).T
     start = 0.0 if all(d._origin == 0 for d in members) else low.min()
     return np.linspace(start, min(high.max(), start + 1.5 * np.median(high - start)), 401)[1:]
 
 
-def distribution(distributions: Any, quantity: str = "density", *, times: Any = None, ax: Any = None) -> Any:
-    """Draw the 'density', 'survival', 'cdf', 'hazard', 'cumulative_hazard' or 'mean_residual_life'.
+def distribution(
+    distributions: Distribution | Sequence[Distribution] | Mapping[str, Distribution],
+    quantity: str = "density",
+    *,
+    times: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a function of time for one or more distributions.
 
-    `distributions` is one, a batch, a list, or a mapping from labels to distributions.
+    Args:
+        distributions: One distribution, a batch, a list, or a mapping from labels to distributions.
+        quantity: 'density', 'survival', 'cdf', 'hazard', 'cumulative_hazard' or 'mean_residual_life'.
+        times: The times at which to draw; by default, across most of the probability.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     check_quantity(quantity, _QUANTITIES)
     given = [distributions] if isinstance(distributions, Distribution) else distributions

@@ -1,28 +1,34 @@
 """The forest plot."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from jaxsurv.models.cox._result import CoxFit
+from jaxsurv.models.parametric._result import Fit
+from jaxsurv.models.results._regression_fit import model_of
 from jaxsurv.models.results._report import number
 
 from . import _style
 
 
-def forest(fit: Any, *, level: float = 0.95, ax: Any = None) -> Any:
-    """Draw each term of a fit's formula as a ratio with limits, or as its coefficient where that is no log ratio."""
+def forest(fit: Fit | CoxFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Draw each term of a fit's formula as a ratio with limits, or as its coefficient where that is no log ratio.
+
+    Args:
+        fit: A fit with covariates.
+        level: The confidence level of the limits.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
     table = fit.summary(level).drop(index="Intercept", level="term", errors="ignore")
     if table.empty:
         raise ValueError("This fit has no covariates to draw.")
-    parametrisation = getattr(fit._model, "parametrisation", None)
-    parameters = table.index.get_level_values("parameter")
-    main = (
-        parametrisation.names[parametrisation.targets[0]]
-        if parametrisation and parametrisation.names[parametrisation.targets[0]] in parameters
-        else parameters[0]
-    )
-    table, name = table[parameters == main], fit._ratio_name(main)
+    model, parameters = model_of(fit), table.index.get_level_values("parameter")
+    main = model.main_parameter if model.main_parameter in parameters else parameters[0]
+    table, name = table[parameters == main], model.ratio_name(main)
     estimate, lower, upper = (table[column].to_numpy() for column in ("natural", "natural_lower", "natural_upper"))
     ax, y, neutral = _style.axes(ax, (6.8, 1.2 + 0.36 * len(table))), np.arange(len(table)), 1.0 if name else 0.0
 

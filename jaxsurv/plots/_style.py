@@ -1,9 +1,12 @@
 """The look that all figures share."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal, Required, TypedDict
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -12,7 +15,16 @@ _DASHES = ("-", "--", "-.", ":")
 _LABELS = {"survival": "Survival probability", "cdf": "Probability of failure"}
 
 
-def axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
+class LineStyle(TypedDict, total=False):
+    color: Required[str]
+    linestyle: str
+    linewidth: float
+    alpha: float
+    marker: str
+    drawstyle: str
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -23,7 +35,7 @@ def axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
     return ax
 
 
-def line_style(k: int, dashed: bool = False) -> dict[str, Any]:
+def line_style(k: int, dashed: bool = False) -> LineStyle:
     """Dashes vary once the colours run out, or at once where lines will lie close together."""
     return {
         "color": COLOURS[k % len(COLOURS)],
@@ -32,30 +44,36 @@ def line_style(k: int, dashed: bool = False) -> dict[str, Any]:
     }
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """Text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def legend(ax: Any, handles: Sequence[Any], labels: Sequence[Any], **options: Any) -> None:
+def legend(
+    ax: Axes,
+    handles: Sequence[Artist | tuple[Artist, ...]],
+    labels: Sequence[object],
+    loc: Literal["best", "upper left"] | None = None,
+    columns: int = 1,
+) -> None:
     # Labels are set afterwards, because some releases hide those that start with an underscore.
-    box = ax.legend(handles, ["label"] * len(handles), frameon=False, fontsize="small", **options)
+    box = ax.legend(handles, ["label"] * len(handles), frameon=False, fontsize="small", loc=loc, ncols=columns)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set_text(plain(label))
 
 
-def band(ax: Any, x: Any, lower: Any, upper: Any, colour: str, **options: Any) -> None:
-    ax.fill_between(x, lower, upper, color=colour, alpha=0.16, linewidth=0, **options)
+def band(ax: Axes, x: ArrayLike, lower: ArrayLike, upper: ArrayLike, colour: str, stepped: bool = False) -> None:
+    ax.fill_between(x, lower, upper, color=colour, alpha=0.16, linewidth=0, step="post" if stepped else None)
 
 
-def label_axes(ax: Any, quantity: str, time: str = "Time") -> None:
+def label_axes(ax: Axes, quantity: str, time: str = "Time") -> None:
     ax.set_xlabel(plain(time))
     ax.set_ylabel(_LABELS.get(quantity, quantity.replace("_", " ").capitalize()))
     if quantity in ("survival", "cdf"):
         ax.set_ylim(0, 1.02)
 
 
-def fit_height(ax: Any, curves: Sequence[np.ndarray]) -> None:
+def fit_height(ax: Axes, curves: Sequence[np.ndarray]) -> None:
     """From 0, and not stretched by a hazard that is infinite at an end."""
     finite = [values[np.isfinite(values)] for values in map(np.asarray, curves)]
     tops = [min(values.max(), 2 * np.quantile(values, 0.95)) or values.max() for values in finite if len(values)]

@@ -16,7 +16,7 @@ from jaxsurv.estimation._rows import InMemory
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._request import read
 from jaxsurv.models.parametric._families import as_family
-from jaxsurv.models.parametric._predict import _METHODS, _Method
+from jaxsurv.models.parametric._predict import NamedQuantity
 from jaxsurv.models.parametric._specification import specify
 
 FORMULA = "Surv(time, event) ~ x + arm"
@@ -119,7 +119,7 @@ def test_programs_export_for_cuda_without_callbacks(family, x64):
         _chunks.pack(rows, objective.packing, placement)[0],
     )
     z, t = np.zeros(padded_positions(parametrisation, objective.packing)[1]), np.ones(8)
-    survival = _Method((*_METHODS["survival"], True))
+    survival = NamedQuantity.of("survival", True)
     programs = [
         (_kernel.sums_program(parametrisation, False, None), (z, blocks, count)),
         (

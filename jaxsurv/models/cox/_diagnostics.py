@@ -1,48 +1,48 @@
 """Residuals of a Cox model, and the test of proportional hazards."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from jaxsurv.likelihood._timeline import Timeline
-from jaxsurv.models.parametric._residuals import checked_kind, deviance
+from jaxsurv.models.results._residuals import checked_kind, deviance
+
+from ._fitted_model import CoxModel
 
 KINDS = ("martingale", "deviance", "cox_snell", "score", "schoenfeld", "scaled_schoenfeld")
+Transform = str | Callable[[np.ndarray], ArrayLike]
 
 
-def _to_user(fit: Any, values: np.ndarray) -> np.ndarray:
+def _to_user(model: CoxModel, values: np.ndarray) -> np.ndarray:
     """From internal columns to the user's, for arrays of shape (columns, ...)."""
-    mix = fit._model.basis.mix
+    mix = model.equation.basis.mix
     return values if mix is None else np.linalg.solve(mix, values)
 
 
-def in_input_order(fit: Any, values: np.ndarray) -> np.ndarray:
-    restored = np.empty_like(values)
-    restored[..., fit._training.sets.timeline.order] = values
-    return restored
-
-
-def residuals(fit: Any, kind: str) -> Any:
-    kind, training, sums = checked_kind(kind, KINDS), fit._training, fit._sums()
+def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
+    kind, rows, sums = checked_kind(kind, KINDS), model.rows, model.rows.sums()
     if kind == "score":
-        return pd.DataFrame(in_input_order(fit, _to_user(fit, sums.scores())).T, training.index, fit._index)
+        return pd.DataFrame(sums.sets.in_input_order(_to_user(model, sums.scores())).T, rows.index, model.index)
     if kind.endswith("schoenfeld"):
         line, values = sums.sets.timeline, sums.schoenfeld()
         if kind == "scaled_schoenfeld":
-            internal = fit._model.beta[:, None] + fit.n_events * np.linalg.solve(sums.information(), values)
-            values = training.coordinates.to_user[1:, 1:] @ internal
+            internal = model.equation.beta[:, None] + model.statistics.n_events * np.linalg.solve(
+                sums.information(), values
+            )
+            values = rows.coordinates.to_user[1:, 1:] @ internal
         else:
-            values = _to_user(fit, values)
-        return pd.DataFrame(values.T, pd.Index(line.time[line.point[sums.sets.events]], name="time"), fit._index)
-    martingale, event = in_input_order(fit, sums.martingale()), training.y.event
+            values = _to_user(model, values)
+        return pd.DataFrame(values.T, pd.Index(line.time[line.point[sums.sets.events]], name="time"), model.index)
+    martingale, event = sums.sets.in_input_order(sums.martingale()), rows.y.event
     values = {"martingale": martingale, "cox_snell": event - martingale, "deviance": deviance(martingale, event)}[kind]
-    return pd.Series(values, training.index, name=kind)
+    return pd.Series(values, rows.index, name=kind)
 
 
-def _transformed_times(fit: Any, times: np.ndarray, transform: Any) -> np.ndarray:
-    y = fit._training.y
+def _transformed_times(model: CoxModel, times: np.ndarray, transform: Transform) -> np.ndarray:
+    y = model.rows.y
     if callable(transform):
         return np.asarray(transform(times), float)
     if transform == "km":
@@ -59,19 +59,19 @@ def _transformed_times(fit: Any, times: np.ndarray, transform: Any) -> np.ndarra
     return np.log(times) if transform == "log" else times
 
 
-def proportional_hazards_test(fit: Any, transform: Any) -> pd.DataFrame:
-    terms = np.array(fit._model.encoder.designs[0].terms)
-    if fit._facts.penalty or not fit.converged or not len(terms):
+def proportional_hazards_test(model: CoxModel, transform: Transform) -> pd.DataFrame:
+    terms = np.array(model.equation.encoder.designs[0].terms)
+    if model.statistics.penalty or not model.converged or not len(terms):
         raise ValueError("The test needs a converged fit with covariates and no penalty.")
-    sums = fit._sums()
+    sums = model.rows.sums()
     sets = sums.sets
-    g = _transformed_times(fit, sets.timeline.time[sets.points], transform)
+    g = _transformed_times(model, sets.timeline.time[sets.points], transform)
     g = g - g[sets.event_point].mean()
     score = sums.schoenfeld() @ (sets.event_weight * g[sets.event_point])
     cross = sums.information(g)
     # The information about the terms x·g(t) that is left once the fitted coefficients are allowed for.
     information = sums.information(g * g) - cross @ np.linalg.solve(sums.information(), cross)
-    score, information = _to_user(fit, score), _to_user(fit, _to_user(fit, information).T)
+    score, information = _to_user(model, score), _to_user(model, _to_user(model, information).T)
     rows = {}
     for name, own in [
         *((str(term), terms == term) for term in dict.fromkeys(terms)),

@@ -1,7 +1,7 @@
-"""A fitted Cox model as predictions need it: the coefficients and each stratum's baseline."""
+"""The fitted equation of a Cox model, which maps a new row to its risk, and each stratum's baseline."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from jaxsurv._errors import DataError
 from jaxsurv.estimation._basis import Basis, stacked
 from jaxsurv.frames._encoder import Encoder, NewRows
 from jaxsurv.frames._factors import Factor
+from jaxsurv.frames._types import Frame
 from jaxsurv.likelihood._surv import refuse
 
 from ._risk_sets import Sums
@@ -67,7 +68,7 @@ class CoxEquation:
         }
         return pd.DataFrame(columns, range(len(self.strata)))
 
-    def centred(self, x: np.ndarray, offset: Any, stratum: np.ndarray) -> Covariates:
+    def centred(self, x: np.ndarray, offset: np.ndarray | None, stratum: np.ndarray) -> Covariates:
         return Covariates(
             self.basis.apply(x - self.centres[:-1, stratum]),
             (0.0 if offset is None else offset) - self.centres[-1, stratum],
@@ -78,7 +79,7 @@ class CoxEquation:
         stratum = np.zeros(new.count, np.intp)
         if self.strata_factors and new.count:
             codes = [factor.values(new.columns, new.count, new.complete) for factor in self.strata_factors]
-            stratum = pd.MultiIndex.from_arrays(self.strata.T).get_indexer(pd.MultiIndex.from_arrays(codes))
+            stratum = pd.MultiIndex.from_arrays(list(self.strata.T)).get_indexer(pd.MultiIndex.from_arrays(codes))
             refuse(
                 stratum < 0,
                 f"The combination of {self.strata_columns} in {{rows}} is not a stratum of the model.",
@@ -86,7 +87,7 @@ class CoxEquation:
             )
         return self.centred(stacked(new.designs[0], new.count), new.offset, stratum)
 
-    def reference(self, row: Any) -> Covariates:
+    def reference(self, row: Frame | None) -> Covariates:
         """One row in every stratum; by default, with all columns 0."""
         x, offset = np.zeros((len(self.beta), 1)), None
         if row is not None:

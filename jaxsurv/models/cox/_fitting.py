@@ -1,12 +1,10 @@
 """`cox`: a formula and data in, a Cox fit out."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from jaxsurv._errors import ConvergenceWarning, DataError, warn
-from jaxsurv.estimation._basis import Basis, learn_basis
+from jaxsurv.estimation._basis import learn_basis
 from jaxsurv.estimation._newton import Settings, covariance
 from jaxsurv.estimation._regression import settings_for
 from jaxsurv.estimation._rows import InMemory, Rows
@@ -15,18 +13,20 @@ from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._expression import Expression
 from jaxsurv.frames._factors import Factor, sorted_levels
 from jaxsurv.frames._request import Complete, Request, label_codes, read
+from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.likelihood._partial import checked_ties
+from jaxsurv.likelihood._surv import Surv
 from jaxsurv.likelihood._ties import require_right_censored
-from jaxsurv.likelihood._timeline import Timeline
-from jaxsurv.models.parametric._specification import checked_penalty, require_events
+from jaxsurv.models.results._checks import checked_penalty, require_events
 from jaxsurv.models.results._coefficients import Coefficients, diagnosis, entry_labels
 from jaxsurv.models.results._fitted_rows import snapshot
-from jaxsurv.models.results._regression_fit import FitStatistics
+from jaxsurv.models.results._statistics import FitStatistics
 
 from ._equation import CoxEquation
-from ._fitted_rows import CoxRows, coordinates_for, solve
+from ._fitted_model import CoxModel
+from ._fitted_rows import CoxRows
 from ._result import CoxFit
-from ._risk_sets import RiskSets, Sums, by_column
+from ._risk_sets import RiskSets, Sums, coordinates_for, solve
 
 
 def _strata(request: Request, complete: Complete) -> tuple[np.ndarray | None, list[Factor], np.ndarray]:
@@ -52,35 +52,39 @@ def _centred_within(rows: Rows, strata: np.ndarray | None) -> tuple[Rows, np.nda
     return rows._replace(designs=[columns[:-1]], offset=columns[-1]), centres  # type: ignore[list-item]
 
 
-def _risk_sets(rows: Rows, strata: np.ndarray | None, basis: Basis, efron: bool, positions: Any = None) -> RiskSets:
-    line, columns = Timeline(rows.y, strata, positions), rows.designs[0]
-    x = np.empty((len(columns), rows.size))
-    by_column(lambda j: np.subtract(columns[j].take(line.order), basis.centre[j], out=x[j]), len(columns), rows.size)
-    offset = 0.0 if rows.offset is None else rows.offset[line.order]
-    weight = None if rows.weight is None else rows.weight[line.order]
-    return RiskSets(line, x if basis.mix is None else basis.mix @ x, offset, weight, efron)
-
-
 def cox(
-    formula: Any,
-    data: Any = None,
+    formula: str | Surv,
+    data: Frame | None = None,
     ties: str = "efron",
     *,
-    strata: Any = None,
-    cluster: Any = None,
-    weights: Any = None,
+    strata: LabelColumns | None = None,
+    cluster: LabelColumns | None = None,
+    weights: NumberColumn | None = None,
     robust: bool = False,
-    offset: Any = None,
+    offset: NumberColumn | None = None,
     penalty: float = 0.0,
     missing: str = "drop",
 ) -> CoxFit:
-    """Fit Cox's proportional hazards model. Arguments are as for `js.fit`.
+    """Fit Cox's proportional hazards model.
 
     Args:
-        formula: its outcome is right-censored, with or without delayed entry: Surv(time, event) or
-            Surv(start, stop, event).
+        formula: A formula whose outcome is Surv(time, event) or Surv(start, stop, event), or a `Surv` whose
+            covariates are all of `data`.
+        data: A pandas, polars or Arrow frame, a dictionary of columns, or a matrix.
         ties: 'efron' or 'breslow'. Times that differ only by round-off are tied.
-        strata: a column or a list of columns; each stratum has its own baseline.
+        strata: A column, a list of columns, or one label a row. Each stratum has its own baseline.
+        cluster: Labels of dependent rows, given as `strata` is. It implies `robust`.
+        weights: Frequency weights, as a column's name, an expression of columns, or one value a row.
+        robust: Whether to give sandwich standard errors.
+        offset: A known term of the log hazard, given as `weights` is.
+        penalty: The ridge penalty: penalty/2 times the sum of squared coefficients is taken from the log-likelihood.
+        missing: 'drop' leaves out incomplete rows and warns, and 'raise' refuses them.
+
+    Returns:
+        The fit. Print it for a table, and check `converged`.
+
+    Raises:
+        DataError: If the data cannot be fitted. It names the column, the first offending rows and the fix.
     """
     efron, penalty = checked_ties(ties) == "efron", checked_penalty(penalty)
     request, complete, index = read(
@@ -102,9 +106,9 @@ def cox(
 
     coordinates, unit, beta = coordinates_for(basis, penalty), census.weight / census.size, np.zeros(len(names))
     if sample.size < rows.size and len(strata_levels) < sample.size / 50:
-        few = _risk_sets(sample, sample.cluster, basis, efron)
+        few = RiskSets.of(sample, sample.cluster, basis, efron)
         beta = solve(few, coordinates, census.weight / sample.size, beta, Settings(1e-2, 10, rough=True)).x
-    sets = _risk_sets(rows, codes, basis, efron, complete.positions)
+    sets = RiskSets.of(rows, codes, basis, efron, complete.positions)
     state = solve(sets, coordinates, unit, beta, settings_for(rows.size))
 
     clusters = None if cluster is None else label_codes(complete.options["cluster"])[0]
@@ -121,7 +125,7 @@ def cox(
     coefficients = Coefficients(
         labels[1:], to_user @ state.x, to_user @ inverse @ to_user.T, ["log"] * len(names), [False] * len(names)
     )
-    facts = FitStatistics(
+    statistics = FitStatistics(
         formula=request.text,
         family="cox",
         log_likelihood=float(state.value * unit + coordinates.penalty_at(coordinates.internal(state.x))),
@@ -137,14 +141,13 @@ def cox(
             state, coordinates, coordinates.to_user * (np.arange(len(labels)) > 0)[:, None], labels, None
         ),
     )
-    parts = [getattr(request.outcome, "parts", {}).get(role) for role in ("entry", "time")]
-    episode_columns = [part.columns[0] for part in parts] if all(part and part.is_column for part in parts) else []  # type: ignore[union-attr]
-    model = CoxEquation(encoder, basis, centres, strata_factors, strata_levels, state.x, inverse, episode_columns)
-    result = CoxFit(coefficients, facts, model, ties)
-    y = jax.tree.map(np.array, rows.y)
-    result._kept = CoxRows(
-        y, rows.weight, clusters, index, complete.positions, snapshot(data), sets, codes, coordinates, unit
+    equation = CoxEquation(
+        encoder, basis, centres, strata_factors, strata_levels, state.x, inverse, request.episode_columns
     )
-    if facts.trouble:
-        warn(facts.trouble, ConvergenceWarning)
-    return result
+    y = jax.tree.map(np.array, rows.y)
+    kept = CoxRows(
+        y, rows.weight, clusters, index, complete.positions, snapshot(data), sets, codes, coordinates, unit, state.x
+    )
+    if statistics.trouble:
+        warn(statistics.trouble, ConvergenceWarning)
+    return CoxFit(CoxModel(coefficients, statistics, equation, ties, kept))

@@ -1,150 +1,143 @@
-"""The result of a Cox fit. It holds state; the work is done in other modules."""
+"""The public result of a Cox fit. It holds state; the work is done in other modules."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Unpack
 
-import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxsurv.models.results._coefficients import Coefficients
+from jaxsurv.frames._types import Frame, NumberColumn
 from jaxsurv.models.results._concordance import Concordance, concordance
-from jaxsurv.models.results._regression_fit import FitStatistics, RegressionFit, plots
+from jaxsurv.models.results._plot_options import FitPlotOptions
+from jaxsurv.models.results._query import Question
+from jaxsurv.models.results._regression_fit import RegressionFit
 
 from . import _diagnostics, _predict
-from ._equation import Baseline, CoxEquation
-from ._risk_sets import Sums
+from ._fitted_model import CoxModel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class CoxFit(RegressionFit):
-    """A fitted Cox model, from `js.cox` or `js.load`. Coefficients are indexed ('ph', term)."""
+    """A fitted Cox model, from `js.cox` or `js.load`. Coefficients are indexed by ('ph', term)."""
 
-    def __init__(
-        self,
-        coefficients: Coefficients,
-        facts: FitStatistics,
-        model: CoxEquation,
-        ties: str,
-        baseline: Baseline | None = None,
-    ) -> None:
-        super().__init__(coefficients, facts, None)
-        self._model, self._ties, self._known_baseline = model, ties, baseline
+    _model: CoxModel
 
-    def _sums(self) -> Sums:
-        with np.errstate(all="ignore"):
-            return Sums(self._training.sets, self._model.beta)
+    def baseline_hazard(self, reference: Frame | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the baseline cumulative hazard.
 
-    @property
-    def _baseline(self) -> Baseline:
-        if self._known_baseline is None:
-            self._known_baseline = Baseline.of(self._sums())
-        return self._known_baseline
+        Args:
+            reference: The one row whose hazard is wanted. By default its design columns and offset are all 0.
+            level: The confidence level of the limits.
 
-    def baseline_hazard(self, reference: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """The cumulative hazard at each event time of each stratum, with its standard error and limits.
-
-        It is that of a row whose design columns and offset are all 0, or of the one row `reference`.
+        Returns:
+            A row for each event time of each stratum, with the strata, `time`, `cumulative_hazard`, `se`, `lower`,
+                `upper` and `survival`.
         """
-        return _predict.baseline_table(self._model, self._baseline, reference, level)
+        return _predict.baseline_table(self._model.equation, self._model.baseline, reference, level)
 
     def predict(
         self,
-        new: Any = None,
+        new: Frame | None = None,
         quantity: str = "survival",
-        times: Any = None,
-        given: Any = None,
+        times: NumberColumn | None = None,
+        given: NumberColumn | None = None,
         level: float | None = 0.95,
         *,
-        p: Any = None,
+        p: NumberColumn | None = None,
     ) -> pd.DataFrame:
-        """As `Fit.predict`, for 'survival', 'cumulative_hazard', 'restricted_mean', 'quantile' and 'median'.
+        """Predict a quantity for new rows.
 
-        A quantile's limits are where the curve's own limits cross it; it is NaN if the curve stops short of it.
+        A quantile's limits are where the curve's own limits cross it. It is NaN if the curve stops short of it.
+
+        Args:
+            new: The rows, with any strata, as a frame or a dictionary.
+            quantity: 'survival', 'cumulative_hazard' or 'restricted_mean' at `times`; 'quantile' at `p`; or 'median'.
+            times: A list for all rows, or each row's own as a column name or an array of shape (rows, k).
+            given: A time to which the row is known to have survived: a number, a column name or one a row.
+            level: The confidence level. None skips the limits and the standard error.
+            p: For quantiles, the fractions that have failed.
+
+        Returns:
+            A long table with `row` (a position in `new`), `time` or `p`, `estimate`, `se`, `lower` and `upper`.
         """
-        return _predict.predict(self._model, self._baseline, new, quantity, times, p, given, level)
+        return self._model.predict(Question(new, quantity, times, p, given), level)
 
     def predict_path(
         self,
-        path: Any,
+        path: Frame,
         quantity: str = "survival",
-        times: Any = None,
+        times: ArrayLike | None = None,
         *,
         start: str | None = None,
         stop: str | None = None,
         id: str | None = None,
         level: float | None = 0.95,
     ) -> pd.DataFrame:
-        """'survival' or 'cumulative_hazard' for a subject whose covariates change, from its first start to `times`.
+        """Predict for a subject whose covariates change, from the start of its first episode.
 
-        `path` has a row for each episode. `start` and `stop` name its time columns: by default those of the fitted
-        outcome, else 'start' and 'stop'. `id` names a column that tells subjects apart. Past a path's end it is NaN.
+        Args:
+            path: A row for each episode. Episodes must join with no gap or overlap.
+            quantity: 'survival' or 'cumulative_hazard'.
+            times: The times at which to give it. Past a path's end it is NaN.
+            start: The column of each episode's start. By default it is that of the fitted outcome, or else 'start'.
+            stop: The column of each episode's end. By default it is that of the fitted outcome, or else 'stop'.
+            id: A column that tells subjects apart.
+            level: The confidence level. None skips the limits and the standard error.
+
+        Returns:
+            A table laid out as that of `predict`, in which `row` numbers the subjects.
         """
-        default = self._model.episode_columns or ["start", "stop"]
-        return _predict.predict_path(
-            self._model, self._baseline, path, quantity, times, [start or default[0], stop or default[1], id], level
-        )
+        model = self._model
+        default = model.equation.episode_columns or ["start", "stop"]
+        columns = start or default[0], stop or default[1], id
+        return _predict.predict_path(model.equation, model.baseline, path, quantity, times, columns, level)
 
-    def residuals(self, kind: str = "martingale") -> Any:
-        """Unweighted residuals. For each row used: 'martingale', 'deviance', 'cox_snell' or 'score'.
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+        """Give unweighted residuals.
 
-        For each event, indexed by time within strata: 'schoenfeld', or 'scaled_schoenfeld', which estimate β(t).
+        Args:
+            kind: 'martingale', 'deviance', 'cox_snell' or 'score', for each row that was fitted; or 'schoenfeld' or
+                'scaled_schoenfeld', for each event. The last estimate the coefficients as functions of time.
+
+        Returns:
+            A series or, for the last three kinds, a frame with a column for each coefficient. Schoenfeld residuals
+                are indexed by time within strata, and the others as the data were.
         """
-        return _diagnostics.residuals(self, kind)
+        return _diagnostics.residuals(self._model, kind)
 
-    def proportional_hazards_test(self, transform: Any = "km") -> pd.DataFrame:
-        """Score tests that each term's effect, and any at all, drifts with g(time), as R's cox.zph.
+    def proportional_hazards_test(self, transform: _diagnostics.Transform = "km") -> pd.DataFrame:
+        """Test whether effects drift with a function of time, as R's cox.zph does.
 
-        `transform` is g: 'km', 'rank', 'log', 'identity' or a function.
+        Args:
+            transform: That function: 'km', 'rank', 'log', 'identity', or your own function of an array of times.
+
+        Returns:
+            The score test's `statistic`, `df` and `p_value` for each term, and for all together as `GLOBAL`.
         """
-        return _diagnostics.proportional_hazards_test(self, transform)
+        return _diagnostics.proportional_hazards_test(self._model, transform)
 
     def concordance(self) -> Concordance:
-        """Harrell's C of the linear predictor, within strata: `.estimate`, `.se` and counts of pairs."""
-        training = self._training
-        risk = _diagnostics.in_input_order(self, self._model.beta @ training.sets.x + training.sets.offset)
-        return concordance(training.y, risk, training.weight, training.strata, training.cluster)
+        """Compute Harrell's C of the linear predictor, within strata.
 
-    def plot(self, quantity: str = "survival", new: Any = None, **options: Any) -> Any:
-        """Draw predicted curves, and return the axes. See `js.plots.fitted`."""
-        return plots().fitted(self, quantity, new, **options)
+        Returns:
+            A named tuple of the `estimate`, its `se`, and the counts of pairs.
+        """
+        rows = self._model.rows
+        risk = rows.sets.in_input_order(rows.beta @ rows.sets.x + rows.sets.offset)
+        return concordance(rows.y, risk, rows.weight, rows.strata, rows.cluster)
 
-    @property
-    def _internal(self) -> np.ndarray:
-        return self._model.beta
+    def plot(self, quantity: str = "survival", new: Frame | None = None, **options: Unpack[FitPlotOptions]) -> "Axes":
+        """Draw predicted curves.
 
-    def _point_predictor(self, new: Any, quantity: Any, times: Any, p: Any, given: Any) -> Any:
-        query, rows = _predict.prepare(self._model, self._baseline, new, quantity, times, p, given)
+        Args:
+            quantity: 'survival', 'cumulative_hazard' or 'restricted_mean'.
+            new: The rows to draw a curve for. By default they are chosen from the fitted rows.
+            **options: Those of `js.plots.fitted`.
 
-        def at(beta: np.ndarray, weights: Any) -> np.ndarray:
-            baseline = (
-                self._baseline if weights is None else Baseline.of(Sums(self._training.reweighted(weights()), beta))
-            )
-            return _predict.values_for(self._model, baseline, beta, rows, query, quantity, 1.0)[0]
+        Returns:
+            The matplotlib axes.
+        """
+        from jaxsurv.plots import fitted
 
-        return query, at
-
-    def _profile(self, position: int) -> Any:
-        return self._training.profile(self._model.basis, self._facts.penalty, self._model.beta, position)
-
-    def _replicates(self, n: int, resampler: Any, *_: Any) -> Any:
-        return self._training.replicates(self._model.beta, n, resampler)
-
-    def _influence(self) -> np.ndarray:
-        sums, coordinates = self._sums(), self._training.coordinates
-        influence = np.linalg.solve(sums.information() + coordinates.penalty[1:, 1:], sums.scores())
-        return _diagnostics.in_input_order(self, coordinates.to_user[1:, 1:] @ influence).T
-
-    def _log_ratios(self, kind: str) -> tuple[list[str], np.ndarray, np.ndarray]:
-        if kind != "ph":
-            raise ValueError("A Cox model has hazard ratios, not time ratios. Use js.fit with effect='aft'.")
-        return self._model.encoder.designs[0].names, self._coefficients.values, np.eye(len(self._model.beta))
-
-    def _likelihood_kind(self) -> str:
-        strata = " and ".join(sorted(factor.expression.name for factor in self._model.strata_factors))
-        within = f" in {len(self._model.strata):,} strata by {strata}" if strata else " and no strata"
-        return f"partial, with {self._ties.capitalize()} ties{within}"
-
-    def _title(self) -> str:
-        strata = f", {len(self._model.strata):,} strata" if self._model.strata_factors else ""
-        return f"Cox proportional hazards model ({self._ties.capitalize()} ties{strata})"
-
-    def _ratio_name(self, parameter: str) -> str:
-        return "hazard ratio"
+        return fitted(self, quantity, new, **options)

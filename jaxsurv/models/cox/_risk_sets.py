@@ -7,17 +7,20 @@ products of S₁ and D₁, so nothing larger than the design is formed. Tests ho
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from jaxsurv.estimation._basis import Basis
+from jaxsurv.estimation._coordinates import Coordinates
 from jaxsurv.estimation._devices import CORES, in_threads
+from jaxsurv.estimation._newton import Evaluation, Settings, State, maximise
+from jaxsurv.estimation._rows import Rows
 from jaxsurv.likelihood._timeline import Timeline
 
 _SLAB = 8192
 
 
-def by_column(function: Callable[[int], Any], columns: int, rows: int) -> None:
+def by_column(function: Callable[[int], object], columns: int, rows: int) -> None:
     for _ in in_threads(function, range(columns), CORES) if rows > 50_000 else map(function, range(columns)):
         pass
 
@@ -27,13 +30,17 @@ def weighted_products(left: np.ndarray, weight: np.ndarray, right: np.ndarray) -
     slab = lambda k: (left[:, k : k + _SLAB] * weight[k : k + _SLAB]) @ right[:, k : k + _SLAB].T
     share = lambda starts: sum(map(slab, starts), np.zeros((len(left), len(right))))
     starts = range(0, len(weight), _SLAB)
-    return share(starts) if len(starts) < 8 else sum(in_threads(share, (starts[k::16] for k in range(16))))  # type: ignore[return-value]
+    if len(starts) < 8:
+        return share(starts)
+    return np.asarray(sum(in_threads(share, (starts[k::16] for k in range(16)))))
 
 
 class RiskSets:
     """All that does not depend on the coefficients. Row arrays are in the timeline's order; `x` is (columns, rows)."""
 
-    def __init__(self, timeline: Timeline, x: np.ndarray, offset: Any, weight: np.ndarray | None, efron: bool) -> None:
+    def __init__(
+        self, timeline: Timeline, x: np.ndarray, offset: np.ndarray | float, weight: np.ndarray | None, efron: bool
+    ) -> None:
         self.timeline, self.x, self.offset, self.weight, self.efron = timeline, x, offset, weight, efron
         self.events = np.flatnonzero(timeline.event if weight is None else timeline.event & (weight > 0))
         counts = np.bincount(timeline.point[self.events], minlength=len(timeline.time))
@@ -50,6 +57,23 @@ class RiskSets:
             self.tied_counts
         )
 
+    @classmethod
+    def of(
+        cls, rows: Rows, strata: np.ndarray | None, basis: Basis, efron: bool, positions: np.ndarray | None = None
+    ) -> "RiskSets":
+        line, columns = Timeline(rows.y, strata, positions), rows.designs[0]
+        x = np.empty((len(columns), rows.size))
+        centre = lambda j: np.subtract(columns[j].take(line.order), basis.centre[j], out=x[j])
+        by_column(centre, len(columns), rows.size)
+        offset = 0.0 if rows.offset is None else rows.offset[line.order]
+        weight = None if rows.weight is None else rows.weight[line.order]
+        return cls(line, x if basis.mix is None else basis.mix @ x, offset, weight, efron)
+
+    def in_input_order(self, values: np.ndarray) -> np.ndarray:
+        restored = np.empty_like(values)
+        restored[..., self.timeline.order] = values
+        return restored
+
     def each_tied(self, values: np.ndarray) -> np.ndarray:
         return np.repeat(values, self.tied_counts)
 
@@ -57,7 +81,8 @@ class RiskSets:
         return np.add.reduceat(values, self.tied_starts) if len(values) else values
 
     def reweighted(self, weight: np.ndarray) -> "RiskSets":
-        return RiskSets(self.timeline, self.x, self.offset, weight, self.efron)
+        """`weight` is in the order of the input."""
+        return RiskSets(self.timeline, self.x, self.offset, weight[self.timeline.order], self.efron)
 
 
 class Sums:
@@ -158,3 +183,17 @@ class Sums:
         scores *= self.relative_risk
         scores[:, sets.events] += self.schoenfeld()
         return scores
+
+
+def coordinates_for(basis: Basis, penalty: float, held: dict[int, float] | None = None) -> Coordinates:
+    """Entry 0 is an intercept, which the baseline absorbs."""
+    return Coordinates([False], [0], [basis], held=held, held_internally=[0], penalty=penalty)
+
+
+def solve(sets: RiskSets, coordinates: Coordinates, unit: float, x: np.ndarray, settings: Settings) -> State:
+    def evaluate(x: np.ndarray) -> Evaluation:
+        z = coordinates.internal(x)
+        with np.errstate(all="ignore"):
+            return coordinates.evaluation(z, Sums(sets, z[1:]).bordered_hessian(), unit)
+
+    return maximise(evaluate, x, coordinates.gauge, settings)

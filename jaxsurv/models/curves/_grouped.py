@@ -1,6 +1,7 @@
 """Outcomes in groups, as the nonparametric estimators take them: the formula's right side names the groups."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from jaxsurv._errors import DataError
 from jaxsurv.frames._factors import Factor, category_values, sorted_levels
 from jaxsurv.frames._request import Complete, label_codes, read
+from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.likelihood._surv import Surv, refuse
 
 
@@ -29,8 +31,14 @@ class Grouped(NamedTuple):
         return np.zeros(len(self.y), np.intp) if self.codes is None else self.codes
 
 
-def read_groups(formula: Any, data: Any, missing: str, **options: Any) -> Grouped:
-    request, complete, _ = read(formula, data, missing, **options)
+def read_groups(
+    formula: str | Surv,
+    data: Frame | None,
+    missing: str,
+    weights: NumberColumn | None,
+    strata: LabelColumns | None = None,
+) -> Grouped:
+    request, complete, _ = read(formula, data, missing, strata=strata, weights=weights)
     values = pd.DataFrame({e.name: category_values(e.evaluate(complete.columns, {})) for e in request.factors})
     codes, labels = None, pd.DataFrame(index=range(1))
     if request.factors:
@@ -42,13 +50,13 @@ def read_groups(formula: Any, data: Any, missing: str, **options: Any) -> Groupe
     return Grouped(request.text, complete.y, complete.options.get("weights"), codes, labels, factors, complete)
 
 
-def with_labels(labels: pd.DataFrame, group: np.ndarray, columns: dict[str, Any]) -> pd.DataFrame:
+def with_labels(labels: pd.DataFrame, group: np.ndarray, columns: Mapping[str, np.ndarray | pd.Series]) -> pd.DataFrame:
     """A table whose first columns name each row's group."""
     if clash := set(labels.columns) & set(columns):
         raise DataError(
             f"A grouping column cannot be called {clash.pop()!r}, which is a column of the result. Rename it."
         )
-    return pd.DataFrame({name: labels[name].array.take(group) for name in labels.columns} | columns, copy=False)
+    return pd.DataFrame({name: labels[name].array.take(group) for name in labels.columns} | dict(columns), copy=False)
 
 
 def group_names(labels: pd.DataFrame) -> list[str]:

@@ -1,11 +1,12 @@
 """The actuarial life table."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv.distributions.families._piecewise import increasing_numbers
+from jaxsurv.frames._types import Frame, NumberColumn
+from jaxsurv.likelihood._surv import Surv
 from jaxsurv.likelihood._ties import require_right_censored
 from jaxsurv.models.results._intervals import critical_value
 from jaxsurv.models.results._steps import steps_taken
@@ -15,20 +16,30 @@ from ._product_limit import curve_columns
 
 
 def life_table(
-    formula: Any,
-    data: Any = None,
-    breaks: Any = None,
+    formula: str | Surv,
+    data: Frame | None = None,
+    breaks: ArrayLike | None = None,
     *,
-    weights: Any = None,
+    weights: NumberColumn | None = None,
     level: float = 0.95,
     missing: str = "drop",
 ) -> pd.DataFrame:
-    """The actuarial estimate for each group, on the intervals [start, stop) between 0, `breaks` and infinity.
+    """Estimate each group's survival by the actuarial method.
 
-    Those censored in an interval, or entering during it, count for half of it. The columns after the groups are
-    `start`, `stop`, `at_risk` (at the start), `entered` (later), `events`, `censored`, `effective` (the number at
-    risk), `mortality_rate` (the chance of failing in the interval), `hazard` (at its middle), and the `survival`
-    to its start with Greenwood's `se` and log-log limits.
+    Those censored in an interval, or entering during it, count for half of it.
+
+    Args:
+        formula: A formula whose right side names the groups, such as 'Surv(time, event) ~ arm', or a `Surv`.
+        data: A pandas, polars or Arrow frame, or a dictionary of columns.
+        breaks: The times between the intervals [start, stop), which run from 0 to infinity.
+        weights: Frequencies, as a column or one value a row.
+        level: The confidence level of the limits.
+        missing: 'drop' leaves out incomplete rows and warns, and 'raise' refuses them.
+
+    Returns:
+        The grouping columns, then `start`, `stop`, `at_risk` (at the start), `entered` (later), `events`, `censored`,
+            `effective` (the number at risk), `mortality_rate` (the chance of failing in the interval), `hazard` (at
+            its middle), and the `survival` to its start with Greenwood's `se` and log-log limits.
     """
     if breaks is None:
         raise TypeError("life_table needs breaks=, the times between its intervals.")
@@ -41,7 +52,7 @@ def life_table(
     entry = np.zeros(len(y)) if y.entry is None else y.entry
     weight = found.weights if y.entry is None else found.weights * (y.time > entry)
 
-    def tally(times: np.ndarray, which: Any) -> np.ndarray:
+    def tally(times: np.ndarray, which: np.ndarray | float) -> np.ndarray:
         return np.bincount(
             found.group * shape[1] + steps_taken(starts, times) - 1, weight * which, np.prod(shape)
         ).reshape(shape)

@@ -1,7 +1,6 @@
 """The log-rank test and its Fleming–Harrington family."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +9,12 @@ from scipy.special import chdtrc
 from jaxsurv._errors import DataError
 from jaxsurv.estimation._sandwich import are_counts
 from jaxsurv.frames._request import label_codes
+from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
+from jaxsurv.likelihood._surv import Surv
 from jaxsurv.likelihood._ties import require_right_censored
 from jaxsurv.likelihood._timeline import Timeline
-from jaxsurv.models.parametric._specification import require_events
 from jaxsurv.models.results import _report
+from jaxsurv.models.results._checks import require_events
 
 from ._grouped import group_names, read_groups, with_labels
 
@@ -21,8 +22,15 @@ _MOST_GROUPS = 500
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class LogRank:
-    """From `js.logrank`. `table` has each group's `rows`, and its `observed` and `expected` weighted events."""
+class LogRank(_report.Printable):
+    """A log-rank test, from `js.logrank`.
+
+    Attributes:
+        statistic: The chi-squared statistic.
+        df: Its degrees of freedom.
+        p_value: The chance of a larger statistic if the groups have one curve.
+        table: Each group's `rows`, and its `observed` and `expected` weighted events.
+    """
 
     statistic: float
     df: int
@@ -39,12 +47,6 @@ class LogRank:
         result = f"Chi-squared {self.statistic:.2f} on {self.df} df; p {_report.p_text(self.p_value)}"
         return _report.Report(self._title, [], [grid], [result])
 
-    def __repr__(self) -> str:
-        return _report.as_text(self._report())
-
-    def _repr_html_(self) -> str:
-        return _report.as_html(self._report())
-
 
 def _survival_before(hazard: np.ndarray, stratum: np.ndarray) -> np.ndarray:
     """Each stratum's pooled Kaplan–Meier estimate just before each event time."""
@@ -53,22 +55,30 @@ def _survival_before(hazard: np.ndarray, stratum: np.ndarray) -> np.ndarray:
 
 
 def logrank(
-    formula: Any,
-    data: Any = None,
+    formula: str | Surv,
+    data: Frame | None = None,
     *,
-    strata: Any = None,
+    strata: LabelColumns | None = None,
     rho: float = 0.0,
     gamma: float = 0.0,
-    weights: Any = None,
+    weights: NumberColumn | None = None,
     missing: str = "drop",
 ) -> LogRank:
-    """Test that the groups which the formula's right side names have one survival curve.
+    """Test that several groups have one survival curve.
+
+    An event time gets the weight S^rho·(1 − S)^gamma, where S is the pooled survival just before it.
 
     Args:
-        strata: a column or columns within which groups are compared.
-        rho, gamma: an event time gets the weight S^rho·(1 − S)^gamma, with S the pooled survival just before it.
-            rho=1 stresses early differences, as R's survdiff does; gamma=1 stresses late ones.
-        weights: whole-number frequencies.
+        formula: A formula whose right side names the groups, such as 'Surv(time, event) ~ arm', or a `Surv`.
+        data: A pandas, polars or Arrow frame, or a dictionary of columns.
+        strata: A column or columns within which groups are compared.
+        rho: A value of 1 stresses early differences, as in R's survdiff.
+        gamma: A value of 1 stresses late differences.
+        weights: Whole-number frequencies, as a column or one value a row.
+        missing: 'drop' leaves out incomplete rows and warns, and 'raise' refuses them.
+
+    Returns:
+        The test, with its `statistic`, `df`, `p_value` and `table`.
     """
     if not (rho >= 0 and gamma >= 0):
         raise ValueError(f"rho and gamma cannot be negative; got {rho} and {gamma}")

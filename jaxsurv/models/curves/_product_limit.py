@@ -1,12 +1,12 @@
 """The arithmetic of one group's Kaplan–Meier or Nelson–Aalen curve."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsurv.estimation._sandwich import are_counts
 from jaxsurv.likelihood._timeline import Spans, Timeline
-from jaxsurv.models.results._intervals import log_limits
+from jaxsurv.models.results._intervals import Interval, log_limits
 
 CONF_TYPES = ("log-log", "log", "plain")
 
@@ -78,9 +78,7 @@ def steps_by_group(line: Timeline, weight: np.ndarray | None, product_limit: boo
     return groups if at_risk.min() > 0 else [Steps(*(values[g.at_risk > 0] for values in g)) for g in groups]
 
 
-def curve_columns(
-    cumulative: np.ndarray, variance: np.ndarray, quantity: str, conf_type: str, z: float
-) -> tuple[Any, ...]:
+def curve_columns(cumulative: np.ndarray, variance: np.ndarray, quantity: str, conf_type: str, z: float) -> Interval:
     """Estimate, standard error and limits. As in R, the last three are NaN once survival is 0."""
     with np.errstate(all="ignore"):
         se = np.sqrt(np.where(cumulative == np.inf, np.nan, np.maximum(variance, 0)))

@@ -1,22 +1,41 @@
 """Turnbull's nonparametric maximum likelihood estimate for interval-censored data."""
 
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv._errors import ConvergenceWarning, DataError, warn
+from jaxsurv.frames._types import Frame, NumberColumn
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.likelihood._ties import is_new_time
 from jaxsurv.likelihood._timeline import Spans
 from jaxsurv.models.results import _report
+from jaxsurv.models.results._plot_options import CurvePlotOptions
 from jaxsurv.models.results._query import numbers
-from jaxsurv.models.results._regression_fit import plots
 from jaxsurv.models.results._steps import steps_taken
 
 from ._grouped import Grouped, group_names, read_groups, with_labels
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _TOLERANCE, _MAX_STEPS = 1e-10, 5000
+
+
+class Masses(NamedTuple):
+    """The intervals (start, stop] that hold one group's probability, and the survival past each."""
+
+    start: np.ndarray
+    stop: np.ndarray
+    probability: np.ndarray
+    survival: np.ndarray
+
+
+class IntervalCurves(NamedTuple):
+    labels: pd.DataFrame
+    masses: list[Masses]
 
 
 def _innermost(y: Surv) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -63,13 +82,14 @@ def _maximise(spans: Spans, weight: np.ndarray) -> tuple[np.ndarray, bool]:
     return mass, False
 
 
-class Turnbull:
-    """From `js.turnbull`.
+class Turnbull(_report.Printable):
+    """The nonparametric estimate from censored times of any kind, from `js.turnbull`.
 
     Attributes:
-        table: the grouping columns, then each interval (`start`, `stop`] that holds `probability`, and the `survival`
+        table: The grouping columns, then each interval (`start`, `stop`] that holds `probability`, and the `survival`
             past it. Equal ends are an exact time. Where within an interval the probability lies is not determined.
-        log_likelihood, converged: over all groups.
+        log_likelihood: The maximised log-likelihood, summed over the groups.
+        converged: Whether every group's estimate settled.
     """
 
     def __init__(self, data: Grouped) -> None:
@@ -81,7 +101,8 @@ class Turnbull:
             if truncated:
                 raise DataError(f"Turnbull's estimator here cannot take {kind}. Use js.fit.")
         self._formula, self._labels, self._sizes = data.formula, data.labels, np.bincount(data.group, data.weight)
-        self._parts, self.log_likelihood, self.converged = [], 0.0, True
+        self._parts: list[Masses] = []
+        self.log_likelihood, self.converged = 0.0, True
         for group in range(len(data.labels)):
             start, stop, first, last = _innermost(y[data.group == group])
             patterns, pattern = np.unique(first * (len(start) + 1) + last, return_inverse=True)
@@ -92,18 +113,26 @@ class Turnbull:
             self.converged = self.converged and converged
             kept = mass > 1e-9 / weight.sum() * weight.min() + 1e-14
             self._parts.append(
-                (start[kept], stop[kept], mass[kept], np.append(np.cumsum(mass[kept][::-1])[-2::-1], 0.0))
+                Masses(start[kept], stop[kept], mass[kept], np.append(np.cumsum(mass[kept][::-1])[-2::-1], 0.0))
             )
         joined = map(np.concatenate, zip(*self._parts, strict=True))
-        columns = dict(zip(("start", "stop", "probability", "survival"), joined, strict=True))
+        columns = dict(zip(Masses._fields, joined, strict=True))
         self.table = with_labels(
             self._labels, np.repeat(np.arange(len(self._parts)), [len(part[0]) for part in self._parts]), columns
         )
         if not self.converged:
             warn(f"Turnbull's estimate had not settled after {_MAX_STEPS:,} steps.", ConvergenceWarning)
 
-    def predict(self, times: Any) -> pd.DataFrame:
-        """Each group's survival at `times`. Inside an interval of the table it is NaN, between `least` and `most`."""
+    def predict(self, times: ArrayLike) -> pd.DataFrame:
+        """Read each group's survival.
+
+        Args:
+            times: The times at which to read it.
+
+        Returns:
+            The grouping columns, `row`, `time`, `estimate`, `least` and `most`. Inside an interval of the table the
+                estimate is NaN, and the last two columns bound it.
+        """
         times = numbers(np.atleast_1d(times), "times")
         bounds = []
         for start, stop, _, survival in self._parts:
@@ -120,9 +149,18 @@ class Turnbull:
         }
         return with_labels(self._labels, groups, columns)
 
-    def plot(self, **options: Any) -> Any:
-        """Draw the curves, with a box where they are not determined, and return the axes. See `js.plots.curves`."""
-        return plots().curves(self, **options)
+    def plot(self, **options: Unpack[CurvePlotOptions]) -> "Axes":
+        """Draw the curves, with a box where they are not determined.
+
+        Args:
+            **options: Those of `js.plots.curves`.
+
+        Returns:
+            The matplotlib axes.
+        """
+        from jaxsurv.plots import curves
+
+        return curves(self, **options)
 
     def _report(self) -> _report.Report:
         grid = [["group", "rows", "intervals", "median"]]
@@ -136,13 +174,24 @@ class Turnbull:
             "Turnbull estimate", [self._formula], [grid], [f"Log-likelihood {self.log_likelihood:.2f}"]
         )
 
-    def __repr__(self) -> str:
-        return _report.as_text(self._report())
 
-    def _repr_html_(self) -> str:
-        return _report.as_html(self._report())
+def interval_curves_of(estimate: Turnbull) -> IntervalCurves:
+    """The one way in which other packages reach behind a public estimate."""
+    return IntervalCurves(estimate._labels, estimate._parts)  # noqa: SLF001
 
 
-def turnbull(formula: Any, data: Any = None, *, weights: Any = None, missing: str = "drop") -> Turnbull:
-    """The nonparametric estimate of survival for each group, from any mix of exact and censored times."""
+def turnbull(
+    formula: str | Surv, data: Frame | None = None, *, weights: NumberColumn | None = None, missing: str = "drop"
+) -> Turnbull:
+    """Estimate each group's survival from any mix of exact and censored times, without a model.
+
+    Args:
+        formula: A formula whose right side names the groups, such as 'Surv(time, event) ~ arm', or a `Surv`.
+        data: A pandas, polars or Arrow frame, or a dictionary of columns.
+        weights: Frequencies, as a column or one value a row.
+        missing: 'drop' leaves out incomplete rows and warns, and 'raise' refuses them.
+
+    Returns:
+        The estimate, with a `table` of the intervals that hold probability.
+    """
     return Turnbull(read_groups(formula, data, missing, weights=weights))

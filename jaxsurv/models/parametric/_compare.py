@@ -2,26 +2,30 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import ConvergenceWarning, warn
+from jaxsurv.frames._scan import Scan
+from jaxsurv.frames._types import Frame
+from jaxsurv.likelihood._surv import Surv
+from jaxsurv.models.results._regression_fit import model_of
 
-from ._families import as_family
-from ._fitting import fit
+from ._families import FamilyLike, as_family
+from ._fitting import FitOptions, fit
 from ._result import Fit
 
 DEFAULT_FAMILIES = ("exponential", "weibull", "lognormal", "loglogistic", "gompertz", "gamma", "gengamma")
 
 
 def ranked_fits(
-    formula: Any, data: Any, families: Sequence[Any], options: dict[str, Any], keep: bool
+    formula: str | Surv, data: Frame | Scan | None, families: Sequence[FamilyLike], options: FitOptions, keep: bool
 ) -> tuple[pd.DataFrame, list[Fit]]:
     """The table and, if they are to be kept, the fits that converged."""
     chosen = [as_family(family) for family in ([families] if isinstance(families, str) else families)]
-    if len({family.name.startswith("discrete") for family in chosen}) != 1:
+    if len({family.continuous for family in chosen}) != 1:
         raise ValueError(
             "Give one or more families, all continuous or all discrete: a density and a probability do not compare."
         )
@@ -35,7 +39,7 @@ def ranked_fits(
                 errors.append(error)
                 rows.append((family.name, *[np.nan] * 4, False, str(error) or repr(error)))
                 continue
-            note = found._facts.trouble or ""
+            note = model_of(found).statistics.trouble or ""
             rows.append((family.name, found.log_likelihood, found.df, found.aic, found.bic, found.converged, note))
             fits += [found] * (keep and found.converged)
     if len(errors) == len(chosen):
@@ -50,10 +54,22 @@ def ranked_fits(
     return table.sort_values(["converged", "aic"], ascending=[False, True], ignore_index=True), fits
 
 
-def compare(formula: Any, data: Any = None, families: Sequence[Any] = DEFAULT_FAMILIES, **options: Any) -> pd.DataFrame:
-    """Fit each family and rank them by AIC. `options` are those of `js.fit`.
+def compare(
+    formula: str | Surv,
+    data: Frame | Scan | None = None,
+    families: Sequence[FamilyLike] = DEFAULT_FAMILIES,
+    **options: Unpack[FitOptions],
+) -> pd.DataFrame:
+    """Fit several families to one data set, and rank them by AIC.
 
-    A family that fails or does not converge goes last, with the reason in `note`. The table has the columns
-    `family`, `log_likelihood`, `df`, `aic`, `bic`, `delta_aic`, `delta_bic`, `converged` and `note`.
+    Args:
+        formula: As for `js.fit`.
+        data: As for `js.fit`.
+        families: The families to fit; by default, seven common ones.
+        **options: Any other arguments of `js.fit`.
+
+    Returns:
+        A row for each family, with `family`, `log_likelihood`, `df`, `aic`, `bic`, `delta_aic`, `delta_bic`,
+            `converged` and `note`. One that fails or does not converge goes last, with the reason in `note`.
     """
     return ranked_fits(formula, data, families, options, keep=False)[0]

@@ -1,14 +1,15 @@
-"""A fitted parametric model as predictions need it: no training rows, only what maps a new row to a distribution."""
+"""The fitted regression equation: what maps a new row to its distribution, with the covariance of that map."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxsurv.estimation._basis import Basis, stacked
 from jaxsurv.estimation._parametrisation import Parametrisation
 from jaxsurv.frames._encoder import Encoder, NewRows
+
+Offset = np.ndarray | float
 
 
 @dataclass
@@ -29,7 +30,7 @@ class Equation:
         ends = self.slots + np.cumsum([0, *(len(basis.centre) for basis in self.bases)])
         return [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
 
-    def blocks(self, new: NewRows, rows: int) -> Iterator[tuple[slice, list[np.ndarray], Any]]:
+    def blocks(self, new: NewRows, rows: int) -> Iterator[tuple[slice, list[np.ndarray], Offset]]:
         """The complete rows, a few at a time: their span, their internal designs and their offsets."""
         for start in range(0, new.count, rows):
             part = slice(start, min(start + rows, new.count))
@@ -38,7 +39,7 @@ class Equation:
             ]
             yield part, designs, 0.0 if new.offset is None else new.offset[part] - self.offset_centre
 
-    def shifts(self, z: np.ndarray, designs: list[np.ndarray], offset: Any) -> np.ndarray:
+    def shifts(self, z: np.ndarray, designs: list[np.ndarray], offset: Offset) -> np.ndarray:
         shifts = np.array([z[own] @ x for own, x in zip(self.slopes, designs, strict=True)])
         shifts[0] += offset
         return shifts

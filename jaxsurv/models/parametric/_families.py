@@ -1,10 +1,11 @@
 """What `family=` accepts: names, classes, instances, and families that take their knots or times from the data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataError, listed
 from jaxsurv.distributions._base import Distribution
@@ -13,9 +14,10 @@ from jaxsurv.distributions._starts import Links
 from jaxsurv.distributions.families._discrete import Discrete
 from jaxsurv.distributions.families._piecewise import PiecewiseExponential, checked_breaks, increasing_numbers
 from jaxsurv.distributions.families._royston_parmar import RoystonParmar, checked_scale
-from jaxsurv.distributions.wrappers._cure import MixtureCure, NonMixtureCure
+from jaxsurv.distributions.wrappers._cure import Cure, MixtureCure, NonMixtureCure
 from jaxsurv.estimation._rows import Source, has_failed, representative_times
 from jaxsurv.estimation._sandwich import are_counts
+from jaxsurv.likelihood._surv import Surv
 
 _MOST_DISCRETE_TIMES = 400
 
@@ -23,13 +25,21 @@ _MOST_DISCRETE_TIMES = 400
 class Family:
     """A family that is ready to meet the data."""
 
-    name: str
+    continuous = True
     lifetimes = True  # negative times are errors
     start: Links | None = None
+
+    @property
+    def name(self) -> str:
+        raise NotImplementedError
 
     def instance(self, source: Source) -> Distribution:
         """A member, with placeholders for its parameters."""
         raise NotImplementedError
+
+    def parts(self) -> list[Distribution]:
+        """The distributions that it was built from."""
+        return []
 
     def __repr__(self) -> str:
         return self.name
@@ -38,7 +48,7 @@ class Family:
 class _Given(Family):
     def __init__(self, member: Distribution, is_start: bool) -> None:
         self.member, self.lifetimes = member, member._origin == 0 or not member._continuous
-        self.name = next((name for name, cls in NAMED.items() if cls is type(member)), type(member).__name__)
+        self.continuous = member._continuous
         if member._batch_shape():
             raise ValueError("A distribution given as the family must have one value for each parameter")
         if is_start:
@@ -46,11 +56,22 @@ class _Given(Family):
                 p.name: p.link.apply(np.asarray(getattr(owner, p.name), float)) for owner, p in member._walk()
             }
 
+    @property
+    def name(self) -> str:
+        cls = type(self.member)
+        return next((name for name, named in NAMED.items() if named is cls), cls.__name__)
+
     def instance(self, source: Source) -> Distribution:
         return self.member
 
+    def parts(self) -> list[Distribution]:
+        return [self.member]
 
-def as_family(family: Any) -> Family:
+
+FamilyLike = str | type[Distribution] | Distribution | Family
+
+
+def as_family(family: FamilyLike) -> Family:
     if isinstance(family, Family):
         return family
     if isinstance(family, Distribution):
@@ -82,15 +103,22 @@ class _Piecewise(Family):
     breaks: tuple[float, ...]
 
     @property
-    def name(self) -> str:  # type: ignore[override]
+    def name(self) -> str:
         return f"piecewise({len(self.breaks) + 1} piece{'s' if self.breaks else ''})"
 
     def instance(self, source: Source) -> Distribution:
         return PiecewiseExponential(np.ones(len(self.breaks) + 1), self.breaks)
 
 
-def piecewise(breaks: Any) -> Family:
-    """The piecewise exponential family, whose hazard changes at `breaks`. Covariates act as proportional hazards."""
+def piecewise(breaks: ArrayLike) -> Family:
+    """Build the piecewise exponential family, on which covariates act as proportional hazards.
+
+    Args:
+        breaks: The positive, increasing times at which the hazard changes.
+
+    Returns:
+        A family to give to `js.fit`.
+    """
     return _Piecewise(checked_breaks(breaks))
 
 
@@ -99,7 +127,7 @@ class _Failures(NamedTuple):
     weight: np.ndarray | None
 
 
-def _failures(source: Source, time_of: Any) -> _Failures:
+def _failures(source: Source, time_of: Callable[[Surv], np.ndarray]) -> _Failures:
     parts = []
     for rows in source.batches():
         failed = has_failed(rows.y)
@@ -111,19 +139,19 @@ def _failures(source: Source, time_of: Any) -> _Failures:
 
 @dataclass(frozen=True, repr=False)
 class _Discrete(Family):
+    continuous = False
     link: str
     times: tuple[float, ...] | None
 
     @property
-    def name(self) -> str:  # type: ignore[override]
+    def name(self) -> str:
         return f"discrete({self.link})"
 
     def instance(self, source: Source) -> Distribution:
-        times: Any = self.times
-        if times is None:
-            times = np.unique(
-                _failures(source, lambda y: y.time if y.upper is None else np.where(y.event, y.time, y.upper)).time
-            )
+        times = np.array(self.times or ())
+        if self.times is None:
+            failed_by = lambda y: y.time if y.upper is None else np.where(y.event, y.time, y.upper)
+            times = np.unique(_failures(source, failed_by).time)
             if len(times) > _MOST_DISCRETE_TIMES:
                 raise DataError(
                     f"Events fall at {len(times):,} distinct times. Group them into periods for a discrete-time model."
@@ -133,10 +161,16 @@ class _Discrete(Family):
         return Discrete(np.full(len(times), 0.5), times, self.link)
 
 
-def discrete(link: str = "logit", times: Any = None) -> Family:
-    """The discrete-time family, with one hazard for each of `times`: by default, the distinct event times.
+def discrete(link: str = "logit", times: ArrayLike | None = None) -> Family:
+    """Build the discrete-time family, which has one hazard for each period.
 
-    With 'logit', coefficients are log odds ratios of failing in a period; with 'cloglog', log hazard ratios.
+    Args:
+        link: With 'logit', coefficients are log odds ratios of failing in a period. With 'cloglog', they are log
+            hazard ratios.
+        times: The times at which an event can happen; by default, the distinct event times.
+
+    Returns:
+        A family to give to `js.fit`.
     """
     if link not in ("logit", "cloglog"):
         raise ValueError(f"link must be 'logit' or 'cloglog', got {link!r}")
@@ -162,7 +196,7 @@ class _Spline(Family):
     scale: str
 
     @property
-    def name(self) -> str:  # type: ignore[override]
+    def name(self) -> str:
         count = self.knots if isinstance(self.knots, int) else len(self.knots)
         return f"spline({count} knot{'' if count == 1 else 's'}, {self.scale})"
 
@@ -189,32 +223,66 @@ class _Spline(Family):
         return RoystonParmar(np.zeros(len(knots)), knots, self.scale)
 
 
-def spline(knots: Any = 2, scale: str = "hazard") -> Family:
-    """The Royston–Parmar family: a natural cubic spline in log time. See `RoystonParmar`.
+def spline(knots: int | ArrayLike = 2, scale: str = "hazard") -> Family:
+    """Build the Royston–Parmar family, in which a transform of survival is a natural cubic spline in log time.
 
-    `knots` is the number of interior knots, at equally spaced quantiles of the log event times, or their positions
-    in log time. The boundary knots are the extreme event times. `ancillary={"gamma1": "x"}` lets the effect
-    of x vary with time.
+    The boundary knots are the extreme event times. `ancillary={"gamma1": "x"}` lets the effect of x vary with time.
+
+    Args:
+        knots: The number of interior knots, which go at equally spaced quantiles of the log event times, or a list
+            of their positions in log time.
+        scale: The transform: 'hazard' for the log cumulative hazard, 'odds' for the log odds of failure, or 'normal'
+            for its probit.
+
+    Returns:
+        A family to give to `js.fit`.
     """
-    if np.ndim(knots) == 0 and not (isinstance(knots, Integral) and int(knots) >= 0):
+    if np.ndim(knots):
+        return _Spline(increasing_numbers(knots, "knots"), checked_scale(scale))
+    if not isinstance(knots, int | np.integer) or knots < 0:
         raise ValueError(f"knots must be a count or a list of log times, got {knots!r}")
-    return _Spline(int(knots) if np.ndim(knots) == 0 else increasing_numbers(knots, "knots"), checked_scale(scale))
+    return _Spline(int(knots), checked_scale(scale))
 
 
 class _Cure(Family):
-    def __init__(self, wrapper: Any, name: str, family: Any) -> None:
+    def __init__(self, wrapper: type[Cure], name: str, family: FamilyLike) -> None:
         self.wrapper, self.family = wrapper, as_family(family)
-        self.name, self.lifetimes = f"{name}({self.family.name})", self.family.lifetimes
+        self.builder, self.lifetimes = name, self.family.lifetimes
+
+    @property
+    def name(self) -> str:
+        return f"{self.builder}({self.family.name})"
 
     def instance(self, source: Source) -> Distribution:
         return self.wrapper(self.family.instance(source), 0.5)
 
+    def parts(self) -> list[Distribution]:
+        return self.family.parts()
 
-def mixture_cure(family: Any) -> Family:
-    """`MixtureCure` on any family. The formula's covariates act on the log odds of cure, `ancillary` on the rest."""
+
+def mixture_cure(family: FamilyLike) -> Family:
+    """Build a model in which a fraction never fails, and the rest follow `family`.
+
+    The formula's covariates act on the log odds of cure, and `ancillary` on the other parameters. See `MixtureCure`.
+
+    Args:
+        family: Any continuous family that `js.fit` takes.
+
+    Returns:
+        A family to give to `js.fit`.
+    """
     return _Cure(MixtureCure, "mixture_cure", family)
 
 
-def nonmixture_cure(family: Any) -> Family:
-    """`NonMixtureCure` on any family. The formula's covariates act on the log odds of cure, `ancillary` on the rest."""
+def nonmixture_cure(family: FamilyLike) -> Family:
+    """Build a model in which a fraction never fails, and the cumulative hazard grows as the CDF of `family`.
+
+    The formula's covariates act on the log odds of cure, and `ancillary` on the other parameters. See `NonMixtureCure`.
+
+    Args:
+        family: Any continuous family that `js.fit` takes.
+
+    Returns:
+        A family to give to `js.fit`.
+    """
     return _Cure(NonMixtureCure, "nonmixture_cure", family)

@@ -1,7 +1,5 @@
 """Checks of a fitted family that its likelihood cannot make."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -25,16 +23,16 @@ def _warn_of_negative_hazard(d: Distribution) -> None:
         )
 
 
-def _first_member(d: Any) -> Any:
+def _first_member(d: Distribution) -> Distribution:
     return member_of(d, (0,) * len(d._batch_shape()))
 
 
 @jax.jit
-def _both_hazards(d: Any, t: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _both_hazards(d: Distribution, t: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.numpy.exp(d._log_hazard(t)), -derivative(d._log_survival, t)
 
 
-def _require_one_hazard(d: Any, sample: Rows) -> None:
+def _require_one_hazard(d: Distribution, sample: Rows) -> None:
     """A slip in one of a user's two formulas would give estimates for no distribution at all."""
     times = representative_times(sample.y)
     # Off the data's own times, where a hazard may jump.
@@ -49,11 +47,11 @@ def _require_one_hazard(d: Any, sample: Rows) -> None:
 
 
 @jax.jit
-def _earliest_log_survivals(d: Any) -> jax.Array:
+def _earliest_log_survivals(d: Distribution) -> jax.Array:
     return d._log_survival(jax.numpy.array([1e-100, 1e-70]))
 
 
-def _warn_of_mass_at_zero(d: Any) -> None:
+def _warn_of_mass_at_zero(d: Distribution) -> None:
     earliest, later = jax.device_get(_earliest_log_survivals(jax.device_put(_first_member(d))))
     if np.isfinite(earliest) and abs(earliest) > 1e-6 and np.isclose(earliest, later, 1e-6, 0):
         warn(
@@ -64,11 +62,11 @@ def _warn_of_mass_at_zero(d: Any) -> None:
 
 
 @jax.jit
-def _spans_one_by_one(d: Any, start: jax.Array, stop: jax.Array) -> jax.Array:
+def _spans_one_by_one(d: Distribution, start: jax.Array, stop: jax.Array) -> jax.Array:
     return jax.lax.map(lambda ends: d._span(*ends)[0], (start, stop))
 
 
-def _warn_of_missed_hazard(d: Any, sample: Rows) -> None:
+def _warn_of_missed_hazard(d: Distribution, sample: Rows) -> None:
     """Quadrature over a long span can step over a short burst, which the sum over many short spans finds."""
     edges = np.linspace(0, representative_times(sample.y).max(), 513)
     ends = np.r_[edges[:-1], np.zeros(32)], np.r_[edges[1:], edges[16::16]]
@@ -83,32 +81,32 @@ def _warn_of_missed_hazard(d: Any, sample: Rows) -> None:
         )
 
 
-def _members(model: Equation, shifts: np.ndarray) -> list[Any]:
-    d = model.parametrisation.build(model.z[: model.slots], list(shifts))
+def _members(equation: Equation, shifts: np.ndarray) -> list[Distribution]:
+    d = equation.parametrisation.build(equation.z[: equation.slots], list(shifts))
     return list(dict.fromkeys(owner for owner, _ in d._walk()))
 
 
-def check_new_rows(model: Equation, new: NewRows) -> None:
+def check_new_rows(equation: Equation, new: NewRows) -> None:
     """With time-varying terms, a spline that rises for every fitted row may still fall for a new one."""
-    if len(model.bases) == 1 or not any(d._can_fall for d, _ in model.parametrisation.family._walk()):
+    if len(equation.bases) == 1 or not any(d._can_fall for d, _ in equation.parametrisation.family._walk()):
         return
     extremes = []
-    for _, designs, offset in model.blocks(new, 2**16):
-        shifts = model.shifts(model.z, designs, offset)
+    for _, designs, offset in equation.blocks(new, 2**16):
+        shifts = equation.shifts(equation.z, designs, offset)
         spread = np.arange(0, shifts.shape[1], max(new.count // 1024, 1))
         extremes.append(shifts[:, np.r_[shifts.argmin(axis=1), shifts.argmax(axis=1), spread]])
-    for member in _members(model, np.hstack(extremes)) if extremes else ():
+    for member in _members(equation, np.hstack(extremes)) if extremes else ():
         if member._can_fall:
             _warn_of_negative_hazard(member)
 
 
-def check_family(model: Equation, sample: Rows) -> None:
+def check_family(equation: Equation, sample: Rows) -> None:
     is_sound = lambda d: d._is_built_in and not d._can_fall
-    if all(is_sound(owner) for owner, _ in model.parametrisation.family._walk()):
+    if all(is_sound(owner) for owner, _ in equation.parametrisation.family._walk()):
         return
     rows = sample.take(slice(None, None, max(sample.size // 4096, 1)))
-    designs = [basis.apply(stacked(x, rows.size)) for basis, x in zip(model.bases, rows.designs, strict=True)]
-    for member in _members(model, model.shifts(model.z, designs, 0.0)):
+    designs = [basis.apply(stacked(x, rows.size)) for basis, x in zip(equation.bases, rows.designs, strict=True)]
+    for member in _members(equation, equation.shifts(equation.z, designs, 0.0)):
         if member._can_fall:
             _warn_of_negative_hazard(member)
         elif member._is_built_in or not member._continuous:

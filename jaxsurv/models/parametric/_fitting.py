@@ -1,7 +1,7 @@
 """`fit`: a formula and data in, a parametric fit out."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypedDict
 
 import jax
 import numpy as np
@@ -20,22 +20,39 @@ from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._request import Request, label_codes, read
 from jaxsurv.frames._scan import Scan
 from jaxsurv.frames._streamed import Streamed
+from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
+from jaxsurv.likelihood._surv import Surv
+from jaxsurv.models.results._checks import checked_penalty
 from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients, diagnosis
-from jaxsurv.models.results._fitted_rows import FittedRows, snapshot
+from jaxsurv.models.results._fitted_rows import snapshot
 from jaxsurv.models.results._progress import Progress
-from jaxsurv.models.results._regression_fit import FitStatistics
+from jaxsurv.models.results._statistics import FitStatistics
 
 from ._equation import Equation
-from ._families import as_family
+from ._families import FamilyLike, as_family
 from ._family_checks import check_family
-from ._result import Fit, Solved
-from ._specification import Specification, checked_ancillary, checked_penalty, specify
+from ._fitted_model import ParametricModel
+from ._fitted_rows import ParametricRows
+from ._result import Fit
+from ._specification import Fixed, Specification, checked_ancillary, specify
 
 
-@dataclass
-class ParametricRows(FittedRows):
-    solved: Solved
-    background: np.ndarray | None
+class FitOptions(TypedDict, total=False):
+    """The keyword arguments of `fit`, for functions that hand them on."""
+
+    effect: str | None
+    ancillary: Mapping[str, str] | None
+    weights: NumberColumn | None
+    robust: bool
+    cluster: LabelColumns | None
+    fixed: Fixed | None
+    offset: NumberColumn | None
+    penalty: float
+    background_hazard: NumberColumn | None
+    missing: str
+    devices: Sequence[jax.Device] | None
+    precision: str
+    progress: bool | None
 
 
 def _meat(objective: Objective, packed: PackedRows, source: Source, z: np.ndarray) -> np.ndarray:
@@ -62,23 +79,25 @@ def _readable_links(specification: Specification) -> list[str]:
     ]
 
 
-def _warn_of_empty_periods(specification: Specification, values: np.ndarray, fit: Fit) -> None:
-    empty = [fit._parameter_name(specification.labels[k][0]) for k in np.flatnonzero(values == -np.inf)]
+def _warn_of_empty_periods(specification: Specification, values: np.ndarray, model: ParametricModel) -> None:
+    empty = [model.parameter_name(specification.labels[k][0]) for k in np.flatnonzero(values == -np.inf)]
     if empty:
         warn(
             f"There are no events for {listed(empty)}, so the estimate there is 0, with no standard error.", DataWarning
         )
 
 
-def _result(
+def _fitted_model(
     specification: Specification,
     optimum: Optimum,
     packed: PackedRows,
     source: Source,
     encoder: Encoder,
     errors: str,
-    **facts: Any,
-) -> Fit:
+    formula: str,
+    family: str,
+    n_dropped: int,
+) -> ParametricModel:
     objective, state, obstacle = optimum
     coordinates, parametrisation = objective.coordinates, objective.parametrisation
     z, free = coordinates.internal(state.x), coordinates.from_free
@@ -108,59 +127,66 @@ def _result(
         errors=errors,
         penalty=objective.penalty,
         trouble=diagnosis(state, coordinates, jacobian, specification.labels, advice),
-        **facts,
+        formula=formula,
+        family=family,
+        n_dropped=n_dropped,
+        relative=source.sample.background is not None,
     )
-    model = Equation(parametrisation, encoder, objective.packing.bases, objective.packing.offset_centre, z, inverse)
-    check_family(model, source.sample)
-    result = Fit(coefficients, summary, model, specification.periods)
+    equation = Equation(parametrisation, encoder, objective.packing.bases, objective.packing.offset_centre, z, inverse)
+    check_family(equation, source.sample)
+    model = ParametricModel(coefficients, summary, equation, specification.period_totals)
     if summary.trouble:
         warn(summary.trouble, ConvergenceWarning)
-    _warn_of_empty_periods(specification, values, result)
-    return result
+    _warn_of_empty_periods(specification, values, model)
+    return model
 
 
 def fit(
-    formula: Any,
-    data: Any = None,
-    family: Any = "weibull",
+    formula: str | Surv,
+    data: Frame | Scan | None = None,
+    family: FamilyLike = "weibull",
     *,
     effect: str | None = None,
-    ancillary: dict[str, str] | None = None,
-    weights: Any = None,
+    ancillary: Mapping[str, str] | None = None,
+    weights: NumberColumn | None = None,
     robust: bool = False,
-    cluster: Any = None,
-    fixed: dict[Any, float] | None = None,
-    offset: Any = None,
+    cluster: LabelColumns | None = None,
+    fixed: Fixed | None = None,
+    offset: NumberColumn | None = None,
     penalty: float = 0.0,
-    background_hazard: Any = None,
+    background_hazard: NumberColumn | None = None,
     missing: str = "drop",
-    devices: Any = None,
+    devices: Sequence[jax.Device] | None = None,
     precision: str = "double",
     progress: bool | None = None,
 ) -> Fit:
     """Fit a parametric survival model by maximum likelihood.
 
     Args:
-        formula: such as 'Surv(time, event) ~ age + sex'; or a `Surv`, with a matrix or frame of covariates as `data`.
-        data: a pandas, polars or Arrow frame, or a `scan`.
-        family: a name, a subclass of `Distribution`, an instance to start from, or a call such as `spline()`.
+        formula: A formula such as 'Surv(time, event) ~ age + sex', or a `Surv` whose covariates are all of `data`.
+        data: A pandas, polars or Arrow frame, a dictionary of columns, a matrix, or a `scan`.
+        family: A name, a subclass of `Distribution`, an instance to start from, or a call such as `spline()`.
         effect: 'ph', 'aft' or 'po' makes the coefficients log ratios of hazards, times or odds of failure.
             By default they act on the family's main parameter.
-        ancillary: terms for other parameters, as in {'shape': 'sex'}.
-        weights: frequency weights. Like `cluster`, `offset` and `background_hazard`, a column or one value a row.
-        robust: whether to give sandwich standard errors.
-        cluster: labels of dependent rows. Implies `robust`.
-        fixed: held values: a parameter on its natural scale, as in {'shape': 2.0}, or a (parameter, term) coefficient.
-        offset: a known term, added where the formula's covariates act.
-        penalty: ridge: penalty/2 times the sum of squared slopes is taken from the log-likelihood.
-        background_hazard: each row's known hazard at its exit. The model is then of the excess hazard.
-        missing: 'drop' leaves out incomplete rows and warns; 'raise' refuses them.
-        devices: JAX devices over which rows are sharded. By default, the local accelerators.
-        precision: 'mixed' computes the early passes in float32, which most GPUs do faster; the last are in float64.
-        progress: whether to show a progress bar. By default, for long work on a terminal.
+        ancillary: Terms for other parameters, as in {'shape': 'sex'}.
+        weights: Frequency weights, as a column's name, an expression of columns, or one value a row.
+        robust: Whether to give sandwich standard errors.
+        cluster: Labels of dependent rows, as a column or one value a row. It implies `robust`.
+        fixed: Values to hold: a parameter on its natural scale, as in {'shape': 2.0}, or a (parameter, term)
+            coefficient.
+        offset: A known term, added where the formula's covariates act. It is given as `weights` is.
+        penalty: The ridge penalty: penalty/2 times the sum of squared slopes is taken from the log-likelihood.
+        background_hazard: Each row's known hazard at its exit. The model is then of the excess hazard.
+        missing: 'drop' leaves out incomplete rows and warns, and 'raise' refuses them.
+        devices: The JAX devices among which rows are shared. By default, the local accelerators.
+        precision: 'mixed' computes the early passes in float32, which most GPUs do faster. The last are in float64.
+        progress: Whether to show a progress bar. By default it shows for long work on a terminal.
+
+    Returns:
+        The fit. Print it for a table, and check `converged`.
 
     Raises:
-        DataError: naming the column, the first offending rows and the fix.
+        DataError: If the data cannot be fitted. It names the column, the first offending rows and the fix.
     """
     family, ancillary, penalty = as_family(family), checked_ancillary(ancillary, effect), checked_penalty(penalty)
     if precision not in ("double", "mixed"):
@@ -194,7 +220,7 @@ def fit(
             packed.on_pass = bar.advance
         optimum = solve(specification.objective, packed, source.sample, census.size, precision == "mixed", family.start)
         errors = "clustered" if cluster is not None else "robust" if robust else "model"
-        result = _result(
+        model = _fitted_model(
             specification,
             optimum,
             packed,
@@ -204,15 +230,22 @@ def fit(
             formula=request.text,
             family=family.name,
             n_dropped=dropped,
-            relative=background_hazard is not None,
         )
 
-    if isinstance(chunks, list):
-        solved = Solved(
-            optimum.objective, chunks, packed.unit, optimum.state.x, optimum.state.information, specification.reported
+    if isinstance(chunks, list) and not isinstance(data, Scan):
+        model.kept_rows = ParametricRows(
+            jax.tree.map(np.array, rows.y),
+            rows.weight,
+            rows.cluster,
+            index,
+            complete.positions,
+            snapshot(data),
+            optimum.objective,
+            chunks,
+            packed.unit,
+            optimum.state.x,
+            optimum.state.information,
+            specification.reported,
+            background=rows.background,
         )
-        y = jax.tree.map(np.array, rows.y)
-        result._kept = ParametricRows(
-            y, rows.weight, rows.cluster, index, complete.positions, snapshot(data), solved, rows.background
-        )
-    return result
+    return Fit(model)

@@ -1,6 +1,7 @@
 """Events and exposure by period, for the families with one hazard a period."""
 
 import numpy as np
+import pandas as pd
 
 from jaxsurv.distributions._periods import Periods
 from jaxsurv.estimation._objective import LIMITS
@@ -56,3 +57,11 @@ def limiting_hazards(periods: Periods, totals: np.ndarray) -> dict[int, float]:
     """A period with no event has the hazard 0. A discrete one that nobody survives has the hazard 1."""
     certain = (totals[1] == 0) & periods.discrete
     return {int(k): LIMITS[int(totals[0, k] > 0)] for k in np.flatnonzero((totals[0] == 0) | certain)}
+
+
+def piece_table(periods: Periods, totals: np.ndarray, rates: pd.DataFrame) -> pd.DataFrame:
+    """`rates` is the summary of the pieces' coefficients."""
+    columns = {"start": periods.times, "stop": (*periods.times[1:], np.inf), "events": totals[2], "exposure": totals[1]}
+    estimates = {"rate": rates["natural"], "se": (rates["natural"] * rates["se"]).where(rates["natural"] > 0, 0.0)}
+    estimates |= {"lower": rates["natural_lower"], "upper": rates["natural_upper"]}
+    return pd.DataFrame(columns | {name: values.to_numpy() for name, values in estimates.items()})

@@ -1,29 +1,35 @@
 """Predictions of a parametric model, with delta-method intervals, in blocks."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataWarning, rows_text, warn
+from jaxsurv.distributions._base import Distribution
 from jaxsurv.estimation import _elements
+from jaxsurv.models.results._fitted_model import PointPredictor
 from jaxsurv.models.results._intervals import (
+    INTERVAL_COLUMNS,
+    Interval,
     critical_value,
     log_limits,
     plain_limits,
     restricted_mean_limits,
     survival_columns,
 )
-from jaxsurv.models.results._query import QUANTITIES, Query, check_quantity, read_query
+from jaxsurv.models.results._query import QUANTITIES, Quantity, Query, Question, check_quantity, read_query
 
-from ._equation import Equation
+from ._equation import Equation, Offset
 from ._family_checks import check_new_rows
 
 _ELEMENTS_A_BLOCK = 2**17
 # The distribution's method behind each quantity, and the function that turns its value into the quantity.
-_METHODS: dict[str, tuple[str, Callable[[Any], Any]]] = {
+_METHODS: dict[str, tuple[str, Callable[[Array], Array]]] = {
     "survival": ("log_survival", jnp.negative),  # as the cumulative hazard, which keeps its digits in both tails
     "cumulative_hazard": ("log_survival", jnp.negative),
     "hazard": ("log_hazard", jnp.exp),
@@ -37,17 +43,24 @@ _METHODS: dict[str, tuple[str, Callable[[Any], Any]]] = {
 }
 
 
-class _Method(tuple[str, Callable[[Any], Any], bool]):
+class NamedQuantity(NamedTuple):
     """Hashable by value, so programs are shared. Away from the edges it skips their guards, to compile faster."""
 
-    def __call__(self, d: Any, argument: Any) -> Any:
-        name, finish, inside = self
-        method = getattr(d, f"_{name}" if inside else name)
-        return finish(method() if name == "mean" else method(argument))
+    method: str
+    finish: Callable[[Array], Array]
+    inside: bool
+
+    @classmethod
+    def of(cls, quantity: str, inside: bool) -> "NamedQuantity":
+        return cls(*_METHODS[quantity], inside)
+
+    def __call__(self, d: Distribution, argument: Array) -> Array:
+        method = getattr(d, f"_{self.method}" if self.inside else self.method)
+        return self.finish(method() if self.method == "mean" else method(argument))
 
 
-def _user_quantity(function: Callable[..., Any], takes_time: bool) -> Callable[..., Any]:
-    def quantity(d: Any, t: Any) -> Any:
+def _user_quantity(function: Callable[..., ArrayLike], takes_time: bool) -> _elements.Quantity:
+    def quantity(d: Distribution, t: Array) -> Array:
         value = jnp.asarray(function(d, t) if takes_time else function(d), float)
         if value.shape:
             raise ValueError(
@@ -63,14 +76,14 @@ class Evaluator:
 
     def __init__(
         self,
-        model: Equation,
-        quantity: Any,
+        equation: Equation,
+        quantity: Quantity,
         arguments: np.ndarray,
         rows: int,
         derivatives: bool,
         takes_time: bool = True,
     ) -> None:
-        self.model, self.width, parametrisation = model, arguments.shape[1], model.parametrisation
+        self.equation, self.width, parametrisation = equation, arguments.shape[1], equation.parametrisation
         if callable(quantity):
             # Never cached: a closure may have changed since the last call.
             self._program = _elements.element_program(
@@ -80,28 +93,37 @@ class Evaluator:
             low, high = (0, 1) if _METHODS[quantity][0] == "quantile" else (parametrisation.family._origin, np.inf)
             inside = bool(np.all(~(arguments <= low) & ~(arguments >= high)))
             self._program = _elements.shared_element_program(
-                parametrisation, _Method((*_METHODS[quantity], inside)), derivatives
+                parametrisation, NamedQuantity.of(quantity, inside), derivatives
             )
         self._block = _elements.block_size(parametrisation, rows * self.width, callable(quantity) or "mean" in quantity)
-        self.rows_a_block = max(_ELEMENTS_A_BLOCK * 4 // max(model.slots, 4) // max(self.width, 1), 1)
+        self.rows_a_block = max(_ELEMENTS_A_BLOCK * 4 // max(equation.slots, 4) // max(self.width, 1), 1)
 
     def __call__(
-        self, z: np.ndarray, designs: list[np.ndarray], offset: Any, arguments: np.ndarray, given: Any = None
+        self,
+        z: np.ndarray,
+        designs: list[np.ndarray],
+        offset: Offset,
+        arguments: np.ndarray,
+        given: np.ndarray | None = None,
     ) -> np.ndarray:
         """The value, then any derivatives in the slots, as (1 + slots, rows, arguments a row)."""
-        shifts = self.model.shifts(z, designs, offset)
+        shifts = self.equation.shifts(z, designs, offset)
         rows = shifts.shape[1]
         flat = np.broadcast_to(arguments, (rows, self.width)).reshape(-1)
         given = None if given is None else np.repeat(given, self.width)
         found = _elements.evaluate(
-            self._program, self._block, z[: self.model.slots], np.repeat(shifts, self.width, 1), flat, given
+            self._program, self._block, z[: self.equation.slots], np.repeat(shifts, self.width, 1), flat, given
         )
         return found.reshape(-1, rows, self.width)
 
 
-def _blocks(evaluator: Evaluator, query: Query) -> Iterator[tuple[slice, list[np.ndarray], Any, np.ndarray, Any]]:
-    arguments, given = query.for_complete(query.arguments), query.for_complete(query.given)
-    for part, designs, offset in evaluator.model.blocks(query.new, evaluator.rows_a_block) if evaluator.width else ():
+def _blocks(
+    evaluator: Evaluator, query: Query
+) -> Iterator[tuple[slice, list[np.ndarray], Offset, np.ndarray, np.ndarray | None]]:
+    arguments, given = query.complete_arguments, query.complete_given
+    for part, designs, offset in (
+        evaluator.equation.blocks(query.new, evaluator.rows_a_block) if evaluator.width else ()
+    ):
         yield (
             part,
             designs,
@@ -112,8 +134,13 @@ def _blocks(evaluator: Evaluator, query: Query) -> Iterator[tuple[slice, list[np
 
 
 def _with_limits(
-    quantity: Any, value: np.ndarray, se: np.ndarray, z: float, argument: Any, floor: Any
-) -> tuple[Any, ...]:
+    quantity: Quantity,
+    value: np.ndarray,
+    se: np.ndarray,
+    z: float,
+    argument: np.ndarray,
+    floor: np.ndarray | float | None,
+) -> Interval:
     """`floor` is the least possible lifetime, or None if there is none."""
     if quantity in ("survival", "cumulative_hazard"):
         se = np.where(value == 0, 0.0, se)  # the derivatives of an empty span cancel only to round-off
@@ -130,33 +157,33 @@ def _with_limits(
     return value, se, *log_limits(value, se, z, floor)
 
 
-def _prepare(
-    model: Equation, new: Any, quantity: Any, times: Any, p: Any, given: Any, derivatives: bool
-) -> tuple[Query, Evaluator]:
+def _prepare(equation: Equation, question: Question, derivatives: bool) -> tuple[Query, Evaluator]:
+    quantity = question.quantity
     if not callable(quantity):
         check_quantity(quantity, QUANTITIES)
-    query = read_query(model.encoder, new, quantity, times, p, given)
-    check_new_rows(model, query.new)
-    return query, Evaluator(model, quantity, query.arguments, query.new.count, derivatives, times is not None)
+    query = read_query(equation.encoder, question)
+    check_new_rows(equation, query.new)
+    return query, Evaluator(
+        equation, quantity, query.arguments, query.new.count, derivatives, question.times is not None
+    )
 
 
-def predict(
-    model: Equation, new: Any, quantity: Any, times: Any, p: Any, given: Any, level: float | None
-) -> pd.DataFrame:
+def predict(equation: Equation, question: Question, level: float | None) -> pd.DataFrame:
+    quantity = question.quantity
     z = None if level is None else critical_value(level)
-    query, evaluator = _prepare(model, new, quantity, times, p, given, z is not None)
-    names = ["estimate"] if z is None else ["estimate", "se", "lower", "upper"]
+    query, evaluator = _prepare(equation, question, z is not None)
+    names = INTERVAL_COLUMNS[: 1 if z is None else 4]
     columns = {name: np.empty((query.new.count, evaluator.width)) for name in names}
-    family = model.parametrisation.family
+    family = equation.parametrisation.family
     least = None if family._origin and family._continuous else 0.0
     for part, designs, offset, arguments, survived in _blocks(evaluator, query):
-        found = evaluator(model.z, designs, offset, arguments, survived)
-        value, results = found[0] + 0.0, ()  # type: np.ndarray, tuple[Any, ...]
+        found = evaluator(equation.z, designs, offset, arguments, survived)
+        value, results = found[0] + 0.0, ()  # type: np.ndarray, tuple[np.ndarray, ...]
         with np.errstate(all="ignore"):
             if z is None:
                 results = (np.exp(-value) if quantity == "survival" else value,)
             else:
-                se = np.sqrt(model.variance(found[1:], designs))
+                se = np.sqrt(equation.variance(found[1:], designs))
                 if not family._continuous and quantity in ("quantile", "median"):
                     se[:] = np.nan  # a step function has no useful derivative; the bootstrap gives its limits
                 floor = least if survived is None else survived[:, None]
@@ -172,17 +199,15 @@ def predict(
     return query.frame(columns)
 
 
-def point_predictor(
-    model: Equation, new: Any, quantity: Any, times: Any, p: Any, given: Any
-) -> tuple[Query, Callable[..., np.ndarray]]:
+def point_predictor(equation: Equation, question: Question) -> tuple[Query, PointPredictor]:
     """The prediction as a function of the internal coefficients."""
-    query, evaluator = _prepare(model, new, quantity, times, p, given, False)
+    query, evaluator = _prepare(equation, question, False)
     blocks = list(_blocks(evaluator, query))
 
-    def at(z: np.ndarray, _: Any = None) -> np.ndarray:
+    def at(z: np.ndarray, _: object) -> np.ndarray:
         value = np.concatenate(
             [evaluator(z, *block[1:])[0] for block in blocks] or [np.zeros((query.new.count, evaluator.width))]
         )
-        return np.exp(-value) if quantity == "survival" else value
+        return np.exp(-value) if question.quantity == "survival" else value
 
     return query, at

@@ -1,16 +1,17 @@
 """Hazard ratios and time ratios of a parametric fit."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv.estimation._parametrisation import Parametrisation
+from jaxsurv.frames._types import Frame
 from jaxsurv.models.results._coefficients import INTERCEPT
+from jaxsurv.models.results._fitted_model import FittedModel, LogRatios
 from jaxsurv.models.results._intervals import critical_value, plain_limits
-from jaxsurv.models.results._query import read_query
+from jaxsurv.models.results._query import Question, read_query
 
-from ._equation import Equation
+from ._equation import Equation, Offset
 from ._predict import Evaluator
 
 _NAMES = {
@@ -22,8 +23,8 @@ _NAMES = {
 }
 
 
-def ratio_name(model: Equation, parameter: str) -> str:
-    parametrisation = model.parametrisation
+def ratio_name(equation: Equation, parameter: str) -> str:
+    parametrisation = equation.parametrisation
     slot = parametrisation.names.index(parameter)
     if slot == parametrisation.targets[0]:
         kinds = (
@@ -32,7 +33,7 @@ def ratio_name(model: Equation, parameter: str) -> str:
             else [k for k, f in parametrisation.family._ratios().items() if f == 1.0]
         )
         if kinds:
-            return "exp(coef)" if kinds[0] != "cure" and _also_ancillary(model).any() else _NAMES[kinds[0]]
+            return "exp(coef)" if kinds[0] != "cure" and _also_ancillary(equation).any() else _NAMES[kinds[0]]
     link = parametrisation.slots[slot].link.name
     return {"log": f"{parameter} ratio", "identity": ""}.get(link, "odds ratio")
 
@@ -48,60 +49,62 @@ def _conversion(parametrisation: Parametrisation, kind: str) -> tuple[float, str
     return number / unit, parameter or unit_parameter, bool(parameter) - bool(unit_parameter)
 
 
-def _variables(model: Equation, design: int) -> list[set[str]]:
-    factors = model.encoder.factors
+def _variables(equation: Equation, design: int) -> list[set[str]]:
+    factors = equation.encoder.factors
     return [
         {c for name, _ in parts for c in factors[name].expression.columns}
-        for parts in model.encoder.designs[design].products
+        for parts in equation.encoder.designs[design].products
     ]
 
 
-def _also_ancillary(model: Equation) -> np.ndarray:
+def _also_ancillary(equation: Equation) -> np.ndarray:
     """For each column of the main design, whether one of its variables acts on another parameter too."""
-    others = range(1, len(model.parametrisation.targets))
-    elsewhere = set().union(*(used for design in others for used in _variables(model, design)))
-    return np.array([bool(used & elsewhere) for used in _variables(model, 0)], bool)
+    others = range(1, len(equation.parametrisation.targets))
+    elsewhere = set().union(*(used for design in others for used in _variables(equation, design)))
+    return np.array([bool(used & elsewhere) for used in _variables(equation, 0)], bool)
 
 
-def log_ratios(fit: Any, kind: str) -> tuple[list[str], np.ndarray, np.ndarray]:
-    model, found = fit._model, fit._coefficients
-    parametrisation, conversion = model.parametrisation, _conversion(model.parametrisation, kind)
-    if conversion is None or (conversion[1] and fit._slope_positions(conversion[1])):
+def log_ratios(model: FittedModel, equation: Equation, kind: str) -> LogRatios:
+    found = model.coefficients
+    conversion = _conversion(equation.parametrisation, kind)
+    if conversion is None or (conversion[1] and model.slope_positions(conversion[1])):
         other = " or hazard_ratio_curve()" if kind == "ph" else ""
         raise ValueError(f"In this model a covariate has no constant {_NAMES[kind]}. Use effect={kind!r}{other}.")
     number, parameter, power = conversion
-    terms = model.encoder.designs[0].names
-    positions = fit._slope_positions(parametrisation.names[parametrisation.targets[0]])[: len(terms)]
+    terms = equation.encoder.designs[0].names
+    positions = model.slope_positions(model.main_parameter)[: len(terms)]
     jacobian = np.zeros((len(positions), len(found.values)))
     if parameter:
         multiplier = found.labels.index((parameter, INTERCEPT))
         number *= np.exp(power * found.values[multiplier])
         jacobian[:, multiplier] = power * number * found.values[positions]
     jacobian[np.arange(len(positions)), positions] = number
-    varying = _also_ancillary(model)
+    varying = _also_ancillary(equation)
     if varying.any() and varying.all():
         raise ValueError(f"Every covariate also acts on another parameter, so none has a constant {_NAMES[kind]}.")
-    return terms, np.where(varying, np.nan, number * found.values[positions]), jacobian
+    return LogRatios(terms, np.where(varying, np.nan, number * found.values[positions]), jacobian)
 
 
-def hazard_ratio_curve(model: Equation, new: Any, reference: Any, times: Any, level: float) -> pd.DataFrame:
+def hazard_ratio_curve(
+    equation: Equation, new: Frame, reference: Frame, times: ArrayLike, level: float
+) -> pd.DataFrame:
     z = critical_value(level)
-    query, baseline = read_query(model.encoder, new, "hazard", times, None, None), model.encoder.new_rows(reference)
+    query, baseline = read_query(equation.encoder, Question(new, "hazard", times)), equation.encoder.new_rows(reference)
     if baseline.count != 1 or baseline.size != 1 or len(query.arguments) != 1:
         raise ValueError("reference must be one complete row, and times a list.")
-    evaluator = Evaluator(model, "log_hazard", query.arguments, 1, True)
+    evaluator = Evaluator(equation, "log_hazard", query.arguments, 1, True)
 
-    def log_hazard(designs: list[np.ndarray], offset: Any) -> np.ndarray:
-        found = evaluator(model.z, designs, offset, query.arguments)
-        return np.vstack([found[0], model.summed_gradient(found[1:], designs)])
+    def log_hazard(designs: list[np.ndarray], offset: Offset) -> np.ndarray:
+        found = evaluator(equation.z, designs, offset, query.arguments)
+        return np.vstack([found[0], equation.summed_gradient(found[1:], designs)])
 
-    ((_, designs, offset),) = model.blocks(baseline, 1)
+    ((_, designs, offset),) = equation.blocks(baseline, 1)
     against = log_hazard(designs, offset)
     with np.errstate(all="ignore"):
-        changes = np.array([log_hazard(x, offset) - against for _, x, offset in model.blocks(query.new, 1)]).reshape(
+        changes = np.array([log_hazard(x, offset) - against for _, x, offset in equation.blocks(query.new, 1)]).reshape(
             -1, *against.shape
         )
         value = changes[:, 0]
-        se = np.sqrt(np.einsum("rit,ij,rjt->rt", changes[:, 1:], model.covariance, changes[:, 1:]))
+        se = np.sqrt(np.einsum("rit,ij,rjt->rt", changes[:, 1:], equation.covariance, changes[:, 1:]))
         lower, upper = np.exp(plain_limits(value, se, z))
         return query.frame({"estimate": np.exp(value), "se": np.exp(value) * se, "lower": lower, "upper": upper})

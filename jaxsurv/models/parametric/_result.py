@@ -1,198 +1,188 @@
-"""The result of a parametric fit. It holds state; the work is done in other modules."""
+"""The public result of a parametric fit. It holds state; the work is done in other modules."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Unpack
 
 import jax
-import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv.distributions._base import Distribution
-from jaxsurv.distributions._catalogue import TITLES
-from jaxsurv.estimation._chunks import Chunk
-from jaxsurv.estimation._devices import Placement
-from jaxsurv.estimation._objective import Objective
-from jaxsurv.estimation._packed_rows import PackedRows
-from jaxsurv.models.resampling import _bootstrap
-from jaxsurv.models.results import _profile
-from jaxsurv.models.results._coefficients import Coefficients
+from jaxsurv.frames._scan import Scan
+from jaxsurv.frames._types import Frame, NumberColumn
 from jaxsurv.models.results._concordance import Concordance
-from jaxsurv.models.results._regression_fit import FitStatistics, RegressionFit, plots
+from jaxsurv.models.results._fitted_model import CohortQuestion
+from jaxsurv.models.results._plot_options import FitPlotOptions
+from jaxsurv.models.results._query import Quantity, Question
+from jaxsurv.models.results._regression_fit import RegressionFit
 
-from . import _predict, _ratios, _residuals, _simulation, _standardise
-from ._equation import Equation
+from . import _periods, _ratios, _residuals, _simulation
+from ._fitted_model import ParametricModel
 
-_EFFECT_TITLES = {"ph": "proportional hazards", "aft": "accelerated failure time", "po": "proportional odds"}
-
-
-class Solved(NamedTuple):
-    """What it takes to go on from a solution."""
-
-    objective: Objective
-    chunks: list[Chunk]
-    unit: float
-    x: np.ndarray
-    information: np.ndarray
-    reported: np.ndarray
-
-    def packed(self) -> PackedRows:
-        return PackedRows(self.objective.packing, Placement.of(Placement.of().devices[:1]), self.unit, self.chunks)
-
-    def shifts(self, z: np.ndarray) -> np.ndarray:
-        """What each design adds to its slot, for every row."""
-        shifts = np.empty((len(self.objective.parametrisation.targets), sum(chunk.size for chunk in self.chunks)))
-        for blocks, count, rows, size in self.chunks:
-            for k, (own, x) in enumerate(zip(self.objective.coordinates.slopes, blocks.designs, strict=True)):
-                shift = z[own] @ x[:count, : own.stop - own.start]
-                if k == 0 and blocks.offset is not None:
-                    shift += blocks.offset[:count]
-                shifts[k, rows] = shift.reshape(-1)[:size]
-        return shifts
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Fit(RegressionFit):
     """A fitted parametric model, from `js.fit` or `js.load`. Print it for a table."""
 
-    def __init__(
-        self, coefficients: Coefficients, facts: FitStatistics, model: Equation, periods: np.ndarray | None
-    ) -> None:
-        super().__init__(coefficients, facts, None)
-        self._model, self._periods = model, periods
+    _model: ParametricModel
 
-    def distribution(self, new: Any = None) -> Distribution:
-        """The fitted distribution, with one set of parameters for each row of `new`.
+    def distribution(self, new: Frame | None = None) -> Distribution:
+        """Give the fitted distribution of each new row, for use in JAX.
 
         With an effect it is the wrapper around the baseline; that baseline is taken at the mean of the covariates
         where this is the same model. Like any distribution it computes in float32 unless JAX's x64 mode is on.
+
+        Args:
+            new: The rows, as a frame or a dictionary. A model without covariates needs none.
+
+        Returns:
+            One distribution that holds a set of parameters for each row.
         """
-        return _simulation.distribution_for(self._model, self._model.encoder.new_rows(new), scalar=new is None)
+        equation = self._model.equation
+        return _simulation.distribution_for(equation, equation.encoder.new_rows(new), scalar=new is None)
 
     def predict(
         self,
-        new: Any = None,
-        quantity: Any = "survival",
-        times: Any = None,
-        given: Any = None,
+        new: Frame | None = None,
+        quantity: Quantity = "survival",
+        times: NumberColumn | None = None,
+        given: NumberColumn | None = None,
         level: float | None = 0.95,
         *,
-        p: Any = None,
+        p: NumberColumn | None = None,
     ) -> pd.DataFrame:
-        """A long table: `row` (a position in `new`), `time` or `p`, `estimate`, `se`, `lower` and `upper`.
+        """Predict a quantity for new rows, with delta-method limits.
 
         Args:
+            new: The rows, as a frame or a dictionary. A model without covariates needs none.
             quantity: 'survival', 'hazard', 'cumulative_hazard', 'density', 'restricted_mean' or
                 'mean_residual_life' at `times`; 'quantile' at `p`; 'median'; 'mean'; or a function of one row's
                 distribution, `f(d)`, or with `times`, `f(d, t)`.
-            times: a list for all rows; or each row's own, as a column name or an array of shape (rows, k).
-            given: condition on survival to this time: a number, a column name or one a row.
+            times: A list for all rows, or each row's own as a column name or an array of shape (rows, k).
+            given: A time to which the row is known to have survived: a number, a column name or one a row.
                 Times, asked and answered, still count from the origin.
-            level: of the delta-method limits. None skips them and the standard error.
+            level: The confidence level. None skips the limits and the standard error.
+            p: For quantiles, the fractions that have failed, given in the same ways as `times`.
+
+        Returns:
+            A long table with `row` (a position in `new`), `time` or `p`, `estimate`, `se`, `lower` and `upper`.
         """
-        return _predict.predict(self._model, new, quantity, times, p, given, level)
+        return self._model.predict(Question(new, quantity, times, p, given), level)
 
     def standardise(
         self,
-        data: Any,
+        data: Frame | Scan,
         quantity: str = "survival",
-        times: Any = None,
+        times: ArrayLike | None = None,
         *,
-        at: dict[str, Any] | None = None,
+        at: Mapping[str, ArrayLike] | None = None,
         contrast: str | None = None,
         weights: str | None = None,
         level: float | None = 0.95,
     ) -> pd.DataFrame:
-        """The mean 'survival' or 'restricted_mean' of a cohort, or its marginal 'hazard'.
+        """Average the predictions over a cohort.
 
         Args:
-            data: the cohort, as a frame or a `scan`. The limits treat its covariates as fixed.
-            at: values to give every row in turn, as in {'hormon': [0, 1]}. Several columns give every combination.
+            data: The cohort, as a frame or a `scan`. The limits treat its covariates as fixed.
+            quantity: The mean 'survival', the mean 'restricted_mean', or the marginal 'hazard'.
+            times: The times at which to give it.
+            at: Values to give every row in turn, as in {'hormon': [0, 1]}. Several columns give every combination.
             contrast: 'difference' or 'ratio' compares each later setting of `at` with the first.
-            weights: a column by which to weight the mean.
+            weights: A column by which to weight the mean.
+            level: The confidence level. None skips the limits and the standard error.
+
+        Returns:
+            A long table with the columns of `at`, then `time`, `estimate`, `se`, `lower` and `upper`.
         """
-        return _standardise.standardise(self._model, data, quantity, times, at, contrast, weights, level)
+        return self._model.cohort_curves(CohortQuestion(data, quantity, times, at, contrast, weights)).table(level)
 
-    def hazard_ratio_curve(self, new: Any, reference: Any, times: Any, level: float = 0.95) -> pd.DataFrame:
-        """The hazard of each row of `new` over that of the one row `reference`, at each time, laid out as `predict`."""
-        return _ratios.hazard_ratio_curve(self._model, new, reference, times, level)
+    def hazard_ratio_curve(self, new: Frame, reference: Frame, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
+        """Compare the hazard of each new row with that of a reference, over time.
 
-    def residuals(self, kind: str = "martingale") -> Any:
-        """'martingale', 'deviance' or 'cox_snell' as a Series, or 'score' as a frame; unweighted, one a row used."""
+        Args:
+            new: The rows whose hazard is the numerator.
+            reference: The one row whose hazard is the denominator.
+            times: The times at which to compare them.
+            level: The confidence level of the limits.
+
+        Returns:
+            A table laid out as that of `predict`.
+        """
+        return _ratios.hazard_ratio_curve(self._model.equation, new, reference, times, level)
+
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+        """Give an unweighted residual for each row that was fitted.
+
+        Args:
+            kind: 'martingale', 'deviance', 'cox_snell' or 'score'.
+
+        Returns:
+            A series with the index of the data or, for scores, a frame with a column for each estimated coefficient.
+        """
         with jax.enable_x64(True):
-            return _residuals.residuals(self, kind)
+            return _residuals.residuals(self._model, self._model.rows, kind)
 
     def concordance(self) -> Concordance:
-        """Harrell's C between the observed times and the fitted medians: `.estimate`, `.se` and counts of pairs."""
-        return _residuals.concordance_of(self)
+        """Compute Harrell's C between the observed times and the fitted medians.
+
+        Returns:
+            A named tuple of the `estimate`, its `se`, and the counts of pairs.
+        """
+        return _residuals.concordance_of(self._model.rows)
 
     def simulate(
-        self, new: Any = None, seed: int = 0, *, censoring: Any = None, end: Any = None, entry: Any = None
+        self,
+        new: Frame | None = None,
+        seed: int = 0,
+        *,
+        censoring: _simulation.TimeSource | None = None,
+        end: _simulation.TimeSource | None = None,
+        entry: _simulation.TimeSource | None = None,
     ) -> pd.DataFrame:
-        """Draw an outcome for each row of `new`: its covariates, with `time`, `event` and any `entry`.
+        """Draw an outcome for each row from the fitted model. Without `censoring` or `end`, nothing is censored.
 
-        The options are those of `js.simulate`, and may also name columns. Without them nothing is censored.
+        Args:
+            new: The rows; by default, those of the fit.
+            seed: The seed of the draws.
+            censoring: A distribution of censoring times, the times themselves, or a column that holds them.
+            end: The time at which follow-up ends, given in the same ways.
+            entry: The time of entry, given in the same ways.
+
+        Returns:
+            The model's covariates, with `time`, `event` and any `entry`.
         """
-        return _simulation.simulate_rows(
-            self._model, self._training.data if new is None else new, seed, censoring, end, entry
-        )
+        data = self._model.rows.data if new is None else new
+        return _simulation.simulate_rows(self._model.equation, data, seed, censoring, end, entry)
 
     def pieces(self, level: float = 0.95) -> pd.DataFrame:
-        """For a piecewise fit, each piece's events, exposure, and rate at covariates 0 with its standard error.
+        """Tabulate the pieces of a piecewise exponential fit.
 
-        In the counts, an interval-censored row fails at the middle of its interval.
+        Args:
+            level: The confidence level of the limits.
+
+        Returns:
+            Each piece's `start`, `stop`, `events` and `exposure`, and its `rate` at covariates 0 with `se`, `lower`
+                and `upper`. In the counts, an interval-censored row fails at the middle of its interval.
         """
-        periods = self._model.parametrisation.family._periods()
-        if periods is None or periods.discrete or self._periods is None:
+        periods, totals = self._model.equation.parametrisation.family._periods(), self._model.period_totals
+        if periods is None or periods.discrete or totals is None:
             raise ValueError("Only a fit with family=js.piecewise(...) has pieces.")
-        rates = self.summary(level).xs("Intercept", level="term")
-        columns = {
-            "start": periods.times,
-            "stop": (*periods.times[1:], np.inf),
-            "events": self._periods[2],
-            "exposure": self._periods[1],
-        }
-        estimates = {"rate": rates["natural"], "se": (rates["natural"] * rates["se"]).where(rates["natural"] > 0, 0.0)}
-        estimates |= {"lower": rates["natural_lower"], "upper": rates["natural_upper"]}
-        return pd.DataFrame(columns | {name: values.to_numpy() for name, values in estimates.items()})
+        summary = self.summary(level)
+        return _periods.piece_table(periods, totals, summary[summary.index.get_level_values("term") == "Intercept"])
 
-    def plot(self, quantity: str = "survival", new: Any = None, **options: Any) -> Any:
-        """Draw the fit over the nonparametric estimate, and return the axes. See `js.plots.fitted`."""
-        return plots().fitted(self, quantity, new, **options)
+    def plot(self, quantity: str = "survival", new: Frame | None = None, **options: Unpack[FitPlotOptions]) -> "Axes":
+        """Draw the fit over the nonparametric estimate.
 
-    def _log_ratios(self, kind: str) -> tuple[list[str], np.ndarray, np.ndarray]:
-        return _ratios.log_ratios(self, kind)
+        Args:
+            quantity: 'survival', 'hazard', 'cumulative_hazard' or another quantity that is predicted at times.
+            new: The rows to draw a curve for. By default they are chosen from the fitted rows.
+            **options: Those of `js.plots.fitted`.
 
-    @property
-    def _internal(self) -> np.ndarray:
-        return self._model.z
+        Returns:
+            The matplotlib axes.
+        """
+        from jaxsurv.plots import fitted
 
-    def _point_predictor(self, *query: Any) -> Any:
-        return _predict.point_predictor(self._model, *query)
-
-    def _profile(self, position: int) -> _profile.Profile:
-        return _profile.parametric_profile(self, position)
-
-    def _replicates(self, *options: Any) -> Any:
-        return _bootstrap.parametric_replicates(self, *options)
-
-    def _influence(self) -> np.ndarray:
-        return _bootstrap.parametric_influence(self)
-
-    def _likelihood_kind(self) -> str:
-        time = "continuous" if self._model.parametrisation.family._continuous else "discrete"
-        return f"in {time} time" + " with a background hazard" * self._facts.relative
-
-    def _title(self) -> str:
-        name, effect = self._facts.family, self._model.parametrisation.effect
-        spelled = name[0].upper() + name[1:].replace("_", " ") if name[0].islower() else name
-        title = TITLES.get(name, spelled).replace("(", " (", 1)
-        acts = effect in _EFFECT_TITLES and self._slope_positions(str(effect))
-        return " ".join(title.split()) + " model" + (f", {_EFFECT_TITLES[str(effect)]}" if acts else "")
-
-    def _ratio_name(self, parameter: str) -> str:
-        return _ratios.ratio_name(self._model, parameter)
-
-    def _parameter_name(self, parameter: str) -> str:
-        parametrisation = self._model.parametrisation
-        for owner, _ in parametrisation.family._walk():
-            if (periods := owner._periods()) and parameter.endswith("]"):
-                return periods.label(int(parameter[parameter.index("[") + 1 : -1]))
-        return parameter
+        return fitted(self, quantity, new, **options)

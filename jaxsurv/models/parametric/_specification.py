@@ -1,8 +1,7 @@
-"""From a family, options and rows to a problem that the solver can take."""
+"""From a family, options and rows to an objective that the solver can take."""
 
 from collections.abc import Mapping
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +15,14 @@ from jaxsurv.estimation._objective import Objective
 from jaxsurv.estimation._parametrisation import Parametrisation
 from jaxsurv.estimation._rows import Census, Source
 from jaxsurv.frames._encoder import Encoder
+from jaxsurv.models.results._checks import require_events
 from jaxsurv.models.results._coefficients import INTERCEPT, Label, entry_labels, find_label, reported_entries
 
 from ._families import Family
 from ._periods import limiting_hazards, period_totals
+
+# Values at which to hold a parameter or a (parameter, term).
+Fixed = Mapping[str, float] | Mapping[Label, float] | Mapping[str | Label, float]
 
 
 class Specification(NamedTuple):
@@ -27,16 +30,10 @@ class Specification(NamedTuple):
     labels: list[Label]  # of every entry of z
     reported: np.ndarray  # the entries that are coefficients, in their order
     fixed: set[int]  # the entries that the caller held
-    periods: np.ndarray | None
+    period_totals: np.ndarray | None
 
 
-def checked_penalty(penalty: Any) -> float:
-    if not (isinstance(penalty, Real) and 0 <= float(penalty) < np.inf):
-        raise ValueError(f"penalty must be a number that is not negative, got {penalty!r}")
-    return float(penalty)
-
-
-def checked_ancillary(ancillary: Any, effect: Any) -> dict[str, str]:
+def checked_ancillary(ancillary: Mapping[str, str] | None, effect: str | None) -> dict[str, str]:
     if effect is not None and effect not in EFFECTS:
         raise ValueError(f"effect must be 'ph', 'aft' or 'po', got {effect!r}")
     ancillary = ancillary or {}
@@ -67,13 +64,6 @@ def _allows_event_at_zero(family: Distribution) -> bool:
     return bool(np.isfinite(trial.log_hazard(0.0)).all())
 
 
-def require_events(events: float) -> None:
-    if events == 0:
-        raise DataError(
-            "There are no events: every row is censored, so nothing can be estimated. Is the event coded as 1?"
-        )
-
-
 def _check_times_at_zero(family: Distribution, name: str, census: Census) -> None:
     if census.events_at_zero and not _allows_event_at_zero(family):
         raise DataError(
@@ -88,9 +78,11 @@ def _check_times_at_zero(family: Distribution, name: str, census: Census) -> Non
         )
 
 
-def _held(fixed: Any, parametrisation: Parametrisation, labels: list[Label], reported: np.ndarray) -> dict[int, float]:
+def _held(
+    fixed: Fixed | None, parametrisation: Parametrisation, labels: list[Label], reported: np.ndarray
+) -> dict[int, float]:
     held = {}
-    for key, value in dict(fixed or {}).items():
+    for key, value in fixed.items() if fixed is not None else ():
         entry = int(reported[find_label(key, [labels[k] for k in reported])])
         natural = isinstance(key, str) and labels[entry] == (key, INTERCEPT)
         with np.errstate(all="ignore"):
@@ -104,9 +96,9 @@ def specify(
     family: Family,
     source: Source,
     encoder: Encoder,
-    effect: Any,
-    ancillary: Any,
-    fixed: Any,
+    effect: str | None,
+    ancillary: dict[str, str],
+    fixed: Fixed | None,
     penalty: float,
     placement: Placement,
 ) -> Specification:

@@ -1,7 +1,7 @@
 """Predictions averaged over a cohort, a block of rows at a time."""
 
 import itertools
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from jaxsurv._errors import DataError
 from jaxsurv.frames._scan import Scan, files_of
 from jaxsurv.frames._table import Table, as_numbers
 from jaxsurv.likelihood._surv import refuse
+from jaxsurv.models.results._fitted_model import CohortQuestion
 from jaxsurv.models.results._intervals import (
     critical_value,
     log_limits,
@@ -28,25 +29,33 @@ _ROWS_A_SLICE = 2**18
 class Standardisation:
     """The standardised curves, and their contrasts, as a function of the internal coefficients."""
 
-    def __init__(
-        self, model: Equation, data: Any, quantity: str, times: Any, at: Any, contrast: str | None, weights: str | None
-    ) -> None:
+    def __init__(self, equation: Equation, question: CohortQuestion) -> None:
+        data, quantity, times, chosen, contrast, weights = question
         check_quantity(quantity, ("survival", "restricted_mean", "hazard"))
         if times is None or np.ndim(times) > 1:
             raise TypeError("standardise needs a list of times=.")
-        at = {name: [values] if np.ndim(values) == 0 else list(values) for name, values in (at or {}).items()}
-        if unused := [name for name in at if name not in model.encoder.columns]:
+        at = {
+            name: list(values) if isinstance(values, Iterable) and np.ndim(values) else [values]
+            for name, values in (chosen or {}).items()
+        }
+        if unused := [name for name in at if name not in equation.encoder.columns]:
             raise DataError(
-                f"{unused[0]!r} is not a variable of the model, whose variables are {model.encoder.columns}."
+                f"{unused[0]!r} is not a variable of the model, whose variables are {equation.encoder.columns}."
             )
         self.settings = [dict(zip(at, values, strict=True)) for values in itertools.product(*at.values())]
         if contrast not in (None, "difference", "ratio") or (contrast and len(self.settings) < 2):
             raise ValueError("contrast must be 'difference' or 'ratio', with at least two settings in at=.")
-        self.model, self.data, self.quantity, self.contrast, self.weights = model, data, quantity, contrast, weights
+        self.equation, self.data, self.quantity, self.contrast, self.weights = (
+            equation,
+            data,
+            quantity,
+            contrast,
+            weights,
+        )
         self.times = np.atleast_2d(numbers(times, "times"))
 
-    def _tables(self) -> Any:
-        needed = [name for name in self.model.encoder.columns if name not in self.settings[0]]
+    def _tables(self) -> Iterator[Table]:
+        needed = [name for name in self.equation.encoder.columns if name not in self.settings[0]]
         needed += [self.weights] if self.weights else []
         if isinstance(self.data, Scan):
             return (table for _, table in files_of(self.data).tables(needed or self.data.columns[:1]))
@@ -54,11 +63,11 @@ class Standardisation:
 
     def _totals(self, zs: np.ndarray, derivatives: bool) -> np.ndarray:
         """Weighted means of shape (coefficient sets, settings, parts, value and derivatives in z, times)."""
-        model, parts = self.model, ("density", "survival") if self.quantity == "hazard" else (self.quantity,)
+        equation, parts = self.equation, ("density", "survival") if self.quantity == "hazard" else (self.quantity,)
         totals = np.zeros((len(zs), len(self.settings), len(parts), 1 + derivatives * zs.shape[1], self.times.shape[1]))
         weight_sums = np.zeros(len(self.settings))
         for table, (k, setting) in ((table, each) for table in self._tables() for each in enumerate(self.settings)):
-            new = model.encoder.new_rows(
+            new = equation.encoder.new_rows(
                 table, (self.weights,) if self.weights else (), setting, "are left out of the mean" if k == 0 else None
             )
             weight = as_numbers(new.columns[self.weights], self.weights) if self.weights else np.ones(new.count)
@@ -69,9 +78,9 @@ class Standardisation:
             )
             weight_sums[k] += weight.sum()
             for j, part in enumerate(parts):
-                evaluator = Evaluator(model, part, self.times, new.count, derivatives)
+                evaluator = Evaluator(equation, part, self.times, new.count, derivatives)
                 for (rows, designs, offset), (b, z) in (
-                    (x, y) for x in model.blocks(new, evaluator.rows_a_block) for y in enumerate(zs)
+                    (x, y) for x in equation.blocks(new, evaluator.rows_a_block) for y in enumerate(zs)
                 ):
                     found = evaluator(z, designs, offset, self.times)
                     if part == "survival":
@@ -80,12 +89,15 @@ class Standardisation:
                     found = found * weight[rows, None]
                     totals[b, k, j, 0] += found[0].sum(axis=0)
                     if derivatives:
-                        totals[b, k, j, 1:] += model.summed_gradient(found[1:], designs)
+                        totals[b, k, j, 1:] += equation.summed_gradient(found[1:], designs)
         if not weight_sums.all():
             raise DataError("There are no complete rows to average over.")
         return totals / weight_sums[:, None, None, None]
 
-    def curves(self, zs: np.ndarray, derivatives: bool) -> np.ndarray:
+    def estimates(self, internal: np.ndarray) -> np.ndarray:
+        return self._curves(internal, False)[:, :, 0]
+
+    def _curves(self, zs: np.ndarray, derivatives: bool) -> np.ndarray:
         """Of shape (coefficient sets, curves, value and derivatives in z, times)."""
 
         def quotient(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
@@ -105,26 +117,23 @@ class Standardisation:
         values = {"time": np.tile(self.times[0], len(settings))} | {name: v.reshape(-1) for name, v in columns.items()}
         return pd.concat([labels, pd.DataFrame(values)], axis=1)
 
-
-def standardise(
-    model: Equation, data: Any, quantity: str, times: Any, at: Any, contrast: Any, weights: Any, level: float | None
-) -> pd.DataFrame:
-    z = None if level is None else critical_value(level)
-    job = Standardisation(model, data, quantity, times, at, contrast, weights)
-    found = job.curves(model.z[None], z is not None)[0]
-    value = found[:, 0]
-    if z is None:
-        return job.frame({"estimate": value})
-    with np.errstate(all="ignore"):
-        se = np.sqrt(np.maximum(np.einsum("kit,ij,kjt->kt", found[:, 1:], model.covariance, found[:, 1:]), 0))
-        if contrast == "difference" or (
-            not contrast and quantity == "restricted_mean" and model.parametrisation.family._origin
-        ):
-            limits = plain_limits(value, se, z)
-        elif contrast or quantity == "hazard":
-            limits = log_limits(value, se, z)
-        elif quantity == "survival":
-            limits = survival_columns(-np.log(np.minimum(value, 1)), np.where(se > 0, se / value, 0), z)[2:]
-        else:
-            limits = restricted_mean_limits(value, se, z, 0.0, job.times)
-    return job.frame({"estimate": value, "se": se, "lower": limits[0], "upper": limits[1]})
+    def table(self, level: float | None) -> pd.DataFrame:
+        z = None if level is None else critical_value(level)
+        equation, quantity, contrast = self.equation, self.quantity, self.contrast
+        found = self._curves(equation.z[None], z is not None)[0]
+        value = found[:, 0]
+        if z is None:
+            return self.frame({"estimate": value})
+        with np.errstate(all="ignore"):
+            se = np.sqrt(np.maximum(np.einsum("kit,ij,kjt->kt", found[:, 1:], equation.covariance, found[:, 1:]), 0))
+            if contrast == "difference" or (
+                not contrast and quantity == "restricted_mean" and equation.parametrisation.family._origin
+            ):
+                limits = plain_limits(value, se, z)
+            elif contrast or quantity == "hazard":
+                limits = log_limits(value, se, z)
+            elif quantity == "survival":
+                limits = survival_columns(-np.log(np.minimum(value, 1)), np.where(se > 0, se / value, 0), z)[2:]
+            else:
+                limits = restricted_mean_limits(value, se, z, 0.0, self.times)
+        return self.frame({"estimate": value, "se": se, "lower": limits[0], "upper": limits[1]})

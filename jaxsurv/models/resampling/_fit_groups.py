@@ -1,6 +1,6 @@
 """`fit_groups`: one model for each of many groups."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -15,34 +15,56 @@ from jaxsurv.estimation._regression import solve
 from jaxsurv.estimation._rows import InMemory, has_failed
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._request import label_codes, read
-from jaxsurv.models.parametric._families import as_family
-from jaxsurv.models.parametric._specification import checked_ancillary, checked_penalty, specify
+from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
+from jaxsurv.likelihood._surv import Surv
+from jaxsurv.models.parametric._families import FamilyLike, as_family
+from jaxsurv.models.parametric._specification import Fixed, checked_ancillary, specify
+from jaxsurv.models.results._checks import checked_penalty
 from jaxsurv.models.results._intervals import critical_value, plain_limits
 from jaxsurv.models.results._progress import Progress
 
 
 def fit_groups(
-    formula: Any,
-    data: Any = None,
-    by: Any = None,
-    family: Any = "weibull",
+    formula: str | Surv,
+    data: Frame | None = None,
+    by: LabelColumns | None = None,
+    family: FamilyLike = "weibull",
     *,
     effect: str | None = None,
-    ancillary: dict[str, str] | None = None,
-    weights: Any = None,
-    fixed: dict[Any, float] | None = None,
-    offset: Any = None,
+    ancillary: Mapping[str, str] | None = None,
+    weights: NumberColumn | None = None,
+    fixed: Fixed | None = None,
+    offset: NumberColumn | None = None,
     penalty: float = 0.0,
-    background_hazard: Any = None,
+    background_hazard: NumberColumn | None = None,
     missing: str = "drop",
     level: float = 0.95,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Fit the model separately to each group of the column or columns `by`. Options mean what they do in `js.fit`.
+    """Fit one parametric model separately to each of many groups.
 
-    The table has a row for each group and coefficient: the `by` columns, `parameter`, `term`, `coef`, `se`, `lower`,
-    `upper`, `converged`, `log_likelihood`, `n_obs` and `n_events`. A group with no proper maximum has NaN estimates.
     Levels and knots come from all the data, so that coefficients mean the same in every group.
+
+    Args:
+        formula: As for `js.fit`.
+        data: A pandas, polars or Arrow frame, or a dictionary of columns.
+        by: The column or columns that name each row's group, or one label a row.
+        family: As for `js.fit`.
+        effect: As for `js.fit`.
+        ancillary: As for `js.fit`.
+        weights: As for `js.fit`.
+        fixed: As for `js.fit`.
+        offset: As for `js.fit`.
+        penalty: As for `js.fit`, within each group.
+        background_hazard: As for `js.fit`.
+        missing: 'drop' leaves out incomplete rows and warns, and 'raise' refuses them.
+        level: The confidence level of the limits.
+        progress: Whether to show a progress bar. By default it shows for long work on a terminal.
+
+    Returns:
+        A row for each group and coefficient, with the `by` columns, `parameter`, `term`, `coef`, `se`, `lower`,
+            `upper`, `converged`, `log_likelihood`, `n_obs` and `n_events`. A group with no proper maximum has NaN
+            estimates.
     """
     if by is None:
         raise TypeError("fit_groups needs by=, the column that names each row's group.")

@@ -1,18 +1,14 @@
 """New outcomes for the parametric bootstrap: event times from the fit, observed as the data were."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxsurv.distributions._edges import almost_zero
 from jaxsurv.likelihood._surv import Surv
-from jaxsurv.models.parametric._residuals import at_training_rows, log_survival_at, warn_of_background
+from jaxsurv.models.results._checks import warn_of_background
+from jaxsurv.models.results._fitted_model import OutcomeRefits
+from jaxsurv.models.results._fitted_rows import FittedRows
 
 from ._weights import random_for
-
-
-def _time_at(d: Any, log_survival: Any) -> Any:
-    return d._time_at(log_survival)
 
 
 def _censoring_curve(
@@ -30,11 +26,10 @@ class Redrawer:
     """The conditional bootstrap of Davison and Hinkley: a censored row keeps its censoring time, and a row that
     failed draws one from the censoring distribution beyond its failure. Entry and truncation times are kept."""
 
-    def __init__(self, fit: Any, seed: int) -> None:
-        training = fit._training
-        self.fit, self.seed, self.y, self.background = fit, seed, training.y, training.background
-        y, origin = training.y, fit._model.parametrisation.family._origin
-        if training.weight is not None and np.any(training.weight != 1):
+    def __init__(self, rows: FittedRows, law: OutcomeRefits, seed: int) -> None:
+        self.law, self.seed, self.y, self.background = law, seed, rows.y, rows.background
+        y, origin = rows.y, law.origin
+        if rows.weight is not None and np.any(rows.weight != 1):
             raise ValueError(
                 "The parametric bootstrap draws one outcome a row, so it cannot take weights. "
                 "Repeat the rows, or use 'cases'."
@@ -45,10 +40,10 @@ class Redrawer:
             )
         warn_of_background(self.background, "the parametric bootstrap takes", "Use 'cases'.")
         self.entry = np.full(len(y), origin) if y.entry is None else y.entry
-        self.log_entered = np.zeros(len(y)) if y.entry is None else at_training_rows(fit, log_survival_at, y.entry)
+        self.log_entered = np.zeros(len(y)) if y.entry is None else law.log_survival_at(y.entry)
         self.window = np.ones(len(y))
         if y.right_truncation is not None:
-            reached = -np.expm1(at_training_rows(fit, log_survival_at, y.right_truncation) - self.log_entered)
+            reached = -np.expm1(law.log_survival_at(y.right_truncation) - self.log_entered)
             self.window = np.where(np.isfinite(y.right_truncation), reached, 1.0)
 
         self.bounded = np.zeros(len(y), bool) if y.upper is None else np.isfinite(y.upper)
@@ -105,9 +100,7 @@ class Redrawer:
     def outcomes(self, replicates: range) -> list[Surv]:
         randoms = [random_for(self.seed, replicate) for replicate in replicates]
         shares = np.array([random.random(len(self.y)) for random in randoms])
-        times = at_training_rows(
-            self.fit, _time_at, self.log_entered + np.log1p(-np.maximum(shares, 1e-16) * self.window)
-        )
+        times = self.law.time_at(self.log_entered + np.log1p(-np.maximum(shares, 1e-16) * self.window))
         if self.background is not None:
             with np.errstate(divide="ignore"):
                 times = np.minimum(

@@ -15,11 +15,11 @@ class Resampler:
     """Units are clusters, or else rows. A row with a whole-number weight is that many units."""
 
     def __init__(
-        self, training: FittedRows, seed: int, method: str, cluster: np.ndarray | None, strata: np.ndarray | None
+        self, rows: FittedRows, seed: int, method: str, cluster: np.ndarray | None, strata: np.ndarray | None
     ) -> None:
-        self.seed, self.method, self.cluster, self.weight = seed, method, cluster, training.weight
-        self.copies = training.weight if cluster is None and are_counts(training.weight) else None
-        self.units = training.size if cluster is None else int(cluster.max()) + 1
+        self.seed, self.method, self.cluster, self.weight = seed, method, cluster, rows.weight
+        self.copies = rows.weight if cluster is None and are_counts(rows.weight) else None
+        self.units = rows.size if cluster is None else int(cluster.max()) + 1
         self.strata = strata
         if strata is not None and cluster is not None:
             self.strata = np.zeros(self.units, np.intp)

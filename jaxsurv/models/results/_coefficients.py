@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxsurv._errors import listed
+from jaxsurv.distributions._links import Link
 from jaxsurv.estimation._coordinates import Coordinates
 from jaxsurv.estimation._newton import State, Status, covariance, unsettled_direction
+
+from ._intervals import critical_value, p_values, plain_limits
 
 INTERCEPT = "Intercept"
 Label = tuple[str, str]
@@ -21,6 +23,21 @@ class Coefficients:
     covariance: np.ndarray
     links: list[str]  # the transform that makes each readable: 'log', 'logit', 'cloglog' or 'identity'
     held: list[bool]
+
+    @property
+    def se(self) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isfinite(self.values), np.sqrt(np.diag(self.covariance)), np.nan)
+
+    def summary(self, level: float) -> dict[str, np.ndarray]:
+        se = self.se
+        lower, upper = plain_limits(self.values, se, critical_value(level))
+        with np.errstate(all="ignore"):
+            z = np.where(self.held, np.nan, self.values / se)
+        columns = {"coef": self.values, "se": se, "lower": lower, "upper": upper, "z": z, "p": p_values(z)}
+        for name, values in (("natural", self.values), ("natural_lower", lower), ("natural_upper", upper)):
+            columns[name] = np.array([Link(link).invert(x) for link, x in zip(self.links, values, strict=True)], float)
+        return columns
 
 
 def entry_labels(slots: Sequence[str], targets: Sequence[int], terms: Sequence[list[str]]) -> list[Label]:
@@ -41,7 +58,7 @@ def describe(label: Label) -> str:
 
 
 def diagnosis(
-    state: State, coordinates: Coordinates, jacobian: np.ndarray, labels: list[Label], advice: Any
+    state: State, coordinates: Coordinates, jacobian: np.ndarray, labels: list[Label], advice: str | None
 ) -> str | None:
     """Why the fit is not at a proper maximum, naming the coefficients to blame; None if it is."""
     if state.status == Status.CONVERGED:
@@ -80,7 +97,7 @@ def diagnosis(
     return f"The fit {ended}; still moving: {names}. The likelihood may have no maximum. Try a simpler model."
 
 
-def find_label(key: Any, labels: list[Label]) -> int:
+def find_label(key: str | Label, labels: list[Label]) -> int:
     """The position of a (parameter, term), of a parameter's intercept, or of a term that occurs once."""
     matches = [k for k, label in enumerate(labels) if label in (key, (key, INTERCEPT))]
     matches = matches or [k for k, label in enumerate(labels) if label[1] == key]

@@ -11,7 +11,15 @@ from jaxsurv.likelihood._timeline import Timeline
 
 
 class Concordance(NamedTuple):
-    """Of pairs whose order of failure is known, the share in which the first had more risk. Ties count half."""
+    """Of pairs whose order of failure is known, the share in which the first had more risk. Ties count half.
+
+    Attributes:
+        estimate: Harrell's C.
+        se: Its infinitesimal-jackknife standard error.
+        concordant: The weighted number of pairs in which the first to fail had more risk.
+        discordant: The number in which it had less.
+        tied_risk: The number in which both had the same.
+    """
 
     estimate: float
     se: float

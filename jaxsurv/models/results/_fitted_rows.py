@@ -1,7 +1,7 @@
 """The rows behind a fit, kept for residuals, resampling, profiles and plots."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from jaxsurv._errors import DataError
 from jaxsurv.frames._request import label_codes
 from jaxsurv.frames._table import Table
+from jaxsurv.frames._types import Frame, LabelColumns
 from jaxsurv.likelihood._surv import Surv, refuse
 
 
@@ -17,9 +18,10 @@ class FittedRows:
     y: Surv
     weight: np.ndarray | None
     cluster: np.ndarray | None
-    index: Any  # labels of the rows used
+    index: pd.Index  # labels of the rows used
     positions: np.ndarray | None  # of those rows in the caller's data
-    data: Any  # that data, for columns that the fit did not use; not pickled
+    data: Frame | None  # that data, for columns that the fit did not use; not pickled
+    background: np.ndarray | None = field(default=None, kw_only=True)
 
     @property
     def size(self) -> int:
@@ -29,12 +31,13 @@ class FittedRows:
     def weights(self) -> np.ndarray:
         return np.ones(self.size) if self.weight is None else self.weight
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"data": None}
 
     def _used(self, frame: pd.DataFrame) -> pd.DataFrame:
-        whole = self.positions is not None and len(frame) > self.positions[-1] and len(frame) != self.size
-        return frame.iloc[self.positions].reset_index(drop=True) if whole else frame
+        if self.positions is None or len(frame) <= self.positions[-1] or len(frame) == self.size:
+            return frame
+        return frame.iloc[self.positions].reset_index(drop=True)
 
     def columns(self, names: list[str]) -> pd.DataFrame:
         """Of the caller's frame, in the rows used."""
@@ -43,12 +46,12 @@ class FittedRows:
         table = Table(self.data)
         return self._used(pd.DataFrame({name: table.column(name) for name in names}))
 
-    def labels(self, value: Any, role: str) -> pd.DataFrame:
+    def labels(self, value: LabelColumns, role: str) -> pd.DataFrame:
         """For the rows used, from column names or from one label a row."""
         if isinstance(value, str) or (
             isinstance(value, list) and len(value) < self.size and all(isinstance(v, str) for v in value)
         ):
-            frame = self.columns([value] if isinstance(value, str) else value)
+            frame = self.columns([value] if isinstance(value, str) else list(map(str, value)))
         else:
             frame = self._used(pd.DataFrame({role: value.array if isinstance(value, pd.Series) else np.asarray(value)}))
         if len(frame) != self.size:
@@ -56,10 +59,21 @@ class FittedRows:
         refuse(frame.isna().any(axis=1).to_numpy(), f"{role}= is missing in {{rows}}.", self.positions)
         return frame
 
-    def codes(self, value: Any, role: str) -> np.ndarray:
+    def codes(self, value: LabelColumns, role: str) -> np.ndarray:
         return label_codes(self.labels(value, role))[0]
 
 
-def snapshot(data: Any) -> Any:
+def snapshot(data: Frame | None) -> Frame | None:
     """The frame as it is now, without copying its values."""
     return data.copy(deep=False) if isinstance(data, pd.DataFrame) else dict(data) if isinstance(data, dict) else data
+
+
+R = TypeVar("R", bound=FittedRows)
+
+
+def required(rows: R | None) -> R:
+    if rows is None:
+        raise ValueError(
+            "This needs the rows that were fitted, which a saved model or a fit to a js.scan does not hold."
+        )
+    return rows

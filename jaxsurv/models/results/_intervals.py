@@ -1,10 +1,19 @@
 """Confidence limits from an estimate and its standard error, on scales that keep them in range."""
 
+from collections.abc import Iterable
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri
+
+Limits = tuple[np.ndarray, np.ndarray]
+Interval = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+INTERVAL_COLUMNS = ("estimate", "se", "lower", "upper")
+
+
+def named_columns(results: Iterable[np.ndarray], level: float | None) -> dict[str, np.ndarray]:
+    """The estimate and, if there is a level, its standard error and limits."""
+    return dict(zip(INTERVAL_COLUMNS[: 1 if level is None else 4], results, strict=False))
 
 
 def critical_value(level: float) -> float:
@@ -13,26 +22,28 @@ def critical_value(level: float) -> float:
     return float(ndtri((1 + level) / 2))
 
 
-def p_values(z: Any) -> Any:
+def p_values(z: np.ndarray) -> np.ndarray:
     return 2 * ndtr(-np.abs(z))
 
 
-def _ratio(se: Any, size: Any) -> Any:
+def _ratio(se: np.ndarray, size: np.ndarray) -> np.ndarray:
     return np.where(se == 0, 0.0, se / size)
 
 
-def plain_limits(estimate: Any, se: Any, z: float) -> tuple[Any, Any]:
+def plain_limits(estimate: np.ndarray, se: np.ndarray, z: float) -> Limits:
     return estimate - z * se, estimate + z * se
 
 
-def log_limits(estimate: Any, se: Any, z: float, floor: Any = 0.0) -> tuple[Any, Any]:
+def log_limits(estimate: np.ndarray, se: np.ndarray, z: float, floor: np.ndarray | float = 0.0) -> Limits:
     with np.errstate(all="ignore"):
         excess = estimate - floor
         factor = np.exp(z * _ratio(se, np.abs(excess)))
         return floor + excess / factor, floor + excess * factor
 
 
-def bounded_limits(estimate: Any, se: Any, z: float, floor: Any, ceiling: Any) -> tuple[Any, Any]:
+def bounded_limits(
+    estimate: np.ndarray, se: np.ndarray, z: float, floor: np.ndarray | float, ceiling: np.ndarray
+) -> Limits:
     """On the logit scale between a floor and a ceiling."""
     with np.errstate(all="ignore"):
         width = ceiling - floor
@@ -45,13 +56,15 @@ def bounded_limits(estimate: Any, se: Any, z: float, floor: Any, ceiling: Any) -
         return np.minimum(lower, estimate), np.maximum(upper, estimate)
 
 
-def restricted_mean_limits(estimate: Any, se: Any, z: float, floor: Any, horizon: Any) -> tuple[Any, Any]:
+def restricted_mean_limits(
+    estimate: np.ndarray, se: np.ndarray, z: float, floor: np.ndarray | float, horizon: np.ndarray
+) -> Limits:
     bounded, unbounded = bounded_limits(estimate, se, z, floor, horizon), log_limits(estimate, se, z, floor)
     lower, upper = np.where(np.isfinite(horizon), bounded, unbounded)
     return lower, upper
 
 
-def survival_columns(cumulative: Any, se: Any, z: float) -> tuple[Any, Any, Any, Any]:
+def survival_columns(cumulative: np.ndarray, se: np.ndarray, z: float) -> Interval:
     """Survival, its standard error and its log(−log) limits, from a cumulative hazard and its standard error."""
     lower, upper = log_limits(cumulative, se, z)
     survival = np.exp(-cumulative)

@@ -1,9 +1,5 @@
 """Profile-likelihood limits: where the best fit with one coefficient held falls far enough below the maximum."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -11,32 +7,14 @@ from jaxsurv._errors import ConvergenceWarning, warn
 from jaxsurv.estimation._newton import Settings, State, Status
 
 from ._coefficients import describe
+from ._fitted_model import FittedModel, Profile
 
-# (value of the coefficient, start or None) → the profiled objective, and a start for the next value
-Profile = Callable[[float, Any], tuple[float, Any]]
 SETTINGS = Settings(1e-9, max_steps=60, rough=True)
 
 
 def supremum(state: State) -> float:
     reached = state.status in (Status.CONVERGED, Status.DIVERGING, Status.FLAT)
     return float(state.value + state.decrement / 2) if reached else np.nan
-
-
-def parametric_profile(fit: Any, position: int) -> Profile:
-    solved, z = fit._training.solved, fit._model.z
-    objective, packed, entry = solved.objective, solved.packed(), int(solved.reported[position])
-    holding = lambda objective, value: replace(objective, held=objective.held | {entry: value})
-    if objective.absorbing_times is not None and not holding(objective, z[entry]).absorbs_at(z):
-        values = np.where(np.isfinite(found := objective.report(z)[0]), found, z)
-        objective = replace(objective, absorbing_times=None)
-        z = np.linalg.solve(objective.coordinates.to_user, values - objective.coordinates.user_shift)
-
-    def profile(value: float, start: Any) -> tuple[float, Any]:
-        held = holding(objective, value)
-        state = held.solve(packed, held.coordinates.nearest_free(z if start is None else start), SETTINGS)
-        return supremum(state) * packed.unit, held.coordinates.internal(state.x)
-
-    return profile
 
 
 def _limit(profile: Profile, estimate: float, peak: float, first_step: float, z: float) -> float:
@@ -64,15 +42,15 @@ def _limit(profile: Profile, estimate: float, peak: float, first_step: float, z:
     return np.nan
 
 
-def profile_limits(fit: Any, position: int, z: float) -> tuple[float, float]:
-    found = fit._coefficients
-    estimate, se = found.values[position], fit._se[position]
+def profile_limits(model: FittedModel, position: int, z: float) -> tuple[float, float]:
+    found = model.coefficients
+    estimate, se = found.values[position], found.se[position]
     if found.held[position]:
         return (estimate, estimate) if np.isfinite(estimate) else (np.nan, np.nan)
     # Where the estimate ran off, Wald's error is no guide, but the limit on the near side still exists.
-    step = z * se if fit.converged else np.fmin(z * se, abs(estimate) / 4 + 1e-8)
+    step = z * se if model.converged else np.fmin(z * se, abs(estimate) / 4 + 1e-8)
     with jax.enable_x64(True):
-        profile = fit._profile(position)
+        profile = model.profile(position)
         peak, _ = profile(estimate, None)
         limits = _limit(profile, estimate, peak, -step, z), _limit(profile, estimate, peak, step, z)
     if np.isnan(limits).any():

@@ -1,27 +1,53 @@
 """Reads the arguments of `predict` and lays out its answer, for every kind of model."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataError
 from jaxsurv.frames._encoder import Encoder, NewRows
 from jaxsurv.frames._table import as_numbers
+from jaxsurv.frames._types import Frame, NumberColumn
 
 AT_TIMES = ("survival", "hazard", "cumulative_hazard", "density", "restricted_mean", "mean_residual_life")
 QUANTITIES = (*AT_TIMES, "quantile", "median", "mean")
 
 
+# A name, or a function of one row's distribution and perhaps a time.
+Quantity = str | Callable[..., ArrayLike]
+
+
+class Question(NamedTuple):
+    """The arguments of `predict`, as they were given."""
+
+    new: Frame | None
+    quantity: Quantity
+    times: NumberColumn | None = None
+    p: NumberColumn | None = None
+    given: NumberColumn | None = None
+
+
 class Query(NamedTuple):
+    """A question, read and checked."""
+
     new: NewRows
     column: str | None  # 'time', 'p' or None
     arguments: np.ndarray  # (rows or 1, values a row), for all the rows
     given: np.ndarray | None  # one a row
 
-    def for_complete(self, values: Any) -> Any:
-        whole = values is None or self.new.complete is None or len(values) < self.new.size
-        return values if whole else values[self.new.complete]
+    def _for_complete(self, values: np.ndarray) -> np.ndarray:
+        return values if self.new.complete is None or len(values) < self.new.size else values[self.new.complete]
+
+    @property
+    def complete_arguments(self) -> np.ndarray:
+        return self._for_complete(self.arguments)
+
+    @property
+    def complete_given(self) -> np.ndarray | None:
+        return None if self.given is None else self._for_complete(self.given)
 
     def frame(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
         """From (complete rows, values a row) arrays to the long table."""
@@ -37,30 +63,30 @@ class Query(NamedTuple):
         return pd.DataFrame(table, copy=False)
 
 
-def numbers(values: Any, name: str) -> np.ndarray:
+def numbers(values: ArrayLike, name: str) -> np.ndarray:
     flat = as_numbers(np.ravel(values) if np.ndim(values) != 1 else values, name).astype(float)
     if np.isnan(flat).any():
         raise DataError(f"{name} has missing values.")
     return flat.reshape(np.shape(values))
 
 
-def check_quantity(quantity: Any, known: tuple[str, ...]) -> None:
+def check_quantity(quantity: Quantity, known: tuple[str, ...]) -> str:
     if quantity not in known:
         raise ValueError(f"There is no quantity {quantity!r} here. Choose from {', '.join(known)}.")
+    return str(quantity)
 
 
-def read_query(
-    encoder: Encoder, new: Any, quantity: Any, times: Any, p: Any, given: Any, also: tuple[str, ...] = ()
-) -> Query:
+def read_query(encoder: Encoder, question: Question, also: tuple[str, ...] = ()) -> Query:
+    new, quantity, times, p, given = question
     takes_times = quantity in AT_TIMES or (callable(quantity) and times is not None)
     column = "time" if takes_times else "p" if quantity == "quantile" else None
     for name, value, wanted in (("times", times, column == "time"), ("p", p, column == "p")):
         if (value is None) == wanted:
             raise TypeError(f"Predicting {quantity!r} {'needs' if wanted else 'takes no'} {name}=.")
-    asked = {"time": times, "p": p, None: 0.5}[column]
+    asked = times if times is not None else p if p is not None else 0.5
     rows = encoder.new_rows(new, (*also, *(value for value in (asked, given) if isinstance(value, str))))
 
-    def read(value: Any, name: str) -> np.ndarray:
+    def read(value: NumberColumn, name: str) -> np.ndarray:
         return (
             as_numbers(rows.table.column(value), value).astype(float)[:, None]
             if isinstance(value, str)
@@ -74,9 +100,9 @@ def read_query(
         )
     if column == "p" and np.any((arguments < 0) | (arguments > 1)):
         raise ValueError("p must lie between 0 and 1.")
-    if given is not None:
-        given = read(given, "given").reshape(-1)
-        if len(given) not in (1, rows.size) or np.isinf(given).any():
-            raise ValueError("given must be a finite time, a column name, or one time a row.")
-        given = np.broadcast_to(given, rows.size)
-    return Query(rows, column, arguments, given)
+    if given is None:
+        return Query(rows, column, arguments, None)
+    survived = read(given, "given").reshape(-1)
+    if len(survived) not in (1, rows.size) or np.isinf(survived).any():
+        raise ValueError("given must be a finite time, a column name, or one time a row.")
+    return Query(rows, column, arguments, np.broadcast_to(survived, rows.size))

@@ -1,7 +1,5 @@
 """Step functions of time: their values, quantiles and areas."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxsurv._errors import DataWarning, warn
@@ -9,7 +7,7 @@ from jaxsurv._errors import DataWarning, warn
 _ROUNDING = 1e-10
 
 
-def steps_taken(times: np.ndarray, at: Any) -> np.ndarray:
+def steps_taken(times: np.ndarray, at: np.ndarray | float) -> np.ndarray:
     """How many of the sorted times are at or before each of `at`, allowing for round-off."""
     return np.searchsorted(times, at + 1e-12 * np.abs(np.nan_to_num(at, posinf=0, neginf=0)), "right")
 

@@ -1,10 +1,10 @@
 """The parts of a saved model, to and from JSON values. Their layout is format version 1 and must not drift."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataError
+from jaxsurv._types import Json
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._catalogue import BY_CLASS_NAME
 from jaxsurv.distributions._pytree import as_hashable
@@ -15,8 +15,11 @@ from jaxsurv.frames._expression import Expression, parse_python
 from jaxsurv.frames._factors import Factor
 from jaxsurv.frames._safety import is_safe
 
+# The caller's own classes, or instances of them.
+Supplied = list[type[Distribution] | Distribution]
 
-def write_array(values: Any) -> Any:
+
+def write_array(values: ArrayLike | None) -> Json:
     """Nested lists. JSON has no infinity or NaN, so those are written as text."""
     if values is None:
         return None
@@ -28,14 +31,14 @@ def write_array(values: Any) -> Any:
     ).tolist()
 
 
-def read_array(values: Any, *shape: int) -> np.ndarray:
+def read_array(values: Json, *shape: int) -> np.ndarray:
     array = np.array(values, object)
     if array.shape != shape and (array.size or np.prod(shape)):
         raise ValueError(f"an array has the shape {array.shape}, not {shape}")
     return np.array([float(value) for value in array.flat]).reshape(shape)
 
 
-def _write_state(value: Any) -> Any:
+def _write_state(value: object) -> Json:
     if isinstance(value, dict):
         return {"items": [[_write_state(key), _write_state(item)] for key, item in value.items()]}
     if isinstance(value, list | tuple):
@@ -45,7 +48,7 @@ def _write_state(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _read_state(value: Any) -> Any:
+def _read_state(value: Json) -> Json:
     if isinstance(value, dict) and "items" in value:
         return {key: _read_state(item) for key, item in value["items"]}
     if isinstance(value, dict):
@@ -53,11 +56,11 @@ def _read_state(value: Any) -> Any:
     return [_read_state(item) for item in value] if isinstance(value, list) else value
 
 
-def write_expression(expression: Expression) -> dict[str, Any]:
+def write_expression(expression: Expression) -> dict[str, Json]:
     return {"text": expression.name, "columns": list(expression.columns)}
 
 
-def read_expression(saved: dict[str, Any], trusted: bool) -> Expression:
+def read_expression(saved: dict[str, Json], trusted: bool) -> Expression:
     text, columns = str(saved["text"]), [str(name) for name in saved["columns"]]
     if columns == [text]:
         return Expression.of_column(text, columns)
@@ -75,7 +78,7 @@ def read_expression(saved: dict[str, Any], trusted: bool) -> Expression:
     return expression
 
 
-def write_factor(factor: Factor) -> dict[str, Any]:
+def write_factor(factor: Factor) -> dict[str, Json]:
     is_plain = lambda level: isinstance(level, str | int) or (isinstance(level, float) and np.isfinite(level))
     levels = None if factor.levels is None else [level if is_plain(level) else str(level) for level in factor.levels]
     return write_expression(factor.expression) | {
@@ -85,11 +88,11 @@ def write_factor(factor: Factor) -> dict[str, Any]:
     }
 
 
-def read_factor(saved: dict[str, Any], trusted: bool) -> Factor:
+def read_factor(saved: dict[str, Json], trusted: bool) -> Factor:
     return Factor(read_expression(saved, trusted), saved["levels"], _read_state(saved["state"]), saved["row_wise"])
 
 
-def write_encoder(encoder: Encoder) -> dict[str, Any]:
+def write_encoder(encoder: Encoder) -> dict[str, Json]:
     return {
         "factors": [write_factor(factor) for factor in encoder.factors.values()],
         "designs": [
@@ -101,7 +104,7 @@ def write_encoder(encoder: Encoder) -> dict[str, Any]:
     }
 
 
-def read_encoder(saved: dict[str, Any], trusted: bool) -> Encoder:
+def read_encoder(saved: dict[str, Json], trusted: bool) -> Encoder:
     factors = {factor.expression.name: factor for factor in (read_factor(each, trusted) for each in saved["factors"])}
     designs = [
         Design(d["intercept"], d["names"], [[(n, c) for n, c in parts] for parts in d["products"]], d["terms"])
@@ -117,23 +120,23 @@ def read_encoder(saved: dict[str, Any], trusted: bool) -> Encoder:
     )
 
 
-def write_basis(basis: Basis) -> dict[str, Any]:
+def write_basis(basis: Basis) -> dict[str, Json]:
     return {"centre": write_array(basis.centre), "mix": write_array(basis.mix)}
 
 
-def read_basis(saved: dict[str, Any], design: Design) -> Basis:
+def read_basis(saved: dict[str, Json], design: Design) -> Basis:
     size = len(design.names)
     mix = None if saved["mix"] is None else read_array(saved["mix"], size, size)
     return Basis(read_array(saved["centre"], size), mix, np.ones(size), np.eye(size + 1), design.intercept)
 
 
-def _is_json(value: Any) -> bool:
+def _is_json(value: object) -> bool:
     return (
         all(map(_is_json, value)) if isinstance(value, tuple) else value is None or isinstance(value, str | int | float)
     )
 
 
-def write_family(d: Any) -> dict[str, Any]:
+def write_family(d: Distribution) -> dict[str, Json]:
     """A field that JSON cannot hold, such as a function, is left to the family that the caller supplies."""
     static = {name: getattr(d, name) for name in d._static}
     return {
@@ -149,10 +152,9 @@ def write_family(d: Any) -> dict[str, Any]:
     }
 
 
-def read_family(saved: dict[str, Any], supplied: list[Any]) -> Distribution:
-    """`supplied` holds the caller's own classes, or instances of them."""
+def read_family(saved: dict[str, Json], supplied: Supplied) -> Distribution:
     name = saved["class"]
-    fields: dict[str, Any] = {}
+    fields: dict[str, Json] = {}
     if saved["custom"]:
         expected = {key: parameter["link"] for key, parameter in saved["parameters"].items()}
         matches = [f for f in supplied if {p.name: p.link.name for p in f._parameters} == expected]

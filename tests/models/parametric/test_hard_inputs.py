@@ -181,10 +181,10 @@ def test_late_entry_where_survival_underflows():
 
 def test_families_at_their_boundaries(gbsg):
     with pytest.warns(js.ConvergenceWarning, match="k runs to infinity.*Use 'gengamma'"):
-        assert js.fit("Surv(years, status) ~ hormon", gbsg, "gengamma.orig")._facts.steps <= 25
+        assert js.fit("Surv(years, status) ~ hormon", gbsg, "gengamma.orig")._model.statistics.steps <= 25
     with pytest.warns(js.ConvergenceWarning, match="P runs to 0.*Use 'gengamma'"):
         fit = js.fit("Surv(years, status) ~ hormon", gbsg, "genf")
-    assert fit._facts.steps < 40
+    assert fit._model.statistics.steps < 40
     close(fit.log_likelihood, js.fit("Surv(years, status) ~ hormon", gbsg, "gengamma").log_likelihood, 1e-8)
 
 

@@ -1,0 +1,109 @@
+"""A fitted Cox model, as its public result and other packages see it."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv.frames._factors import Factor
+from jaxsurv.likelihood._surv import Surv
+from jaxsurv.models.results._coefficients import Coefficients
+from jaxsurv.models.results._fitted_model import FittedModel, LogRatios, PointPredictor, Profile, Refits
+from jaxsurv.models.results._fitted_rows import required
+from jaxsurv.models.results._query import Query, Question
+from jaxsurv.models.results._statistics import FitStatistics
+
+from . import _predict
+from ._equation import Baseline, CoxEquation
+from ._fitted_rows import CoxRows
+from ._risk_sets import Sums
+
+
+class CoxModel(FittedModel):
+    kind = "cox"
+    likelihood_name = "Partial log-likelihood"
+    kept_rows: CoxRows | None
+
+    def __init__(
+        self,
+        coefficients: Coefficients,
+        statistics: FitStatistics,
+        equation: CoxEquation,
+        ties: str,
+        rows: CoxRows | None = None,
+        baseline: Baseline | None = None,
+    ) -> None:
+        """It needs either its rows or the baseline that they gave."""
+        super().__init__(coefficients, statistics, equation.encoder, equation.beta, equation.covariance, rows)
+        self.equation, self.ties, self._baseline = equation, ties, baseline
+
+    @property
+    def rows(self) -> CoxRows:
+        return required(self.kept_rows)
+
+    @property
+    def baseline(self) -> Baseline:
+        if self._baseline is None:
+            self._baseline = Baseline.of(self.rows.sums())
+        return self._baseline
+
+    @property
+    def strata_factors(self) -> list[Factor]:
+        return self.equation.strata_factors
+
+    @property
+    def main_parameter(self) -> str:
+        return "ph"
+
+    @property
+    def sample_size(self) -> float:
+        return self.statistics.n_events
+
+    def title(self) -> str:
+        strata = f", {len(self.equation.strata):,} strata" if self.strata_factors else ""
+        return f"Cox proportional hazards model ({self.ties.capitalize()} ties{strata})"
+
+    def likelihood_kind(self) -> str:
+        strata = " and ".join(sorted(factor.expression.name for factor in self.strata_factors))
+        within = f" in {len(self.equation.strata):,} strata by {strata}" if strata else " and no strata"
+        return f"partial, with {self.ties.capitalize()} ties{within}"
+
+    def ratio_name(self, parameter: str) -> str:
+        return "hazard ratio"
+
+    def log_ratios(self, kind: str) -> LogRatios:
+        if kind != "ph":
+            raise ValueError("A Cox model has hazard ratios, not time ratios. Use js.fit with effect='aft'.")
+        return LogRatios(self.encoder.designs[0].names, self.coefficients.values, np.eye(len(self.internal)))
+
+    def step_times(self) -> np.ndarray:
+        return np.unique(self.baseline.time)
+
+    def last_time(self) -> float:
+        return float(self.baseline.last_time.max())
+
+    def predict(self, question: Question, level: float | None) -> pd.DataFrame:
+        return _predict.predict(self.equation, self.baseline, question, level)
+
+    def point_predictor(self, question: Question) -> tuple[Query, PointPredictor]:
+        quantity, query, rows = _predict.prepare(self.equation, self.baseline, question)
+
+        def at(beta: np.ndarray, weights: Callable[[], np.ndarray] | None) -> np.ndarray:
+            own = self.baseline if weights is None else Baseline.of(Sums(self.rows.sets.reweighted(weights()), beta))
+            return _predict.values_for(self.equation, own, beta, rows, query, quantity, 1.0)[0]
+
+        return query, at
+
+    def profile(self, position: int) -> Profile:
+        return self.rows.profile(self.equation.basis, self.statistics.penalty, position)
+
+    def refits(self, devices: Sequence[jax.Device] | None) -> Refits:
+        return self.rows
+
+    def influence(self) -> np.ndarray:
+        return self.rows.influence()
+
+    def cumulative_hazard_outcome(self) -> Surv:
+        rows = self.rows
+        return Surv(np.maximum(rows.y.event - rows.sets.in_input_order(rows.sums().martingale()), 0), rows.y.event)

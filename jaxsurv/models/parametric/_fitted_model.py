@@ -1,0 +1,99 @@
+"""A fitted parametric model, as its public result and other packages see it."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv.distributions._catalogue import TITLES
+from jaxsurv.likelihood._surv import Surv
+from jaxsurv.models.results._coefficients import Coefficients
+from jaxsurv.models.results._fitted_model import CohortQuestion, FittedModel, LogRatios, PointPredictor, Profile
+from jaxsurv.models.results._fitted_rows import required
+from jaxsurv.models.results._query import Query, Question
+from jaxsurv.models.results._statistics import FitStatistics
+
+from . import _predict, _ratios, _residuals
+from ._equation import Equation
+from ._fitted_rows import ParametricRows
+from ._refits import ParametricRefits
+from ._standardise import Standardisation
+
+_EFFECT_TITLES = {"ph": "proportional hazards", "aft": "accelerated failure time", "po": "proportional odds"}
+
+
+class ParametricModel(FittedModel):
+    kind = "parametric"
+    standardises = True
+    kept_rows: ParametricRows | None
+
+    def __init__(
+        self,
+        coefficients: Coefficients,
+        statistics: FitStatistics,
+        equation: Equation,
+        period_totals: np.ndarray | None,
+    ) -> None:
+        super().__init__(coefficients, statistics, equation.encoder, equation.z, equation.covariance, None)
+        self.equation, self.period_totals = equation, period_totals
+
+    @property
+    def rows(self) -> ParametricRows:
+        return required(self.kept_rows)
+
+    @property
+    def main_parameter(self) -> str:
+        parametrisation = self.equation.parametrisation
+        return parametrisation.names[parametrisation.targets[0]]
+
+    def title(self) -> str:
+        name, effect = self.statistics.family, self.equation.parametrisation.effect or ""
+        spelled = name[0].upper() + name[1:].replace("_", " ") if name[0].islower() else name
+        title = TITLES.get(name, spelled).replace("(", " (", 1)
+        acts = effect in _EFFECT_TITLES and self.slope_positions(effect)
+        return " ".join(title.split()) + " model" + (f", {_EFFECT_TITLES[effect]}" if acts else "")
+
+    def likelihood_kind(self) -> str:
+        time = "continuous" if self.equation.parametrisation.family._continuous else "discrete"
+        return f"in {time} time" + " with a background hazard" * self.statistics.relative
+
+    def parameter_name(self, parameter: str) -> str:
+        for owner, _ in self.equation.parametrisation.family._walk():
+            if (periods := owner._periods()) and parameter.endswith("]"):
+                return periods.label(int(parameter[parameter.index("[") + 1 : -1]))
+        return parameter
+
+    def ratio_name(self, parameter: str) -> str:
+        return _ratios.ratio_name(self.equation, parameter)
+
+    def log_ratios(self, kind: str) -> LogRatios:
+        return _ratios.log_ratios(self, self.equation, kind)
+
+    def step_times(self) -> np.ndarray | None:
+        periods = self.equation.parametrisation.family._periods()
+        return np.array(periods.times) if periods and periods.discrete else None
+
+    def predict(self, question: Question, level: float | None) -> pd.DataFrame:
+        return _predict.predict(self.equation, question, level)
+
+    def point_predictor(self, question: Question) -> tuple[Query, PointPredictor]:
+        return _predict.point_predictor(self.equation, question)
+
+    def cohort_curves(self, question: CohortQuestion) -> Standardisation:
+        return Standardisation(self.equation, question)
+
+    def profile(self, position: int) -> Profile:
+        return self.rows.profile(position)
+
+    def refits(self, devices: Sequence[jax.Device] | None) -> ParametricRefits:
+        return ParametricRefits(self.rows, devices, own_arrays=2)
+
+    def outcome_refits(self, devices: Sequence[jax.Device] | None) -> ParametricRefits:
+        return ParametricRefits(self.rows, devices, own_arrays=8)
+
+    def influence(self) -> np.ndarray:
+        return self.rows.influence()
+
+    def cumulative_hazard_outcome(self) -> Surv:
+        return _residuals.cumulative_hazard_outcome(self.rows)

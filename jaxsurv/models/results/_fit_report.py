@@ -1,0 +1,91 @@
+"""The printed form of a regression fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsurv.estimation._sandwich import are_counts
+
+from ._coefficients import INTERCEPT
+from ._fitted_model import FittedModel
+from ._report import Grid, Report, count, limits_text, number, p_text
+
+
+class _Row(NamedTuple):
+    parameter: str
+    term: str
+    held: bool
+    link: str
+    coef: float
+    se: float
+    lower: float
+    upper: float
+    z: float
+    p: float
+    natural: float
+    natural_lower: float
+    natural_upper: float
+
+
+def _term_table(model: FittedModel, parameter: str, rows: list[_Row]) -> Grid:
+    ratio = model.ratio_name(parameter)
+    heading = "term" if parameter in ("ph", "aft", "po", "logit") else f"term on {parameter}"
+    grid = [[heading, "coef", "se", "z", "p", *([ratio] if ratio else []), "95% interval"]]
+    for row in rows:
+        tested = ["fixed", "-", "-"] if row.held else [number(row.se), f"{row.z:.2f}", p_text(row.p)]
+        limits = "-" if row.held else limits_text(row.natural_lower, row.natural_upper)
+        grid.append([row.term, number(row.coef), *tested, *([number(row.natural)] if ratio else []), limits])
+    return grid
+
+
+def _parameter_table(model: FittedModel, rows: list[_Row], has_terms: bool) -> Grid:
+    grid = [["parameter" + (" at covariates 0" if has_terms else ""), "estimate", "se", "95% interval"]]
+    for row in rows:
+        name = model.parameter_name(row.parameter)
+        if row.held:
+            grid.append([name, number(row.natural), "fixed" if np.isfinite(row.coef) else "-", "-"])
+        elif row.link == "log" and abs(row.coef) > 700:
+            grid.append([f"log({name})", number(row.coef), number(row.se), limits_text(row.lower, row.upper)])
+        else:
+            x = row.natural
+            slope = {
+                "log": x,
+                "logit": x * (1 - x),
+                "cloglog": np.exp(row.coef) * (1 - x) if row.link == "cloglog" else 0,
+            }.get(row.link, 1.0)
+            grid.append([name, number(x), number(slope * row.se), limits_text(row.natural_lower, row.natural_upper)])
+    return grid
+
+
+def fit_report(model: FittedModel) -> Report:
+    statistics, found = model.statistics, model.coefficients
+    rows = [
+        _Row(*label, *values)
+        for label, *values in zip(found.labels, found.held, found.links, *found.summary(0.95).values(), strict=True)
+    ]
+    terms: dict[str, list[_Row]] = {}
+    for row in rows:
+        if row.term != INTERCEPT:
+            terms.setdefault(row.parameter, []).append(row)
+    tables = [_term_table(model, parameter, own) for parameter, own in terms.items()]
+    if intercepts := [row for row in rows if row.term == INTERCEPT]:
+        tables.append(_parameter_table(model, intercepts, bool(terms)))
+
+    sizes = f"{count(statistics.n_obs, 'row')}, {count(statistics.n_events, 'event')}"
+    sizes += f"; {count(statistics.n_dropped, 'row')} dropped for missing values" if statistics.n_dropped else ""
+    likelihood = model.likelihood_name
+    notes = [
+        f"{likelihood} {statistics.log_likelihood:.2f} on {count(statistics.df)} df; "
+        f"AIC {model.aic:.2f}; BIC {model.bic:.2f}"
+    ]
+    notes += [f"Standard errors are {statistics.errors} (sandwich)."] * (statistics.errors != "model")
+    if statistics.errors == "model" and model.kept_rows and not are_counts(model.kept_rows.weight):
+        notes += ["Weights are read as frequencies. If they are sampling weights, use robust=True."]
+    notes += ["The model is of the excess over a background hazard."] * statistics.relative
+    notes += [f"Ridge penalty {statistics.penalty:g}."] * bool(statistics.penalty)
+    return Report(
+        model.title(),
+        [statistics.formula, sizes, *([f"NOT CONVERGED. {statistics.trouble}"] if statistics.trouble else [])],
+        tables,
+        notes,
+    )

@@ -1,0 +1,211 @@
+"""The seam between a kind of model and all that builds on it: its public result, resampling, saving and plots."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Protocol
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxsurv.frames._encoder import Encoder
+from jaxsurv.frames._factors import Factor
+from jaxsurv.frames._scan import Scan
+from jaxsurv.frames._types import Frame
+from jaxsurv.likelihood._surv import Surv
+
+from ._coefficients import INTERCEPT, Coefficients
+from ._fitted_rows import FittedRows, required
+from ._query import Query, Question
+from ._statistics import FitStatistics
+
+# (value of a coefficient, start or None) → the best objective with it held there, and a start for the next value
+Profile = Callable[[float, np.ndarray | None], tuple[float, np.ndarray]]
+# (internal coefficients, the row weights behind them if they are a refit's) → predictions, as (rows, values a row)
+PointPredictor = Callable[[np.ndarray, Callable[[], np.ndarray] | None], np.ndarray]
+
+
+class LogRatios(NamedTuple):
+    terms: list[str]
+    values: np.ndarray
+    jacobian: np.ndarray  # in the coefficients
+
+
+class Replicates(NamedTuple):
+    """One row for each refit."""
+
+    internal: np.ndarray
+    coef: np.ndarray
+    converged: np.ndarray
+
+
+class Refits(Protocol):
+    """Fits the same model to the same design again, a batch at a time."""
+
+    def batch_size(self) -> int: ...
+
+    def with_weights(self, weights: np.ndarray) -> Replicates: ...
+
+
+class OutcomeRefits(Protocol):
+    """Gives the fitted law of each fitted row, and fits the model to other outcomes of those rows."""
+
+    @property
+    def origin(self) -> float: ...
+
+    def log_survival_at(self, t: np.ndarray) -> np.ndarray: ...
+
+    def time_at(self, log_survival: np.ndarray) -> np.ndarray: ...
+
+    def batch_size(self) -> int: ...
+
+    def with_outcomes(self, outcomes: list[Surv]) -> Replicates: ...
+
+
+class CohortQuestion(NamedTuple):
+    """The arguments of `standardise`."""
+
+    data: Frame | Scan
+    quantity: str
+    times: ArrayLike | None
+    at: Mapping[str, ArrayLike] | None = None
+    contrast: str | None = None
+    weights: str | None = None
+
+
+class CohortCurves(Protocol):
+    def estimates(self, internal: np.ndarray) -> np.ndarray:
+        """For each row of internal coefficients, as (sets, curves, times)."""
+
+    def table(self, level: float | None) -> pd.DataFrame:
+        """At the fit's own coefficients, with delta-method limits."""
+
+    def frame(self, columns: dict[str, np.ndarray]) -> pd.DataFrame: ...
+
+
+class FittedModel(ABC):
+    """The state behind a public result. A new kind of regression model subclasses it."""
+
+    kind: ClassVar[str]  # as a saved model names it
+    likelihood_name: ClassVar[str] = "Log-likelihood"
+    standardises: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        coefficients: Coefficients,
+        statistics: FitStatistics,
+        encoder: Encoder,
+        internal: np.ndarray,
+        internal_covariance: np.ndarray,
+        rows: FittedRows | None,
+    ) -> None:
+        """`internal` holds the coefficients in the form that predictions use."""
+        self.coefficients, self.statistics, self.encoder, self.kept_rows = coefficients, statistics, encoder, rows
+        self.internal, self.internal_covariance = internal, internal_covariance
+
+    @property
+    def rows(self) -> FittedRows:
+        return required(self.kept_rows)
+
+    @cached_property
+    def _shared_index(self) -> pd.MultiIndex:
+        parts = [[label[k] for label in self.coefficients.labels] for k in (0, 1)]
+        levels = [list(dict.fromkeys(part)) for part in parts]
+        codes = [[level.index(name) for name in part] for level, part in zip(levels, parts, strict=True)]
+        return pd.MultiIndex(levels, codes, names=["parameter", "term"], verify_integrity=False)
+
+    @property
+    def index(self) -> pd.Index:
+        return self._shared_index.view()
+
+    @property
+    def converged(self) -> bool:
+        return self.statistics.trouble is None
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.statistics.df - 2 * self.statistics.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(self.sample_size)) * self.statistics.df - 2 * self.statistics.log_likelihood
+
+    @property
+    def sample_size(self) -> float:
+        """The n of the BIC."""
+        return self.statistics.n_obs
+
+    @property
+    def strata_factors(self) -> list[Factor]:
+        return []
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that a row needs for a prediction."""
+        strata = (name for factor in self.strata_factors for name in factor.expression.columns)
+        return list(dict.fromkeys([*self.encoder.columns, *strata]))
+
+    def slope_positions(self, parameter: str) -> list[int]:
+        return [k for k, (name, term) in enumerate(self.coefficients.labels) if name == parameter and term != INTERCEPT]
+
+    def parameter_name(self, parameter: str) -> str:
+        """As a printed table gives it."""
+        return parameter
+
+    def last_time(self) -> float | None:
+        """The time past which the model says nothing new, if there is one."""
+        return None
+
+    def outcome_refits(self, devices: Sequence[jax.Device] | None) -> OutcomeRefits:
+        raise ValueError(
+            f"A {self.kind.capitalize()} model has no parametric baseline to draw from. Use 'cases' or 'bayesian'."
+        )
+
+    def cohort_curves(self, question: CohortQuestion) -> CohortCurves:
+        raise ValueError("Only a parametric fit has standardised curves.")
+
+    @property
+    @abstractmethod
+    def main_parameter(self) -> str:
+        """That on which the formula's covariates act."""
+
+    @abstractmethod
+    def title(self) -> str: ...
+
+    @abstractmethod
+    def likelihood_kind(self) -> str:
+        """In words. Likelihoods of different kinds differ by more than their fit."""
+
+    @abstractmethod
+    def ratio_name(self, parameter: str) -> str:
+        """What exp(coef) is called for terms on this parameter; empty if it means nothing."""
+
+    @abstractmethod
+    def log_ratios(self, kind: str) -> LogRatios:
+        """Of hazards ('ph') or times ('aft')."""
+
+    @abstractmethod
+    def step_times(self) -> np.ndarray | None:
+        """Where survival steps down; None if it is continuous."""
+
+    @abstractmethod
+    def predict(self, question: Question, level: float | None) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def point_predictor(self, question: Question) -> tuple[Query, PointPredictor]: ...
+
+    @abstractmethod
+    def profile(self, position: int) -> Profile: ...
+
+    @abstractmethod
+    def refits(self, devices: Sequence[jax.Device] | None) -> Refits: ...
+
+    @abstractmethod
+    def influence(self) -> np.ndarray:
+        """Each row's unweighted influence on each coefficient."""
+
+    @abstractmethod
+    def cumulative_hazard_outcome(self) -> Surv:
+        """The fitted rows on the scale of their own cumulative hazard since entry, where they are unit exponentials."""

@@ -1,0 +1,80 @@
+"""Reads a saved model, and runs no code from the file."""
+
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxsurv._errors import DataError
+from jaxsurv.distributions._base import Distribution
+from jaxsurv.models.cox._result import CoxFit
+from jaxsurv.models.parametric._families import Family, FamilyLike
+from jaxsurv.models.parametric._result import Fit
+from jaxsurv.models.results._coefficients import Coefficients
+from jaxsurv.models.results._statistics import FitStatistics
+
+from . import _cox, _parametric
+from . import _parts as parts
+from ._parts import Supplied, read_array
+from ._save import FORMAT, VERSION
+
+
+def _custom_families(family: object) -> Supplied:
+    """The classes and instances within whatever was passed as `family=`."""
+    if isinstance(family, list | tuple):
+        return [found for each in family for found in _custom_families(each)]
+    if isinstance(family, Distribution):
+        return [family, *_custom_families([getattr(family, name) for name in (*family._children, *family._static)])]
+    if isinstance(family, type):
+        return [family] if issubclass(family, Distribution) else []
+    return _custom_families(family.parts()) if isinstance(family, Family) else []
+
+
+def load(
+    path: str | os.PathLike[str], family: FamilyLike | Sequence[FamilyLike] | None = None, *, trusted: bool = False
+) -> Fit | CoxFit:
+    """Read a model that `save` wrote.
+
+    Args:
+        path: The file.
+        family: The custom family, if the model has one, since no code is stored.
+        trusted: Whether to allow terms beyond columns, arithmetic and known transforms. They run as Python when
+            predicting.
+
+    Returns:
+        The fit. It predicts as it did, but has no rows for residuals or resampling.
+
+    Raises:
+        DataError: If the file is truncated, damaged, not a model, or from a newer release.
+    """
+    content = Path(path).read_bytes()
+    try:
+        saved = json.loads(content)
+    except (ValueError, RecursionError):
+        cut = FORMAT.encode() in content[:100]
+        raise DataError(
+            f"{path} is {'truncated or damaged' if cut else 'not a saved jaxsurv model'}: it is not complete JSON."
+        ) from None
+    if not isinstance(saved, dict) or saved.get("format") != FORMAT:
+        raise DataError(f"{path} is not a saved jaxsurv model.")
+    if saved.get("version") != VERSION:
+        raise DataError(
+            f"{path} has format version {saved.get('version')!r}, newer than this release reads ({VERSION}). "
+            "Upgrade jaxsurv."
+        )
+    try:
+        encoder, found = parts.read_encoder(saved["encoder"], trusted), saved["coefficients"]
+        labels = [(str(parameter), str(term)) for parameter, term in found["labels"]]
+        values = read_array(found["values"], len(labels))
+        covariance = read_array(found["covariance"], len(labels), len(labels))
+        coefficients = Coefficients(labels, values, covariance, found["links"], found["held"])
+        statistics = FitStatistics(
+            **saved["facts"] | {name: float(saved["facts"][name]) for name in ("log_likelihood", "df")}
+        )
+        if saved["kind"] == "cox":
+            return CoxFit(_cox.read(saved, encoder, coefficients, statistics, trusted))
+        return Fit(_parametric.read(saved, encoder, coefficients, statistics, _custom_families(family)))
+    except DataError as error:
+        raise DataError(f"Cannot load {path}. {error}") from None
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        raise DataError(f"{path} is damaged: {type(error).__name__}: {error}") from error

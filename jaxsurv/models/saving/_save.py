@@ -1,0 +1,55 @@
+"""Writes a model as versioned JSON that holds none of its rows."""
+
+import dataclasses
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+from jaxsurv import __version__
+from jaxsurv._types import Json
+from jaxsurv.models.results._fitted_model import FittedModel
+
+from . import _cox, _parametric
+from . import _parts as parts
+from ._parts import write_array
+
+FORMAT, VERSION = "jaxsurv-model", 1
+_WRITERS: dict[str, Callable[..., dict[str, Json]]] = {"cox": _cox.write, "parametric": _parametric.write}
+
+
+def _write_atomically(path: Path, text: str) -> None:
+    path = path.resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {path.parent}")
+    draft = path.with_name(f".jaxsurv-{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8") as file:
+            if path.is_file():
+                shutil.copymode(path, draft)
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def save(model: FittedModel, path: str | os.PathLike[str]) -> None:
+    found, facts = model.coefficients, dataclasses.asdict(model.statistics)
+    saved = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "kind": model.kind,
+        "facts": facts | {name: write_array(facts[name]) for name in ("log_likelihood", "df")},
+        "coefficients": dataclasses.asdict(found)
+        | {"values": write_array(found.values), "covariance": write_array(found.covariance)},
+        "encoder": parts.write_encoder(model.encoder),
+        "internal_covariance": write_array(model.internal_covariance),
+        **_WRITERS[model.kind](model),
+    }
+    lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in saved.items())
+    _write_atomically(Path(path), "{\n" + ",\n".join(lines) + "\n}\n")
