@@ -1,22 +1,40 @@
-"""The base class of every distribution."""
+"""The base class of every distribution.
+
+The underscore methods and traits of `Distribution`, with those it has from `ParameterTree`, are the protocol between
+the engine and the families. They are hidden from users, not from the rest of the package: the engine asks a family
+what it needs through them, and never tests its class. There are four groups.
+
+- Formulas. `_log_hazard`, `_log_survival` and the like are the public methods as they were written, with no edge
+  cases, conversion or `jit`. `_tails`, `_span` and `_time_at` are other forms of them, which a family may refine.
+- Traits, such as `_origin`, `_direct_density` and `_integrates_hazard`, choose among ways to compute.
+- Advice to a fit: `_start_links`, `_nested_start`, `_periods`, `_ratios`, `_advice` and their kin.
+- The tree of parameters: `_walk`, `_mapped`, `_from_links`, `_linked`, `_batch_shape` and `_unchecked`.
+
+Each has a default that suits any family, so a user's subclass needs none of them.
+"""
 
 import functools
 import inspect
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
+from jaxsurv._types import Coerced
 from jaxsurv.numerics._autodiff import derivative, only_if
-from jaxsurv.numerics._elementary import expm1
+from jaxsurv.numerics._elementary import expm1, finfo
 
 from . import _derived, _shapes, _starts
 from ._edges import GUARDS, Formula, is_clear_of_edges
 from ._periods import Periods
-from ._pytree import ParameterTree, as_real, common_dtype
+from ._pytree import Numbers, Parameter, ParameterTree, as_real, common_dtype
+from ._starts import StartingValues
+
+# For each kind of ratio: a number, or a number and the parameter that multiplies it.
+Ratios = dict[str, float | tuple[float, str]]
 
 _DEFINING = {"log_hazard", "log_survival", "cumulative_hazard"}
 # What a subclass must not inherit from a family whose hazard it replaces.
@@ -31,7 +49,7 @@ _CLOSED_FORMS = (
 def compiled(function: Formula) -> Formula:
     """`function(d, *args)` under `jit`, with parameters and arguments in one dtype and broadcast together."""
 
-    def run(d: Any, *args: Any) -> Array:
+    def run(d: "Distribution", *args: Array) -> Array:
         dtype = common_dtype(d, args)
         if d._links is None:
             d = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), d)
@@ -48,16 +66,16 @@ def _publish(cls: type, name: str, formula: Formula) -> None:
     """Keep a method's formula as `_name`, and give `name` the edge cases, dtype handling and compilation."""
     signature = inspect.signature(formula)
 
-    def broadcasting(self: Any, *args: Array) -> Array:
+    def broadcasting(self: "Distribution", *args: Array) -> Array:
         value = formula(self, *args)
         return jnp.broadcast_to(value, np.broadcast_shapes(np.shape(value), *(np.shape(arg) for arg in args)))
 
     plain, guarded = compiled(broadcasting), compiled(functools.partial(GUARDS[name], broadcasting))
 
     @functools.wraps(formula)
-    def method(*args: Any, **kwargs: Any) -> Array:
-        d, *args = signature.bind(*args, **kwargs).args  # type: ignore[assignment]
-        return (plain if not d._continuous or is_clear_of_edges(name, d, *args) else guarded)(d, *args)
+    def method(*args: object, **kwargs: object) -> Array:
+        d, *values = signature.bind(*args, **kwargs).args
+        return (plain if not d._continuous or is_clear_of_edges(name, d, *values) else guarded)(d, *values)
 
     method.__doc__ = formula.__doc__ or getattr(getattr(cls.__mro__[1], name, None), "__doc__", None)
     setattr(cls, f"_{name}", broadcasting)
@@ -73,6 +91,9 @@ class Distribution(ParameterTree):
     - override any derived method with a closed form;
     - set `main_parameter`, on which a formula's covariates act (without it they act as proportional hazards);
     - define `hazard_jumps`, and the class method `starting_values`.
+
+    Attributes:
+        main_parameter: The name of the parameter on which a formula's covariates act, or None.
     """
 
     main_parameter: ClassVar[str | None] = None
@@ -83,9 +104,9 @@ class Distribution(ParameterTree):
     _direct_density: ClassVar[bool] = False  # an event's density is cheaper than its hazard and survival
     _smooth_in_log_time: ClassVar[bool] = False  # so a fit may store log t and hand over exp(log t)
     _allows_event_at_zero: ClassVar[bool | None] = None  # None: to be found out by trial
-    _own_effect: ClassVar[str | None] = None  # set if covariates add to every link value, in place of a wrapper
     _can_fall: ClassVar[bool] = False  # some parameters give a negative hazard, which `_falling_times` finds
-    _defined: ClassVar[frozenset[str]] = frozenset()
+    _is_standard_law: ClassVar[bool] = False  # a location and a scale on a law with closed forms, given by `_placed`
+    _defined: ClassVar[frozenset[str]] = frozenset()  # which of the defining methods the class wrote
 
     if TYPE_CHECKING:
         _log_hazard: ClassVar[Formula]
@@ -99,17 +120,21 @@ class Distribution(ParameterTree):
         _mean_residual_life: ClassVar[Formula]
         _restricted_mean: ClassVar[Formula]
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+        def _walk(self) -> Iterator[tuple["Distribution", Parameter]]: ...
+
+    def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         own = dict(vars(cls))
+        generic = []
         if defined := _DEFINING & set(own):
-            for name in _CLOSED_FORMS if cls._defined else ():
-                if name not in own and name.lstrip("_") not in own:
-                    setattr(cls, name, vars(Distribution)[name])
+            if cls._defined:
+                generic = [name for name in _CLOSED_FORMS if name not in own and name.lstrip("_") not in own]
             cls._defined = frozenset(defined)
         if "cumulative_hazard" in own and "log_survival" not in own:
             own["log_survival"] = lambda self, t: -own["cumulative_hazard"](self, t)
-            cls.cumulative_hazard = Distribution.cumulative_hazard  # type: ignore[method-assign]
+            generic.append("cumulative_hazard")
+        for name in generic:
+            setattr(cls, name, vars(Distribution)[name])
         for name in GUARDS.keys() & own.keys():
             _publish(cls, name, own[name])
 
@@ -118,102 +143,236 @@ class Distribution(ParameterTree):
             raise TypeError(f"{type(self).__name__} must define log_hazard(self, t), log_survival(self, t) or both")
         super().__post_init__()
 
-    def log_hazard(self, t: Any) -> Array:
-        """log h(t)."""
+    def log_hazard(self, t: Coerced) -> Array:
+        """The log of the hazard.
+
+        Args:
+            t: The times, which broadcast against the parameters.
+
+        Returns:
+            log h(t) at each time.
+        """
         return jnp.log(-derivative(self._log_survival, t))
 
-    def log_survival(self, t: Any) -> Array:
-        """log P(T > t)."""
+    def log_survival(self, t: Coerced) -> Array:
+        """The log of the survival function.
+
+        Args:
+            t: The times, which broadcast against the parameters.
+
+        Returns:
+            log P(T > t) at each time.
+        """
         return _derived.span_from_hazard(self, jnp.zeros_like(t), t)[0]
 
-    def log_cdf(self, t: Any) -> Array:
-        """log P(T ≤ t)."""
+    def log_cdf(self, t: Coerced) -> Array:
+        """The log of the distribution function.
+
+        Args:
+            t: The times, which broadcast against the parameters.
+
+        Returns:
+            log P(T ≤ t) at each time.
+        """
         return _derived.log_complement(self._log_survival(t))
 
-    def log_prob(self, t: Any) -> Array:
-        """The log-density."""
+    def log_prob(self, t: Coerced) -> Array:
+        """The log of the density, or of the probability for a discrete lifetime.
+
+        Args:
+            t: The times, which broadcast against the parameters.
+
+        Returns:
+            log f(t) at each time.
+        """
         return self._log_hazard(t) + self._log_survival(t)
 
-    def hazard(self, t: ArrayLike) -> Array:
-        """h(t) = f(t)/S(t)."""
+    def hazard(self, t: Numbers) -> Array:
+        """The hazard: the rate of failure among those who have survived so far.
+
+        Args:
+            t: The times, which broadcast against the parameters.
+
+        Returns:
+            h(t) = f(t)/S(t) at each time.
+        """
         return jnp.exp(self.log_hazard(t))
 
-    def cumulative_hazard(self, t: ArrayLike) -> Array:
-        """H(t) = −log S(t)."""
+    def cumulative_hazard(self, t: Coerced) -> Array:
+        """The cumulative hazard.
+
+        Args:
+            t: The times, which broadcast against the parameters.
+
+        Returns:
+            H(t) = −log S(t) at each time.
+        """
         return 0.0 - self.log_survival(t)
 
-    def survival(self, t: ArrayLike) -> Array:
-        """S(t) = P(T > t)."""
+    def survival(self, t: Numbers) -> Array:
+        """The survival function.
+
+        Args:
+            t: The times, which broadcast against the parameters.
+
+        Returns:
+            S(t) = P(T > t) at each time.
+        """
         return jnp.exp(self.log_survival(t))
 
-    def cdf(self, t: ArrayLike) -> Array:
-        """P(T ≤ t)."""
+    def cdf(self, t: Numbers) -> Array:
+        """The distribution function.
+
+        Args:
+            t: The times, which broadcast against the parameters.
+
+        Returns:
+            P(T ≤ t) at each time.
+        """
         return 0.0 - expm1(self.log_survival(t))
 
-    def prob(self, t: ArrayLike) -> Array:
-        """The density."""
+    def prob(self, t: Numbers) -> Array:
+        """The density, or the probability for a discrete lifetime.
+
+        Args:
+            t: The times, which broadcast against the parameters.
+
+        Returns:
+            f(t) at each time.
+        """
         return jnp.exp(self.log_prob(t))
 
-    def quantile(self, p: Any) -> Array:
-        """The time by which a fraction p has failed; inf if so many never do."""
+    def quantile(self, p: Coerced) -> Array:
+        """The time by which a given fraction has failed.
+
+        Args:
+            p: The fractions, from 0 to 1, which broadcast against the parameters.
+
+        Returns:
+            The time for each fraction, or inf if so many never fail.
+        """
         return self._time_at(jnp.log1p(-p))
 
     def median(self) -> Array:
-        """The time by which half have failed."""
+        """The time by which half have failed.
+
+        Returns:
+            The median, in the shape of the parameters. It is inf if half never fail.
+        """
         return self.quantile(0.5)
 
     def mean(self) -> Array:
-        """E[T]; inf where the tail is too heavy or some never fail."""
+        """The mean lifetime.
+
+        Returns:
+            E[T], in the shape of the parameters. It is inf where the tail is too heavy or some never fail.
+        """
         return _derived.mean(self)
 
     def variance(self) -> Array:
-        """Var[T]; inf where the tail is too heavy or some never fail."""
+        """The variance of the lifetime.
+
+        Returns:
+            Var[T], in the shape of the parameters. It is inf where the tail is too heavy or some never fail.
+        """
         return _derived.variance(self)
 
-    def moment(self, r: Any) -> Array:
-        """E[Tʳ]. On the real line, r must be a whole number."""
+    def moment(self, r: Coerced) -> Array:
+        """A moment about zero.
+
+        Args:
+            r: The orders, which broadcast against the parameters. On the real line they must be whole numbers.
+
+        Returns:
+            E[Tʳ] for each order.
+        """
         return _derived.moment(self, r)
 
-    def mean_residual_life(self, t: Any) -> Array:
-        """E[T − t | T > t]."""
+    def mean_residual_life(self, t: Coerced) -> Array:
+        """The mean time left to those who have survived to t.
+
+        Args:
+            t: The times, which broadcast against the parameters.
+
+        Returns:
+            E[T − t | T > t] at each time.
+        """
         return _derived.mean_residual_life(self, t)
 
-    def restricted_mean(self, t: Any) -> Array:
-        """E[min(T, t)]: for a lifetime, the area under the survival curve up to t."""
+    def restricted_mean(self, t: Coerced) -> Array:
+        """The mean up to a horizon: for a lifetime, the area under the survival curve up to t.
+
+        Args:
+            t: The times, which broadcast against the parameters.
+
+        Returns:
+            E[min(T, t)] at each time.
+        """
         return _derived.restricted_mean(self, t)
 
-    def mortality_rate(self, t: ArrayLike, width: ArrayLike = 1.0) -> Array:
-        """P(T ≤ t + width | T > t)."""
+    def mortality_rate(self, t: Numbers, width: Numbers = 1.0) -> Array:
+        """The probability of failing within an interval, for those who have survived to its start.
+
+        Args:
+            t: The start of each interval.
+            width: The length of each interval.
+
+        Returns:
+            P(T ≤ t + width | T > t), with the arguments and the parameters broadcast together.
+        """
         return _mortality_rate(self, t, width)
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
-        """Random times, differentiable in the parameters. As in `jax.random`, `shape` broadcasts against them."""
+        """Draw random times, which are differentiable in the parameters.
+
+        Args:
+            key: A JAX random key.
+            shape: The shape of the draw. As in `jax.random`, it broadcasts against the parameters.
+
+        Returns:
+            The times, with inf for a subject who never fails.
+        """
         shape = np.broadcast_shapes(shape, self._batch_shape())
         return _sample(self, jax.random.exponential(key, shape, common_dtype(self)))
 
-    def hazard_shape(self) -> Any:
-        """'constant', 'increasing', 'decreasing', 'bathtub', 'unimodal' or 'other'; an array for a batch.
+    def hazard_shape(self) -> str | np.ndarray:
+        """Name the shape of the hazard. This is not for use under `jit`.
 
-        Not for use under `jit`.
+        Returns:
+            'constant', 'increasing', 'decreasing', 'bathtub', 'unimodal' or 'other'. A batch of parameters gives an
+            array of these names.
         """
         return _shapes.for_each_member(self, lambda d: d._hazard_shape())
 
-    def mean_residual_life_shape(self) -> Any:
-        """As `hazard_shape`, or 'undefined' where the mean is infinite."""
+    def mean_residual_life_shape(self) -> str | np.ndarray:
+        """Name the shape of the mean residual life. This is not for use under `jit`.
+
+        Returns:
+            One of the names that `hazard_shape` gives, or 'undefined' where the mean is infinite. A batch of parameters
+            gives an array of names.
+        """
         return _shapes.for_each_member(self, _shapes.mean_residual_life_shape)
 
-    def hazard_jumps(self) -> list[Any]:
+    def hazard_jumps(self) -> Sequence[Array | float]:
         """The times at which the hazard jumps, or at which a short burst starts or ends. Integrals are split there.
 
         A family that has any should define this. The times may depend on its parameters.
+
+        Returns:
+            A list of times, which is empty by default.
         """
         return []
 
     @classmethod
-    def starting_values(cls, time: np.ndarray, event: np.ndarray) -> dict[str, Any] | list[dict[str, Any]]:
-        """Natural parameter values from which a fit starts, or a list of such to try. Those left out are searched for.
+    def starting_values(cls, time: np.ndarray, event: np.ndarray) -> StartingValues:
+        """The values from which a fit starts. A family may define this; parameters left out are searched for.
 
-        `time` holds one representative time a row, and `event` whether the row is known to have failed.
+        Args:
+            time: One representative time for each row.
+            event: Whether each row is known to have failed.
+
+        Returns:
+            A dict of natural values by parameter name, or a list of such dicts to try.
         """
         return {}
 
@@ -221,7 +380,17 @@ class Distribution(ParameterTree):
     def _is_built_in(self) -> bool:
         return type(self).__module__.startswith("jaxsurv.")
 
-    def _start_links(self, time: np.ndarray, event: np.ndarray) -> list[dict[str, Any]]:
+    @property
+    def _integrates_hazard(self) -> bool:
+        """Whether the family gave only its hazard, so that survival comes from quadrature."""
+        return self._defined == {"log_hazard"}
+
+    @property
+    def _own_effect(self) -> str | None:
+        """Set if covariates add to every link value, in place of a wrapper."""
+        return None
+
+    def _start_links(self, time: np.ndarray, event: np.ndarray) -> list[_starts.Links]:
         """Candidate link values by parameter name, subtrees included."""
         return _starts.candidates(self, time, event)
 
@@ -258,11 +427,8 @@ class Distribution(ParameterTree):
         """What to do about a fit that ended at these link values without a maximum."""
         return None
 
-    def _ratios(self) -> dict[str, Any]:
-        """Per unit of the main parameter's link: the log ratio of hazards ('ph'), times ('aft') or odds ('po').
-
-        The value for a kind is a number, or a pair of a number and the parameter that multiplies it.
-        """
+    def _ratios(self) -> Ratios:
+        """Per unit of the main parameter's link: the log ratio of hazards ('ph'), times ('aft') or odds ('po')."""
         return {}
 
     def _tails(self, t: Array) -> tuple[Array, Array]:
@@ -272,8 +438,8 @@ class Distribution(ParameterTree):
 
     def _span(self, start: Array, stop: Array) -> tuple[Array, Array]:
         """The log-probabilities of surviving to `stop`, and of not, given survival to `start`, perhaps the origin."""
-        from_hazard = self._defined == {"log_hazard"}
-        return (_derived.span_from_hazard if from_hazard else _derived.span_from_tails)(self, start, stop)
+        span = _derived.span_from_hazard if self._integrates_hazard else _derived.span_from_tails
+        return span(self, start, stop)
 
     def _time_at(self, log_survival: Array) -> Array:
         return _derived.time_at(self, log_survival)
@@ -288,7 +454,7 @@ for _name in GUARDS:
 
 @compiled
 def _sample(d: Distribution, cumulative_hazard: Array) -> Array:
-    return d._time_at(-jnp.maximum(cumulative_hazard, jnp.finfo(cumulative_hazard.dtype).eps / 2))
+    return d._time_at(-jnp.maximum(cumulative_hazard, finfo(cumulative_hazard.dtype).eps / 2))
 
 
 @compiled

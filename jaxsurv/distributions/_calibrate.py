@@ -1,25 +1,24 @@
 """Solves one parameter for a survival target."""
 
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxsurv.numerics._autodiff import along_first_axis
 from jaxsurv.numerics._elementary import is_double
 from jaxsurv.numerics._roots import increasing_root
 
 from ._base import Distribution
-from ._pytree import as_real, common_dtype
+from ._pytree import Numbers, as_real, common_dtype
 
 D = TypeVar("D", bound=Distribution)
 
 
-def _replaced(d: D, name: str, value: Any) -> D:
+def _replaced(d: D, name: str, value: Array) -> D:
     return d._mapped(lambda owner, parameter: value if parameter.name == name else getattr(owner, parameter.name))
 
 
@@ -47,16 +46,27 @@ def _solve(d: Distribution, name: str, t: Array, survival: Array) -> Array:
     return jnp.where(solved, parameter.link.invert(root), jnp.nan)
 
 
-def calibrate(distribution: D, parameter: str, *, t: ArrayLike, survival: ArrayLike) -> D:
-    """A copy of `distribution` with one parameter changed so that S(t) equals `survival`.
+def calibrate(distribution: D, parameter: str, *, t: Numbers, survival: Numbers) -> D:
+    """Solve for one parameter, so that survival at a given time meets a target.
 
-    Of several solutions, it takes the nearest to the present value. With none it raises ValueError;
-    under `jit` the parameter is NaN instead.
+    Of several solutions, it takes the nearest to the present value.
+
+    Args:
+        distribution: The distribution, whose other parameters are kept.
+        parameter: The name of a scalar parameter.
+        t: The time at which the target applies.
+        survival: The value that S(t) must have.
+
+    Returns:
+        A copy of `distribution` with that parameter changed.
+
+    Raises:
+        ValueError: There is no such parameter, or no solution. Under `jit`, no solution gives a NaN parameter instead.
     """
     names = [p.name for _, p in distribution._walk() if not p.is_vector]
     if names.count(parameter) != 1:
         raise ValueError(f"cannot solve for {parameter!r}; the scalar parameters are {names}")
     value = _solve(distribution, parameter, as_real(t), as_real(survival))
     if not isinstance(value, jax.core.Tracer) and np.any(np.isnan(value)):
-        raise ValueError(f"no value of {parameter} gives {distribution} a survival of {survival} at time {t}")
+        raise ValueError(f"no value of {parameter} gives {distribution} a survival of {survival!s} at time {t!s}")
     return _replaced(distribution, parameter, value)

@@ -1,30 +1,33 @@
 """What follows from a log-hazard or a log-survival alone, by quadrature and root finding."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Sequence
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsurv.numerics._autodiff import along_first_axis
-from jaxsurv.numerics._elementary import is_double, log1mexp, log_cumulative_hazard_from_tails
-from jaxsurv.numerics._quadrature import integral_between, integral_to_infinity
+from jaxsurv.numerics._elementary import finfo, is_double, log1mexp, log_cumulative_hazard_from_tails
+from jaxsurv.numerics._quadrature import LogIntegrand, integral_between, integral_to_infinity
 from jaxsurv.numerics._roots import increasing_root
 
-LogIntegrand = Callable[[Array], Array]
+if TYPE_CHECKING:
+    from ._base import Distribution
 
 
-def _pieces(start: Array, stop: Array, jumps: list[Any]) -> tuple[Array, Array]:
+def _pieces(start: Array, stop: Array, jumps: Sequence[Array | float]) -> tuple[Array, Array]:
     """Each stops just short of a jump, so that its ends, and the derivatives in them, see its own side."""
     inner = jnp.sort(jnp.stack([jnp.clip(jump, start, stop) for jump in jumps]), axis=0)
     a, b = jnp.concatenate([start[None], inner]), jnp.concatenate([inner, stop[None]])
-    margin = jnp.minimum(16 * jnp.finfo(b.dtype).eps * jnp.stack([a, b]), (b - a) / 2)
+    margin = jnp.minimum(16 * finfo(b.dtype).eps * jnp.stack([a, b]), (b - a) / 2)
     return a + lax.stop_gradient(margin[0]), b - lax.stop_gradient(margin[1])
 
 
-def _integral(d: Any, log_f: LogIntegrand, start: Array, stop: Array) -> Array:
+def _integral(d: Distribution, log_f: LogIntegrand, start: Array, stop: Array) -> Array:
     """∫ exp(log_f) from start ≥ 0 to stop, piece by piece where the hazard jumps."""
     start, stop = jnp.broadcast_arrays(d._spread(start), stop)
     a, b = _pieces(start, stop, jumps) if len(jumps := d.hazard_jumps()) else (start[None], stop[None])
@@ -42,17 +45,18 @@ def _typical_gap(log_fraction: LogIntegrand, like: Array) -> Array:
     return jnp.where(gap == jnp.inf, 1.0, gap)
 
 
-def _integral_after(d: Any, log_f: LogIntegrand, start: Array) -> Array:
+def _integral_after(d: Distribution, log_f: LogIntegrand, start: Array) -> Array:
     """∫ exp(log_f) from start to ∞, for an integrand that fades with the survival."""
-    start, body = d._spread(start), 0.0
+    start = d._spread(start)
+    body: Array | float = 0.0
     if len(jumps := d.hazard_jumps()):
         last = reduce(jnp.maximum, jumps, start)
-        start, body = last, _integral(d, log_f, start, last)  # type: ignore[assignment]
+        start, body = last, _integral(d, log_f, start, last)
     gap = _typical_gap(lambda s: d._span(start, start + s)[0], start)
     return body + integral_to_infinity(lambda s: log_f(start + s), gap)
 
 
-def _integral_before(d: Any, log_f: LogIntegrand, stop: Array) -> Array:
+def _integral_before(d: Distribution, log_f: LogIntegrand, stop: Array) -> Array:
     """∫ exp(log_f) from the origin to stop, for an integrand that fades with the CDF."""
     stop = d._spread(stop)
     if d._origin == 0:
@@ -61,7 +65,7 @@ def _integral_before(d: Any, log_f: LogIntegrand, stop: Array) -> Array:
     return integral_to_infinity(lambda s: log_f(stop - s), gap)
 
 
-def span_from_hazard(d: Any, start: Array, stop: Array) -> tuple[Array, Array]:
+def span_from_hazard(d: Distribution, start: Array, stop: Array) -> tuple[Array, Array]:
     log_survive = -_integral(d, d._log_hazard, jnp.maximum(start, 0), stop)
     return log_survive, log_complement(log_survive)
 
@@ -72,7 +76,7 @@ def log_complement(log_p: Array) -> Array:
     return jnp.where(certain, -jnp.inf, log1mexp(jnp.where(certain, -1.0, log_p)))
 
 
-def span_from_tails(d: Any, start: Array, stop: Array) -> tuple[Array, Array]:
+def span_from_tails(d: Distribution, start: Array, stop: Array) -> tuple[Array, Array]:
     start, stop = jnp.broadcast_arrays(d._spread(start), stop)
     from_origin = start <= d._origin
     (s0, s1), (f0, f1) = d._tails(jnp.stack([jnp.where(from_origin, stop, start), stop]))
@@ -83,25 +87,28 @@ def span_from_tails(d: Any, start: Array, stop: Array) -> tuple[Array, Array]:
     return log_survive, jnp.where(early, f1, 0.0) + log_complement(log_kept)
 
 
-def time_at(d: Any, log_survival: Array) -> Array:
+def time_at(d: Distribution, log_survival: Array) -> Array:
     target = d._spread(jnp.log(-log_survival))
     to_time = jnp.exp if d._origin == 0 else jnp.sinh
     reach = 230.0 if is_double(target) else 40.0
-    excess = lambda x: log_cumulative_hazard_from_tails(*d._tails(to_time(x))) - target
+
+    def excess(x: Array) -> Array:
+        return log_cumulative_hazard_from_tails(*d._tails(to_time(x))) - target
+
     x = increasing_root(excess, jnp.zeros_like(target), -reach, reach)
     time = jnp.where(x > reach - 1e-3, jnp.inf, jnp.where(x < 1e-3 - reach, d._origin, to_time(x)))
     return jnp.where(jnp.isnan(lax.stop_gradient(excess(x))), jnp.nan, time)
 
 
-def mean_residual_life(d: Any, t: Array) -> Array:
+def mean_residual_life(d: Distribution, t: Array) -> Array:
     return _integral_after(d, lambda u: d._span(t, u)[0], t)
 
 
-def _fixed_median(d: Any) -> Array:
+def _fixed_median(d: Distribution) -> Array:
     return lax.stop_gradient(d._quantile(d._full(0.5)))
 
 
-def restricted_mean(d: Any, t: Array) -> Array:
+def restricted_mean(d: Distribution, t: Array) -> Array:
     if d._origin == 0:
         return _integral_before(d, d._log_survival, t)
     # Past the median the shortfall t − E[min(T, t)] would cancel, so the area under S is added from there.
@@ -110,25 +117,28 @@ def restricted_mean(d: Any, t: Array) -> Array:
     return pivot - _integral_before(d, d._log_cdf, pivot) + after
 
 
-def mean(d: Any) -> Array:
+def mean(d: Distribution) -> Array:
     if d._origin == 0:
         return _integral_after(d, d._log_survival, d._full(0.0))
     median = _fixed_median(d)
     return median + _integral_after(d, d._log_survival, median) - _integral_before(d, d._log_cdf, median)
 
 
-def variance(d: Any) -> Array:
+def variance(d: Distribution) -> Array:
     centre = d._spread(d._mean())
     infinite = centre == jnp.inf
     # The mean minimises the second moment about a point, so it may be held still for first derivatives only.
     pivot = lax.stop_gradient(jnp.where(infinite, 1.0, centre))
-    distance = lambda u: jnp.log(2 * jnp.abs(u - pivot))
+
+    def distance(u: Array) -> Array:
+        return jnp.log(2 * jnp.abs(u - pivot))
+
     above = _integral_after(d, lambda u: distance(u) + d._log_survival(u), pivot)
     below = _integral_before(d, lambda u: distance(u) + d._log_cdf(u), pivot)
     return jnp.where(infinite, jnp.inf, above + below - (jnp.where(infinite, pivot, centre) - pivot) ** 2)
 
 
-def moment(d: Any, r: Array) -> Array:
+def moment(d: Distribution, r: Array) -> Array:
     r = d._spread(r)
     power = jnp.where(r == 0, 1.0, r)
     if d._origin == 0:
@@ -138,7 +148,10 @@ def moment(d: Any, r: Array) -> Array:
             return jnp.log(jnp.abs(power)) + (power - 1) * jnp.log(u) + jnp.where(power > 0, log_survival, log_cdf)
 
         return jnp.where(r == 0, 1.0, _integral_after(d, log_f, jnp.zeros_like(r)))
-    weight = lambda u: jnp.log(power) + (power - 1) * jnp.log(jnp.abs(u))
+
+    def weight(u: Array) -> Array:
+        return jnp.log(power) + (power - 1) * jnp.log(jnp.abs(u))
+
     positive = _integral_after(d, lambda u: weight(u) + d._log_survival(u), jnp.zeros_like(r))
     negative = _integral_before(d, lambda u: weight(u) + d._log_cdf(u), jnp.zeros_like(r))
     whole = (r > 0) & (r == jnp.round(r))

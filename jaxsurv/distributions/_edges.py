@@ -4,29 +4,35 @@ Each guard takes the formula, the distribution and the arguments. A formula neve
 or derivative would be NaN, because a NaN in an untaken branch still reaches a reverse-mode gradient.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsurv._types import EitherArray
 from jaxsurv.numerics._autodiff import along_first_axis, only_if
 from jaxsurv.numerics._elementary import is_double, log1mexp
+
+if TYPE_CHECKING:
+    from ._base import Distribution
 
 Formula = Callable[..., Array]
 
 
-def _far_times(t: Any) -> np.ndarray:
+def _far_times(t: EitherArray) -> np.ndarray:
     return np.array([1e100, 1e70, 1e40] if is_double(t) else [1e15, 1e12, 1e9])
 
 
-def almost_zero(t: Any) -> float:
+def almost_zero(t: EitherArray) -> float:
     """A time that stands for 0 in any formula with a finite limit there."""
     return float(1 / _far_times(t)[0])
 
 
-def _with_limits(formula: Formula, d: Any, t: Array, at_origin: bool) -> Array:
+def _with_limits(formula: Formula, d: Distribution, t: Array, at_origin: bool) -> Array:
     """The formula, with its limit at ∞ and perhaps at the origin: infinite if three probes don't settle."""
     far = along_first_axis(_far_times(t), t)
     probes = jnp.where(t == jnp.inf, far, 1 / far if d._origin == 0 else -far)
@@ -43,22 +49,22 @@ def _with_limits(formula: Formula, d: Any, t: Array, at_origin: bool) -> Array:
     return jnp.where(limit == 0, formula(d, safe), limit)
 
 
-def _log_hazard(formula: Formula, d: Any, t: Array) -> Array:
+def _log_hazard(formula: Formula, d: Distribution, t: Array) -> Array:
     return jnp.where(t < d._origin, -jnp.inf, _with_limits(formula, d, t, True))
 
 
-def _log_survival(formula: Formula, d: Any, t: Array) -> Array:
+def _log_survival(formula: Formula, d: Distribution, t: Array) -> Array:
     if d._always_fails:
         return _inside(formula, d, t, 0.0, -jnp.inf)
     return jnp.where(t <= d._origin, 0.0, _with_limits(formula, d, t, False))
 
 
-def _inside(formula: Formula, d: Any, t: Array, before: Any, at_infinity: Any) -> Array:
+def _inside(formula: Formula, d: Distribution, t: Array, before: Array | float, at_infinity: Array | float) -> Array:
     early, late = t <= d._origin, t == jnp.inf
     return jnp.where(early, before, jnp.where(late, at_infinity, formula(d, jnp.where(early | late, 1.0, t))))
 
 
-def _log_cdf(formula: Formula, d: Any, t: Array) -> Array:
+def _log_cdf(formula: Formula, d: Distribution, t: Array) -> Array:
     if d._always_fails:
         return _inside(formula, d, t, -jnp.inf, 0.0)
     late = t == jnp.inf
@@ -66,33 +72,33 @@ def _log_cdf(formula: Formula, d: Any, t: Array) -> Array:
     return _inside(formula, d, t, -jnp.inf, ever)
 
 
-def _log_prob(formula: Formula, d: Any, t: Array) -> Array:
+def _log_prob(formula: Formula, d: Distribution, t: Array) -> Array:
     late = t == jnp.inf
     return jnp.where(late, -jnp.inf, _log_hazard(formula, d, jnp.where(late, 1.0, t)))
 
 
-def _quantile(formula: Formula, d: Any, p: Array) -> Array:
+def _quantile(formula: Formula, d: Distribution, p: Array) -> Array:
     inside = (p > 0) & (p < 1)
     ends = jnp.where(p == 0, d._origin, jnp.where(p == 1, jnp.inf, jnp.nan))
     return jnp.where(inside, formula(d, jnp.where(inside, p, 0.5)), ends)
 
 
-def _mean_residual_life(formula: Formula, d: Any, t: Array) -> Array:
+def _mean_residual_life(formula: Formula, d: Distribution, t: Array) -> Array:
     late = t == jnp.inf
     mean = only_if((t <= d._origin) | late, d.mean, t)
     limit = only_if(late, lambda: jnp.exp(-d.log_hazard(jnp.where(late, t, 1.0))), t)
     return _inside(formula, d, t, mean - t, jnp.where(mean == jnp.inf, jnp.inf, limit))
 
 
-def _restricted_mean(formula: Formula, d: Any, t: Array) -> Array:
+def _restricted_mean(formula: Formula, d: Distribution, t: Array) -> Array:
     return _inside(formula, d, t, t, only_if(t == jnp.inf, d.mean, t))
 
 
-def _unguarded(formula: Formula, d: Any, *args: Array) -> Array:
+def _unguarded(formula: Formula, d: Distribution, *args: Array) -> Array:
     return formula(d, *args)
 
 
-def is_clear_of_edges(name: str, d: Any, *args: Any) -> bool:
+def is_clear_of_edges(name: str, d: Distribution, *args: object) -> bool:
     """Whether the arguments are known not to need the guard, which can take longer to compile than the formula."""
     if GUARDS[name] is _unguarded or not isinstance(args[0], int | float | np.ndarray | np.generic):
         return False

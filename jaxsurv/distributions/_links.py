@@ -1,14 +1,17 @@
 """Links: the unconstrained scales on which parameters are fitted, and the annotations that choose them."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, TypeAlias
+from types import ModuleType
+from typing import Annotated, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv._types import Coerced, EitherArray
 
-def _namespace(x: Any) -> Any:
+
+def _namespace(x: object) -> ModuleType:
     return jnp if isinstance(x, jax.Array) else np
 
 
@@ -17,7 +20,7 @@ class Link:
     name: str
     has_units: bool = False  # if not, a change of 1 on this scale is large whatever the data's units
 
-    def apply(self, value: Any) -> Any:
+    def apply(self, value: EitherArray) -> EitherArray:
         xp = _namespace(value)
         with np.errstate(divide="ignore"):
             if self.name == "log":
@@ -26,7 +29,7 @@ class Link:
                 return xp.log(value) - xp.log1p(-value)
             return xp.log(-xp.log1p(-value)) if self.name == "cloglog" else value
 
-    def invert(self, linked: Any) -> Any:
+    def invert(self, linked: EitherArray) -> EitherArray:
         xp = _namespace(linked)
         with np.errstate(over="ignore"):
             if self.name == "log":
@@ -44,7 +47,7 @@ LOG, LOGIT, CLOGLOG = Link("log"), Link("logit"), Link("cloglog")
 IDENTITY, UNITLESS = Link("identity", has_units=True), Link("identity")
 VECTOR = "one value for each position of the last axis"
 
-Positive: TypeAlias = Annotated[Any, LOG]
-Real: TypeAlias = Annotated[Any, IDENTITY]
-Probability: TypeAlias = Annotated[Any, LOGIT]
-Unitless: TypeAlias = Annotated[Any, UNITLESS]
+Positive: TypeAlias = Annotated[Coerced, LOG]
+Real: TypeAlias = Annotated[Coerced, IDENTITY]
+Probability: TypeAlias = Annotated[Coerced, LOGIT]
+Unitless: TypeAlias = Annotated[Coerced, UNITLESS]

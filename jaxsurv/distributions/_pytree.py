@@ -2,14 +2,20 @@
 
 import dataclasses
 import sys
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self, dataclass_transform
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, Self, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
+
+from jaxsurv._types import EitherArray, PyTree
 
 from ._links import VECTOR, Link
+
+# What users may pass as numbers: a scalar, a list, a NumPy or JAX array, or a pandas Series.
+Numbers: TypeAlias = jax.Array | npt.ArrayLike
 
 
 class Parameter(NamedTuple):
@@ -18,7 +24,7 @@ class Parameter(NamedTuple):
     is_vector: bool
 
 
-def as_real(x: Any) -> Any:
+def as_real(x: Numbers) -> EitherArray:
     """Numbers as floats, left on the host so that they take the precision of the later computation."""
     if isinstance(x, jax.Array | float):
         return x
@@ -32,17 +38,17 @@ def as_real(x: Any) -> Any:
     return array if array.dtype.kind == "f" else array.astype(float)
 
 
-def common_dtype(*trees: Any) -> Any:
+def common_dtype(*trees: PyTree) -> np.dtype:
     return jnp.result_type(float, *jax.tree.leaves(trees))
 
 
-def as_hashable(value: Any) -> Any:
+def as_hashable(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()
     return tuple(as_hashable(item) for item in value) if isinstance(value, list | tuple | range) else value
 
 
-def _resolved(cls: type, annotation: Any) -> Any:
+def _resolved(cls: type, annotation: object) -> object:
     if not isinstance(annotation, str):
         return annotation
     from . import _links
@@ -65,14 +71,15 @@ class ParameterTree:
     _children = ()  # type: tuple[str, ...]
     _static = ()  # type: tuple[str, ...]
     # Link values, where the tree was built from them: exact, and valid even if the natural value overflows.
-    _links = None  # type: dict[str, Any] | None
+    _links = None  # type: dict[str, EitherArray] | None
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         doc = cls.__doc__
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         cls.__doc__ = doc or cls.__doc__
-        kinds = {field.name: _resolved(cls, field.type) for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
+        assert dataclasses.is_dataclass(cls)
+        kinds = {field.name: _resolved(cls, field.type) for field in dataclasses.fields(cls)}
         kinds.pop("main_parameter", None)
         notes = {name: getattr(kind, "__metadata__", ()) for name, kind in kinds.items()}
         cls._parameters = tuple(
@@ -87,11 +94,11 @@ class ParameterTree:
         dynamic = [name for name in kinds if name in leaves or name in cls._children]
         cls._static = tuple(name for name in kinds if name not in dynamic)
 
-        def flatten(tree: ParameterTree) -> tuple[list[Any], Any]:
+        def flatten(tree: ParameterTree) -> tuple[list[tuple[object, PyTree]], tuple[object, ...]]:
             keyed = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in dynamic]
             return keyed, tuple(getattr(tree, name) for name in cls._static)
 
-        def unflatten(static: Any, values: Any) -> ParameterTree:
+        def unflatten(static: tuple[object, ...], values: Iterable[PyTree]) -> ParameterTree:
             return cls._unchecked(**dict(zip((*dynamic, *cls._static), (*values, *static), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
@@ -118,7 +125,7 @@ class ParameterTree:
         return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
 
     @classmethod
-    def _unchecked(cls, **fields: Any) -> Self:
+    def _unchecked(cls, **fields: object) -> Self:
         tree = object.__new__(cls)
         tree.__dict__.update(fields)
         return tree
@@ -130,7 +137,7 @@ class ParameterTree:
         """What one element of a vector parameter is called among the coefficients."""
         return f"{parameter.name}[{position}]"
 
-    def _linked(self, name: str) -> Any:
+    def _linked(self, name: str) -> EitherArray:
         """A parameter on its link scale."""
         if self._links and name in self._links:
             return self._links[name]
@@ -144,13 +151,13 @@ class ParameterTree:
         for parameter in self._parameters:
             yield self, parameter._replace(link=self._link_of(parameter))
 
-    def _mapped(self, natural: Callable[["ParameterTree", Parameter], Any]) -> Self:
+    def _mapped(self, natural: Callable[["ParameterTree", Parameter], object]) -> Self:
         """A copy with new parameter values, asked for in the order of `_walk`."""
         fields = {name: getattr(self, name)._mapped(natural) for name in self._children}
         fields |= {p.name: natural(self, p._replace(link=self._link_of(p))) for p in self._parameters}
         return self._unchecked(**fields, **{name: getattr(self, name) for name in self._static})
 
-    def _from_links(self, linked: Iterator[Any]) -> Self:
+    def _from_links(self, linked: Iterator[EitherArray]) -> Self:
         """A copy with the given link values, in the order of `_walk`."""
         children = {name: getattr(self, name)._from_links(linked) for name in self._children}
         links = {parameter.name: next(linked) for parameter in self._parameters}
@@ -161,7 +168,7 @@ class ParameterTree:
         shapes = (np.shape(getattr(owner, p.name))[: -1 if p.is_vector else None] for owner, p in self._walk())
         return np.broadcast_shapes(*shapes)
 
-    def _spread(self, x: Any) -> jax.Array:
+    def _spread(self, x: jax.Array | float) -> jax.Array:
         """`x` broadcast against the parameters."""
         return jnp.broadcast_to(x, np.broadcast_shapes(np.shape(x), self._batch_shape()))
 

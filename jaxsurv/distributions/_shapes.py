@@ -1,11 +1,17 @@
 """Names the shape of a hazard or a mean residual life. Runs on the host, on concrete parameters."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from ._pytree import ParameterTree
+from ._pytree import Parameter, ParameterTree
+
+if TYPE_CHECKING:
+    from ._base import Distribution
 
 _NAMES = {(): "constant", (1,): "increasing", (-1,): "decreasing", (-1, 1): "bathtub", (1, -1): "unimodal"}
 _CUMULATIVE_HAZARDS = np.exp(np.r_[np.linspace(-60, -8, 100), np.linspace(-7.97, 9, 500)])
@@ -34,15 +40,17 @@ def shape_from_end_slopes(early: float, late: float) -> str:
     return _NAMES[tuple(dict.fromkeys(signs))]
 
 
-def _scan_times(d: Any) -> np.ndarray:
-    inside = lambda times: np.unique(times[np.isfinite(times) & (times > d._origin)])
+def _scan_times(d: Distribution) -> np.ndarray:
+    def inside(times: np.ndarray) -> np.ndarray:
+        return np.unique(times[np.isfinite(times) & (times > d._origin)])
+
     times, jumps = inside(np.asarray(_times_at(d, -_CUMULATIVE_HAZARDS))), np.asarray(d.hazard_jumps(), float)
     if d._continuous and len(times) > 1:
         times = times[_is_accurate(d, times)]
     return inside(np.r_[times, jumps * (1 - 1e-9), jumps * (1 + 1e-9)])
 
 
-def _is_accurate(d: Any, times: np.ndarray) -> np.ndarray:
+def _is_accurate(d: Distribution, times: np.ndarray) -> np.ndarray:
     """Far in a tail a user's formula may be mostly round-off, which shows in a fourth difference."""
     step = 3e-3 * np.minimum(np.gradient(times), times - d._origin)
     values = np.asarray(d.log_hazard(times + step * np.arange(-2, 3)[:, None]))
@@ -55,15 +63,15 @@ def _is_accurate(d: Any, times: np.ndarray) -> np.ndarray:
 
 
 @jax.jit
-def _times_at(d: Any, log_survival: jax.Array) -> jax.Array:
+def _times_at(d: Distribution, log_survival: jax.Array) -> jax.Array:
     return d._time_at(log_survival)
 
 
-def scanned_hazard_shape(d: Any) -> str:
+def scanned_hazard_shape(d: Distribution) -> str:
     return shape_of_curve(np.asarray(d.log_hazard(_scan_times(d))))
 
 
-def mean_residual_life_shape(d: Any) -> str:
+def mean_residual_life_shape(d: Distribution) -> str:
     """By the theorems of Gupta and Akman (1995) where the hazard turns at most once, else by a scan."""
     mean, hazard = float(d.mean()), d._hazard_shape()
     if not np.isfinite(mean):
@@ -75,22 +83,24 @@ def mean_residual_life_shape(d: Any) -> str:
         if hazard == "bathtub":
             return "unimodal" if first_slope > 0 else "decreasing"
         return "bathtub" if first_slope < 0 else "increasing"
-    times = _scan_times(d)
-    times = np.union1d(times[::5], d.hazard_jumps()) if d._continuous else np.asarray(d.times)[:-1]
+    if (periods := d._periods()) and periods.discrete:
+        times = np.asarray(periods.times)[:-1]
+    else:
+        times = np.union1d(_scan_times(d)[::5], np.asarray(d.hazard_jumps(), float))
     return shape_of_curve(np.log(np.asarray(d.mean_residual_life(times))), noise=1e-7)
 
 
-def member_of(d: ParameterTree, index: tuple[int, ...]) -> Any:
+def member_of(d: Distribution, index: tuple[int, ...]) -> Distribution:
     """One distribution of a batch."""
 
-    def value(owner: Any, parameter: Any) -> np.ndarray:
+    def value(owner: ParameterTree, parameter: Parameter) -> np.ndarray:
         values = np.asarray(getattr(owner, parameter.name), float)
         return np.broadcast_to(values, d._batch_shape() + values.shape[-1:] * parameter.is_vector)[index]
 
     return d._mapped(value)
 
 
-def for_each_member(d: ParameterTree, shape_of: Any) -> Any:
+def for_each_member(d: Distribution, shape_of: Callable[[Distribution], str]) -> str | np.ndarray:
     """A string for scalar parameters, an array of strings for a batch."""
     batch = d._batch_shape()
     with jax.enable_x64(True):

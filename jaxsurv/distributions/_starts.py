@@ -1,21 +1,32 @@
 """Starting values, from the data's own time scale, so that no fit depends on the units of time."""
 
+from __future__ import annotations
+
 import itertools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxsurv._types import EitherArray
+
+from ._links import Link
+from ._pytree import Numbers
+
+if TYPE_CHECKING:
+    from ._base import Distribution
+
 _MOST_CANDIDATES = 120
 
-Links = dict[str, Any]
+Links = dict[str, EitherArray]
+StartingValues = Mapping[str, Numbers] | Sequence[Mapping[str, Numbers]]
 
 
 class Simpler(NamedTuple):
     """A nested family, and the way from its estimates to a start."""
 
-    family: Any
+    family: Distribution
     to_start: Callable[[Links], Links]
     slope_sign: float = 1.0
     obstacle: Callable[[Links], str | None] = lambda _: None  # why those estimates leave the larger family no maximum
@@ -48,7 +59,7 @@ def extreme_value_start(values: np.ndarray, event: np.ndarray) -> tuple[float, f
     return top + scale * math.log(np.sum(np.exp((values - top) / scale)) / max(np.sum(event), 0.5)), scale
 
 
-def _by_dimension(link: Any, time: np.ndarray, event: np.ndarray) -> list[float]:
+def _by_dimension(link: Link, time: np.ndarray, event: np.ndarray) -> list[float]:
     """Link values for a parameter that may be a pure number, a time, a rate or the log of either."""
     log_time = -math.log(crude_rate(np.abs(time), event))
     if link.name == "log":
@@ -58,14 +69,14 @@ def _by_dimension(link: Any, time: np.ndarray, event: np.ndarray) -> list[float]
     return [0.0]
 
 
-def candidates(d: Any, time: np.ndarray, event: np.ndarray) -> list[Links]:
+def candidates(d: Distribution, time: np.ndarray, event: np.ndarray) -> list[Links]:
     given = d.starting_values(time, event)
     if not given and (simpler := d._simpler()):
         return [simpler.to_start(links) for links in simpler.family._start_links(time, event)]
     links = {parameter.name: d._link_of(parameter) for parameter in d._parameters}
     children = [getattr(d, name)._start_links(time, event) for name in d._children]
     found = []
-    for values in [given] if isinstance(given, dict) else given:
+    for values in [given] if isinstance(given, Mapping) else given:
         if unknown := set(values) - set(links):
             raise ValueError(f"{type(d).__name__}.starting_values names {sorted(unknown)}, which are not parameters")
         own = [
@@ -76,7 +87,7 @@ def candidates(d: Any, time: np.ndarray, event: np.ndarray) -> list[Links]:
         ]
         choices = [*children, *own]
         if math.prod(map(len, choices)) <= _MOST_CANDIDATES:
-            picked: Any = itertools.product(*choices)
+            picked: Iterable[Sequence[Links]] = itertools.product(*choices)
         else:
             random = np.random.default_rng(0)
             draws = [[options[random.integers(len(options))] for options in choices] for _ in range(_MOST_CANDIDATES)]

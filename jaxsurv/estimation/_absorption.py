@@ -6,8 +6,9 @@ a hazard ratio in its scale. The fit then uses the baseline at the centre, and m
 The move is found from the log-hazard's derivatives, so it serves custom families too.
 """
 
+from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -27,7 +28,7 @@ class Move(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _log_hazard_program(parametrisation: Parametrisation) -> Any:
+def _log_hazard_program(parametrisation: Parametrisation) -> Callable[..., tuple[Array, Array, Array]]:
     def jaxsurv_absorption(intercepts: Array, times: Array) -> tuple[Array, Array, Array]:
         log_hazard = lambda at: parametrisation.build(at, [0.0])._log_hazard(times)
         (value, first), (_, second) = with_partials(partial(with_partials, log_hazard), intercepts)
@@ -36,7 +37,9 @@ def _log_hazard_program(parametrisation: Parametrisation) -> Any:
     return program(jaxsurv_absorption)
 
 
-def _log_hazard(parametrisation: Parametrisation, intercepts: np.ndarray, times: np.ndarray) -> Any:
+def _log_hazard(
+    parametrisation: Parametrisation, intercepts: np.ndarray, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return jax.device_get(_log_hazard_program(parametrisation)(*jax.device_put((intercepts, times))))
 
 

@@ -1,11 +1,13 @@
 """Packs rows into chunks of fixed shape, so that programs are compiled once and blocks stay in cache."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
+from jaxsurv._types import EitherArray
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._edges import almost_zero
 from jaxsurv.likelihood._surv import Surv
@@ -19,16 +21,16 @@ class Blocks(NamedTuple):
     """Arrays of shape (blocks, rows), or (blocks, columns, rows) for designs. Padding repeats a row, with weight 0."""
 
     y: Surv  # without its time, if that is held as a logarithm
-    log_time: Any
-    weight: Any
-    offset: Any
-    background: Any
-    designs: tuple[Any, ...]
+    log_time: EitherArray
+    weight: EitherArray
+    offset: EitherArray
+    background: EitherArray
+    designs: tuple[EitherArray, ...]
 
 
 class Chunk(NamedTuple):
     blocks: Blocks
-    count: Any  # of blocks in use
+    count: EitherArray  # of blocks in use
     rows: np.ndarray | slice  # which of the packed rows it holds, in order
     size: int
 
@@ -68,7 +70,7 @@ def plan(family: Distribution, sample: Rows, size: int, bases: tuple[Basis, ...]
     )
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def _aligned_zeros(shape: tuple[int, ...], dtype: npt.DTypeLike) -> np.ndarray:
     # The CPU back end shares, rather than copies, a buffer that is aligned to 64 bytes.
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
@@ -76,7 +78,7 @@ def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def spread_over_blocks(values: np.ndarray, capacity: int, block: int, padding: Any = None) -> np.ndarray:
+def spread_over_blocks(values: np.ndarray, capacity: int, block: int, padding: float | None = None) -> np.ndarray:
     """One value a row as (capacity, block). The last block in use is filled with the last row, or with `padding`."""
     blocks = _aligned_zeros((capacity, block), values.dtype)
     flat = blocks.reshape(-1)
@@ -113,7 +115,10 @@ def inside_support(y: Surv, weight: np.ndarray) -> tuple[Surv, np.ndarray]:
 
 def to_blocks(rows: Rows, packing: Packing) -> Blocks:
     y, weight = inside_support(rows.y, rows.weights) if packing.from_zero else (rows.y, rows.weights)
-    spread = lambda values, padding=None: spread_over_blocks(values, packing.capacity, packing.block, padding)
+
+    def spread(values: np.ndarray, padding: float | None = None) -> np.ndarray:
+        return spread_over_blocks(values, packing.capacity, packing.block, padding)
+
     designs = zip(rows.designs, packing.bases, packing.widths, strict=True)
     return Blocks(
         y=jax.tree.map(spread, y._replace(time=None) if packing.log_time else y),
@@ -134,7 +139,7 @@ def pack(rows: Rows, packing: Packing, placement: Placement) -> list[Chunk]:
     step = math.ceil(blocks / count) * packing.block
 
     def chunk(start: int) -> Chunk:
-        index: Any = slice(start, min(start + step, rows.size))
+        index: np.ndarray | slice = slice(start, min(start + step, rows.size))
         if packing.events_first:
             index = start + np.argsort(~rows.y.event[index], kind="stable")
         part = rows.take(index)

@@ -6,7 +6,6 @@
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -74,10 +73,10 @@ class Coordinates:
         root = np.sqrt(np.where(np.diag(normal) > 0, np.diag(normal), 1))
         return np.linalg.lstsq(normal / np.outer(root, root), weighted @ (z - self.base) / root, rcond=1e-14)[0] / root
 
-    def penalty_at(self, z: np.ndarray) -> Any:
+    def penalty_at(self, z: np.ndarray) -> np.ndarray:
         return np.sum((z @ self.penalty) * z, axis=-1) / 2
 
-    def evaluation(self, z: np.ndarray, sums: np.ndarray, unit: Any) -> Evaluation:
+    def evaluation(self, z: np.ndarray, sums: np.ndarray, unit: np.ndarray | float) -> Evaluation:
         """The penalised objective in x, from bordered Hessians in z, per `unit` of weight."""
         value, gradient, information = sums[..., 0, 0], sums[..., 0, 1:], -sums[..., 1:, 1:]
         with np.errstate(all="ignore"):

@@ -2,33 +2,37 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxsurv._types import EitherArray
+from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions.wrappers._conditional import Conditional
 
 from ._devices import Placement, in_threads, program
 from ._kernel import with_partials
 from ._parametrisation import Parametrisation
 
-Quantity = Callable[[Any, Array], Array]
+Quantity = Callable[[Distribution, Array], Array]
 
 
 def element_program(
     parametrisation: Parametrisation, quantity: Quantity, derivatives: bool, one_by_one: bool = False
-) -> Any:
+) -> Callable[..., Array]:
     """(intercepts, shifts, argument, given) → the value, then any derivatives, as (1 + slots, elements)."""
 
     def value(intercepts: Array, shifts: Array, argument: Array, given: Array | None) -> Array:
         d = parametrisation.build(intercepts, list(shifts))
         return quantity(d if given is None else Conditional._unchecked(baseline=d, given=given, _links={}), argument)
 
-    def jaxsurv_elements(intercepts: Array, *args: Any) -> Array:
+    def jaxsurv_elements(intercepts: Array, *args: EitherArray) -> Array:
         batch = jax.vmap(value, in_axes=(None, 1, 0, 0)) if one_by_one else value
-        function = lambda at: jax.numpy.broadcast_to(batch(at, *args), args[1].shape)
+
+        def function(at: Array) -> Array:
+            return jax.numpy.broadcast_to(batch(at, *args), args[1].shape)
+
         return jax.numpy.vstack(with_partials(function, intercepts)) if derivatives else function(intercepts)[None]
 
     return program(jaxsurv_elements)
@@ -44,13 +48,18 @@ def block_size(parametrisation: Parametrisation, elements: int, integrates: bool
 
 
 def evaluate(
-    compiled: Any, block: int, intercepts: np.ndarray, shifts: np.ndarray, argument: np.ndarray, given: Any
+    compiled: Callable[..., Array],
+    block: int,
+    intercepts: np.ndarray,
+    shifts: np.ndarray,
+    argument: np.ndarray,
+    given: np.ndarray | None,
 ) -> np.ndarray:
     """Run an element program over any number of elements."""
     placement, size = Placement.of(Placement.of().devices[:1]), len(argument)
 
     def run(start: int) -> np.ndarray:
-        index: Any = slice(start, start + block)
+        index: np.ndarray | slice = slice(start, start + block)
         if start + block > size:
             index = np.minimum(np.arange(start, start + block), size - 1)
         args = (intercepts, shifts[:, index], argument[index], None if given is None else given[index])

@@ -6,7 +6,6 @@ products with the design turn them into derivatives in the coefficients.
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +14,10 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxsurv._types import PyTree
 from jaxsurv.distributions.wrappers._conditional import WithBackground
 from jaxsurv.likelihood._rows import row_log_likelihood
-from jaxsurv.numerics._autodiff import once
+from jaxsurv.numerics._autodiff import Tree, once
 
 from ._chunks import Blocks
 from ._devices import AXIS, program, split
@@ -25,6 +25,9 @@ from ._parametrisation import Parametrisation
 
 # Forward mode costs slots² a row but works on any user code. Families with more slots take the gradient in reverse.
 _MOST_FORWARD_SLOTS = 10
+
+# Of a bordered Hessian: the intercepts' corner, an edge for each design, and the lower triangle of their products.
+Pieces = tuple[Array, list[Array], list[list[Array]]]
 
 _dot = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
@@ -36,7 +39,7 @@ def _weighted_gram(weight: Array, left: Array, right: Array | None) -> Array:
 
 @_weighted_gram.def_vmap
 def _weighted_gram_of_batch(
-    size: int, batched: list[Any], weight: Array, left: Array, right: Any
+    size: int, batched: list[bool | None], weight: Array, left: Array, right: Array | None
 ) -> tuple[Array, bool]:
     if batched[1] or batched[2] or size < len(left) / 2:
         axes = [0 if flag else None for flag in batched]
@@ -58,8 +61,12 @@ def _edge_and_gram(rows: Array, weight: Array, x: Array) -> tuple[Array, Array]:
 
 
 @_edge_and_gram.def_vmap
-def _edge_and_gram_of_batch(size: int, batched: list[bool], *args: Array) -> tuple[Any, Any]:
-    apart = lambda rows, weight, x: (_dot(rows, x.T), _weighted_gram(weight, x, None))
+def _edge_and_gram_of_batch(
+    size: int, batched: list[bool], *args: Array
+) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
+    def apart(rows: Array, weight: Array, x: Array) -> tuple[Array, Array]:
+        return (_dot(rows, x.T), _weighted_gram(weight, x, None))
+
     return jax.vmap(apart, in_axes=[0 if flag else None for flag in batched])(*args), (True, True)
 
 
@@ -87,16 +94,18 @@ def _rows(parametrisation: Parametrisation, block: Blocks, intercepts: Array, sh
     return row_log_likelihood(WithBackground._unchecked(baseline=d, background=block.background), y) + constant
 
 
-def with_partials(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
+def with_partials(function: Callable[[Array], Tree], x: Array) -> tuple[Tree, Tree]:
     """The value, and its derivatives in each element of x on a new first axis."""
     return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(jnp.eye(len(x), dtype=x.dtype))
 
 
-def block_sums(parametrisation: Parametrisation, z: Array, block: Blocks) -> Any:
+def block_sums(parametrisation: Parametrisation, z: Array, block: Blocks) -> Pieces:
     """The pieces of the bordered Hessian [[value, scoreᵀ], [score, Hessian]], as a nested list of matrices."""
     intercepts, shifts = _predictors(parametrisation, z, block)
     targets, designs = parametrisation.targets, block.designs[: len(parametrisation.targets)]
-    weighted = lambda values: jnp.where(block.weight > 0, block.weight * values, 0)
+
+    def weighted(values: Array) -> Array:
+        return jnp.where(block.weight > 0, block.weight * values, 0)
 
     if len(intercepts) <= _MOST_FORWARD_SLOTS:
         first_order = partial(with_partials, lambda at: _rows(parametrisation, block, at, shifts))
@@ -105,8 +114,8 @@ def block_sums(parametrisation: Parametrisation, z: Array, block: Blocks) -> Any
         row_scores, row_hessians = [scores[slot] for slot in targets], [hessians[:, slot] for slot in targets]
     else:
         total = lambda at, shifts: weighted(_rows(parametrisation, block, at, shifts)).sum()
-        first_order = lambda at: jax.value_and_grad(total, (0, 1))(at, shifts)  # type: ignore[assignment]
-        (value, (score, row_scores)), (_, (hessian, row_hessians)) = with_partials(first_order, intercepts)
+        in_reverse = lambda at: jax.value_and_grad(total, (0, 1))(at, shifts)
+        (value, (score, row_scores)), (_, (hessian, row_hessians)) = with_partials(in_reverse, intercepts)
 
     corner = jnp.block([[value[None, None], score[None]], [score[:, None], hessian]])
     edges, grams = [], []
@@ -117,39 +126,51 @@ def block_sums(parametrisation: Parametrisation, z: Array, block: Blocks) -> Any
     return corner, edges, grams
 
 
-def assemble(pieces: Any) -> Array:
+def assemble(pieces: Pieces) -> Array:
     corner, edges, grams = pieces
-    gram = lambda a, b: grams[a][b] if b <= a else grams[b][a].T
+
+    def gram(a: int, b: int) -> Array:
+        return grams[a][b] if b <= a else grams[b][a].T
+
     return jnp.block(
         [[corner, *edges], *([edge.T, *(gram(a, b) for b in range(len(edges)))] for a, edge in enumerate(edges))]
     )
 
 
-def _block_at(blocks: Any, index: Array) -> Any:
+def _block_at(blocks: Blocks, index: Array) -> Blocks:
     return jax.tree.map(lambda values: lax.dynamic_index_in_dim(values, index, keepdims=False), blocks)
 
 
 def chunk_sums(parametrisation: Parametrisation, single: bool, z: Array, blocks: Blocks, count: Array) -> Array:
     """The bordered Hessian of the first `count` blocks. With `single`, blocks are computed in float32."""
-    narrow = lambda tree: jax.tree.map(lambda x: x.astype(jnp.float32) if single and x.dtype != bool else x, tree)
+
+    def narrow(tree: Tree) -> Tree:
+        return jax.tree.map(lambda x: x.astype(jnp.float32) if single and x.dtype != bool else x, tree)
+
     sizes = [design.shape[1] for design in blocks.designs[: len(parametrisation.targets)]]
     border = len(parametrisation.slots) + 1
-    zeros = lambda *shape: jnp.zeros(shape, z.dtype)
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros(shape, z.dtype)
+
     grams = [[zeros(size, other) for other in sizes[: a + 1]] for a, size in enumerate(sizes)]
 
-    def add(index: Array, totals: Any) -> Any:
+    def add(index: Array, totals: Pieces) -> Pieces:
         return jax.tree.map(jnp.add, totals, block_sums(parametrisation, *narrow((z, _block_at(blocks, index)))))
 
     return assemble(lax.fori_loop(0, count, add, (zeros(border, border), [zeros(border, s) for s in sizes], grams)))
 
 
 @lru_cache(maxsize=256)
-def sums_program(parametrisation: Parametrisation, single: bool, mesh: Mesh | None) -> Any:
+def sums_program(parametrisation: Parametrisation, single: bool, mesh: Mesh | None) -> Callable[..., Array]:
     def jaxsurv_sums(z: Array, blocks: Blocks, count: Array) -> Array:
         if mesh is None:
             return chunk_sums(parametrisation, single, z, blocks, count)
         specs = (PartitionSpec(), jax.tree.map(lambda x: split(x, -1), blocks), PartitionSpec())
-        shard = lambda *args: lax.psum(chunk_sums(parametrisation, single, *args), AXIS)
+
+        def shard(z: Array, blocks: Blocks, count: Array) -> Array:
+            return lax.psum(chunk_sums(parametrisation, single, z, blocks, count), AXIS)
+
         return jax.shard_map(shard, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)(
             z, blocks, count
         )
@@ -158,15 +179,15 @@ def sums_program(parametrisation: Parametrisation, single: bool, mesh: Mesh | No
 
 
 @lru_cache(maxsize=256)
-def replicate_sums_program(parametrisation: Parametrisation, mesh: Mesh | None) -> Any:
+def replicate_sums_program(parametrisation: Parametrisation, mesh: Mesh | None) -> Callable[..., Array]:
     """`chunk_sums` for a batch of coefficients, each with its own weights or outcomes in `own`."""
 
-    def one(z: Array, own: dict[str, Any], blocks: Blocks, count: Array) -> Array:
+    def one(z: Array, own: dict[str, PyTree], blocks: Blocks, count: Array) -> Array:
         if "weight" in own:
             own = own | {"weight": jnp.where(blocks.weight > 0, own["weight"], 0)}
         return chunk_sums(parametrisation, False, z, blocks._replace(**own), count)
 
-    def jaxsurv_replicate_sums(*args: Any) -> Array:
+    def jaxsurv_replicate_sums(*args: PyTree) -> Array:
         batch = jax.vmap(one, in_axes=(0, 0, None, None))
         if mesh is None:
             return batch(*args)
@@ -177,7 +198,7 @@ def replicate_sums_program(parametrisation: Parametrisation, mesh: Mesh | None) 
 
 
 @lru_cache(maxsize=256)
-def separate_sums_program(parametrisation: Parametrisation) -> Any:
+def separate_sums_program(parametrisation: Parametrisation) -> Callable[..., Array]:
     """The bordered Hessian of each block, at coefficients of its own."""
 
     def jaxsurv_separate_sums(z: Array, blocks: Blocks) -> Array:
@@ -187,7 +208,7 @@ def separate_sums_program(parametrisation: Parametrisation) -> Any:
 
 
 @lru_cache(maxsize=256)
-def scores_program(parametrisation: Parametrisation) -> Any:
+def scores_program(parametrisation: Parametrisation) -> Callable[..., Array]:
     """Each row's unweighted score in the slots, as (blocks, slots, rows)."""
 
     def jaxsurv_scores(z: Array, blocks: Blocks, count: Array) -> Array:

@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from functools import reduce
+from operator import add
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,11 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxsurv._errors import ConvergenceWarning, listed, warn
+from jaxsurv._types import PyTree, Untyped
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._links import IDENTITY, Link
 from jaxsurv.distributions._pytree import as_real, common_dtype
+from jaxsurv.numerics._elementary import finfo
 
 from ._kernel import with_partials
 from ._newton import Evaluation, Settings, Status, covariance, maximise_traced, newton_step
@@ -28,25 +31,28 @@ class Estimate:
     """The result of `mle`: a pytree, so it passes through `jit` and `vmap`.
 
     Attributes:
-        params: the estimates, shaped like `init`, on the natural scale.
-        std_errors: likewise; None if no covariance was asked for.
-        covariance: of the natural parameters, in the order of `jax.flatten_util.ravel_pytree(init)`; or None.
-        log_likelihood: the maximum.
-        converged: whether it is a proper maximum; with an optimiser, whether a further step would gain little.
-        steps: evaluations of the likelihood, or optimiser updates.
+        params: The estimates, shaped like `init`, on the natural scale.
+        std_errors: Their standard errors, in the same shape; None if no covariance was asked for.
+        covariance: That of the natural parameters, in the order of `jax.flatten_util.ravel_pytree(init)`; or None.
+        log_likelihood: The maximum.
+        converged: Whether it is a proper maximum; with an optimiser, whether a further step would gain little.
+        steps: The number of evaluations of the likelihood, or of optimiser updates.
     """
 
-    params: Any
-    std_errors: Any
-    covariance: Any
+    params: PyTree
+    std_errors: PyTree
+    covariance: Array | None
     log_likelihood: Array
     converged: Array
     steps: Array
 
 
-def _links_of(init: Any) -> list[Link]:
+def _links_of(init: PyTree) -> list[Link]:
     """One for each leaf."""
-    is_distribution = lambda node: isinstance(node, Distribution)
+
+    def is_distribution(node: object) -> bool:
+        return isinstance(node, Distribution)
+
     label = lambda node: node._mapped(lambda _, parameter: parameter.link) if is_distribution(node) else IDENTITY
     return jax.tree.leaves(jax.tree.map(label, init, is_leaf=is_distribution))
 
@@ -54,7 +60,7 @@ def _links_of(init: Any) -> list[Link]:
 def _newton(total: Callable[[Array], Array], start: Array, gauge: np.ndarray, steps: int) -> tuple[Array, Array, Array]:
     settings = Settings(1e-10 if start.dtype == jnp.float64 else 1e-3, steps)
 
-    def solve(_: Any, start: Array) -> tuple[Array, Array]:
+    def solve(_: object, start: Array) -> tuple[Array, Array]:
         state = maximise_traced(lambda x: _evaluation(total, x), start, gauge, settings)
         return state.x, jnp.stack([state.status, state.steps]).astype(start.dtype)
 
@@ -91,10 +97,10 @@ def _warn_unless_converged(found: Estimate) -> None:
 
 
 def mle(
-    log_likelihood: Callable[..., Any],
-    init: Any,
-    *args: Any,
-    optimizer: Any = None,
+    log_likelihood: Callable[..., PyTree],
+    init: PyTree,
+    *args: PyTree,
+    optimizer: Untyped = None,
     max_steps: int | None = None,
     batch_size: int | None = None,
     key: Array | None = None,
@@ -107,13 +113,19 @@ def mle(
     repeated calls under `jax.jit`. Under a transformation, failure shows in `converged` and does not warn.
 
     Args:
-        optimizer: an optax optimiser, in place of Newton's method, for models too large for a Hessian.
-            No derivative passes through its result.
-        max_steps: by default 200 Newton steps, or 1,000 updates.
-        batch_size: rows in a minibatch, drawn along the first axis of every array in `args`.
-            Then `log_likelihood` must return one value a row.
-        key: for the order of minibatches.
-        covariance: whether to compute it; by default, unless there is an optimiser.
+        log_likelihood: A function of the parameters and `args`. Whatever arrays it returns are summed.
+        init: The starting values: any pytree of numbers, arrays and distributions.
+        *args: The data, which are passed on to `log_likelihood`.
+        optimizer: An optax optimiser, in place of Newton's method, for models too large for a Hessian. No derivative
+            passes through its result.
+        max_steps: The most steps to take: by default 200 Newton steps, or 1,000 updates.
+        batch_size: The number of rows in a minibatch, drawn along the first axis of every array in `args`. Then
+            `log_likelihood` must return one value a row.
+        key: A JAX random key, for the order of minibatches.
+        covariance: Whether to compute the covariance. By default it is computed unless there is an optimiser.
+
+    Returns:
+        An `Estimate`, with the parameters, their errors and whether the search converged.
     """
     if batch_size is not None and optimizer is None:
         raise ValueError("batch_size needs an optimizer, such as optax.adam(1e-2)")
@@ -125,17 +137,18 @@ def mle(
     flat_args, args_tree = jax.tree.flatten(args)
     moving = [isinstance(leaf, jax.Array | np.ndarray) for leaf in flat_args]
 
-    def natural(linked: list[Array]) -> Any:
+    def natural(linked: list[Array]) -> PyTree:
         return jax.tree.unflatten(tree, [link.invert(value) for link, value in zip(links, linked, strict=True)])
 
-    def objective(linked: list[Array], arrays: list[Any]) -> Array:
+    def objective(linked: list[Array], arrays: list[Array]) -> Array:
         given = iter(arrays)
         flat = [next(given) if m else leaf for m, leaf in zip(moving, flat_args, strict=True)]
         rebuilt = jax.tree.unflatten(args_tree, flat)
-        return sum(jnp.sum(part) for part in jax.tree.leaves(log_likelihood(natural(linked), *rebuilt))).astype(dtype)  # type: ignore[union-attr]
+        parts = jax.tree.leaves(log_likelihood(natural(linked), *rebuilt))
+        return reduce(add, map(jnp.sum, parts)).astype(dtype)
 
     @jax.jit
-    def run(leaves: list[Any], arrays: list[Any]) -> Estimate:
+    def run(leaves: list[Array], arrays: list[Array]) -> Estimate:
         linked = [
             link.apply(jnp.asarray(lax.stop_gradient(leaf), dtype)) for link, leaf in zip(links, leaves, strict=True)
         ]
@@ -152,7 +165,7 @@ def mle(
             return Estimate(natural(unravel(x)), None, None, total(x), converged, steps)
         at_x = _evaluation(total, x)
         if checked:
-            converged &= _newton_gain(total, x, at_x) < 0.125 + 8 * jnp.finfo(dtype).eps * jnp.abs(at_x.value)
+            converged &= _newton_gain(total, x, at_x) < 0.125 + 8 * finfo(dtype).eps * jnp.abs(at_x.value)
         errors = matrix = None
         if wanted:
             matrix = _natural_covariance(lambda x: natural(unravel(x)), x, at_x.information)
@@ -164,6 +177,6 @@ def mle(
     return found
 
 
-def _natural_covariance(natural: Callable[[Array], Any], x: Array, information: Array) -> Array:
+def _natural_covariance(natural: Callable[[Array], PyTree], x: Array, information: Array) -> Array:
     slope = ravel_pytree(jax.jvp(natural, (x,), (jnp.ones_like(x),))[1])[0]
     return covariance(jnp, information) * slope[:, None] * slope

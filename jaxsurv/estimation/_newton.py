@@ -8,11 +8,14 @@ also vanishes when a coefficient runs to infinity, but then log det I keeps fall
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxsurv._types import EitherArray
 
 
 class Status:
@@ -35,40 +38,42 @@ class Settings(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    value: Any
-    gradient: Any
-    information: Any
+    value: EitherArray
+    gradient: EitherArray
+    information: EitherArray
 
 
 class State(NamedTuple):
-    x: Any
-    value: Any
-    information: Any
-    direction: Any  # the full Newton step from x
-    decrement: Any
-    log_det: Any
-    fraction: Any  # of the direction, to try next
-    radius: Any
-    collapses: Any  # successive steps on which log det I fell sharply
-    status: Any
-    steps: Any
+    x: EitherArray
+    value: EitherArray
+    information: EitherArray
+    direction: EitherArray  # the full Newton step from x
+    decrement: EitherArray
+    log_det: EitherArray
+    fraction: EitherArray  # of the direction, to try next
+    radius: EitherArray
+    collapses: EitherArray  # successive steps on which log det I fell sharply
+    status: EitherArray
+    steps: EitherArray
 
     @property
-    def trial(self) -> Any:
+    def trial(self) -> EitherArray:
         return self.x + self.fraction[..., None] * self.direction
 
 
-def _flatness(dtype: Any) -> float:
+def _flatness(dtype: np.dtype) -> float:
     return 1e-13 if dtype == np.float64 else 1e-6
 
 
-def _equilibrated(xp: Any, information: Any) -> tuple[Any, Any]:
+def _equilibrated(xp: ModuleType, information: EitherArray) -> tuple[EitherArray, EitherArray]:
     diagonal = abs(information.diagonal(axis1=-2, axis2=-1))
     root = xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
     return information / root[..., :, None] / root[..., None, :], root
 
 
-def newton_step(xp: Any, gradient: Any, information: Any) -> tuple[Any, Any, Any]:
+def newton_step(
+    xp: ModuleType, gradient: EitherArray, information: EitherArray
+) -> tuple[EitherArray, EitherArray, EitherArray]:
     """An ascent direction, log |det I|, and the least eigenvalue of I scaled to a unit diagonal, or a bound on it."""
     scaled, root = _equilibrated(xp, information)
     gradient, log_scale = gradient / root, 2 * xp.log(root).sum(-1)
@@ -90,7 +95,7 @@ def newton_step(xp: Any, gradient: Any, information: Any) -> tuple[Any, Any, Any
     return direction / root, log_scale + xp.sum(xp.log(curvature), axis=-1), values[..., 0]
 
 
-def covariance(xp: Any, information: Any) -> Any:
+def covariance(xp: ModuleType, information: EitherArray) -> EitherArray:
     """The inverse information: huge where the likelihood is flat, NaN where it curves upward."""
     finite = xp.all(xp.isfinite(information), axis=(-2, -1))[..., None, None]
     identity = xp.eye(information.shape[-1], dtype=information.dtype)
@@ -112,13 +117,13 @@ def unsettled_direction(state: State) -> np.ndarray:
     return flat @ np.random.default_rng(0).uniform(1, 2, flat.shape[1]) / root
 
 
-def _first_state(xp: Any, x: Any) -> State:
+def _first_state(xp: ModuleType, x: EitherArray) -> State:
     zero, count = xp.zeros(x.shape[:-1], x.dtype), xp.zeros(x.shape[:-1], np.int32)
     information = xp.full((*x.shape, x.shape[-1]), np.nan, x.dtype)
     return State(x, zero - np.inf, information, xp.zeros_like(x), zero, zero, zero, zero + 2, count, count, count)
 
 
-def _advance(xp: Any, state: State, found: Evaluation, gauge: Any, settings: Settings) -> State:
+def _advance(xp: ModuleType, state: State, found: Evaluation, gauge: np.ndarray, settings: Settings) -> State:
     """Take in the evaluation of `state.trial`. `gauge` maps a step to changes for which 1 is large."""
     double, first = state.x.dtype == np.float64, state.steps == 0
     finite = xp.isfinite(found.value + found.gradient.sum(-1) + found.information.sum((-2, -1)))
@@ -133,7 +138,7 @@ def _advance(xp: Any, state: State, found: Evaluation, gauge: Any, settings: Set
     )
     decrement = (gradient * direction).sum(-1)
 
-    def size(step: Any) -> Any:
+    def size(step: EitherArray) -> EitherArray:
         return abs(step @ gauge.T).max(-1, initial=0)
 
     taken = state.fraction * size(state.direction)
@@ -181,7 +186,7 @@ def _advance(xp: Any, state: State, found: Evaluation, gauge: Any, settings: Set
 def maximise_each(
     evaluate: Callable[[np.ndarray, np.ndarray], Evaluation], starts: np.ndarray, gauge: np.ndarray, settings: Settings
 ) -> State:
-    """Solve one problem for each row of `starts`. `evaluate(x, members)` is asked only about those still running."""
+    """Maximise an objective from each of `starts`. `evaluate(x, members)` is asked only about those still running."""
     members, state = np.arange(len(starts)), _first_state(np, starts)
     final = State(*map(np.array, state))
     if starts.shape[-1] == 0:
@@ -203,14 +208,14 @@ def maximise_each(
 def maximise(
     evaluate: Callable[[np.ndarray], Evaluation], start: np.ndarray, gauge: np.ndarray, settings: Settings
 ) -> State:
-    """Solve one problem from the host."""
+    """Maximise one objective from the host."""
     as_batch = lambda x, _: Evaluation(*[np.asarray(part)[None] for part in evaluate(x[0])])
     return State(*[field[0] for field in maximise_each(as_batch, start[None], gauge, settings)])
 
 
 def maximise_traced(
-    evaluate: Callable[[jax.Array], Evaluation], start: jax.Array, gauge: Any, settings: Settings
+    evaluate: Callable[[jax.Array], Evaluation], start: jax.Array, gauge: np.ndarray, settings: Settings
 ) -> State:
-    """Solve one problem inside a JAX program."""
+    """Maximise one objective inside a JAX program."""
     step = lambda state: _advance(jnp, state, evaluate(state.trial), gauge, settings)
     return jax.lax.while_loop(lambda state: state.status == Status.RUNNING, step, _first_state(jnp, start))

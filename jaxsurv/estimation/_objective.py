@@ -1,4 +1,4 @@
-"""A regression to be solved: its structure, its coordinates, and how its coefficients are reported."""
+"""A regression to be solved: its parametrisation, its coordinates, and how its coefficients are reported."""
 
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -1,11 +1,16 @@
 """Drives an optax optimiser, for likelihoods with too many parameters for Newton's method."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxsurv._types import Untyped
+from jaxsurv.numerics._elementary import finfo
+
+# The parameters, the optimiser's state, the order of rows, the step, the last loss, and steps without change.
+_Carry = tuple[list[Array], Untyped, Array, Array, Array, Array]
 
 
 def _row_count(arrays: list[Array]) -> int:
@@ -15,20 +20,23 @@ def _row_count(arrays: list[Array]) -> int:
     return counts.pop()
 
 
-def _is_stationary(total: Callable[[Any], Array], params: Any) -> Array:
+def _is_stationary(total: Callable[[list[Array]], Array], params: list[Array]) -> Array:
     """Whether a step up the gradient could gain less than 0.05, or than the rounding of the log-likelihood."""
     (value, gradient), turn = jax.linearize(jax.value_and_grad(total), params)
-    dot = lambda a, b: sum(jnp.vdot(x, y) for x, y in zip(a, b, strict=True))
+
+    def dot(a: list[Array], b: list[Array]) -> Array | int:
+        return sum(jnp.vdot(x, y) for x, y in zip(a, b, strict=True))
+
     slope, curvature = dot(gradient, gradient), -dot(gradient, turn(gradient)[1])
-    allowed = 0.05 + 8 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    allowed = 0.05 + 8 * finfo(value.dtype).eps * jnp.abs(value)
     return jnp.isfinite(value) & (slope * (slope / 2) <= allowed * jnp.abs(curvature))
 
 
 def descend(
-    objective: Callable[[Any, list[Array]], Array],
+    objective: Callable[[list[Array], list[Array]], Array],
     params: list[Array],
     arrays: list[Array],
-    optimizer: Any,
+    optimizer: Untyped,
     max_steps: int,
     batch_size: int | None,
     key: Array | None,
@@ -43,7 +51,7 @@ def descend(
     size = min(batch_size or rows, rows)
     steps_an_epoch, key = rows // size, jax.random.key(0) if key is None else key
 
-    def update(carry: Any) -> Any:
+    def update(carry: _Carry) -> _Carry:
         params, state, order, step, last, quiet = carry
         batch = arrays
         if size < rows:
@@ -60,7 +68,7 @@ def descend(
         params, state = jax.tree.map(
             lambda a, b: jnp.where(usable, a, b).astype(b.dtype), (moved, new_state), (params, state)
         )
-        still = ~(jnp.abs(value - last) > 2 * jnp.finfo(dtype).eps * jnp.abs(value))
+        still = ~(jnp.abs(value - last) > 2 * finfo(dtype).eps * jnp.abs(value))
         return params, state, order, step + 1, value, jnp.where(still, quiet + 1, 0)
 
     order = jnp.arange(rows if size < rows else 0)

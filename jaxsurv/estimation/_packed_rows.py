@@ -1,16 +1,20 @@
-"""Sums over all the rows of a cohort, wherever its chunks are kept."""
+"""Sums over all the rows of a fit, wherever their chunks are kept."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
-from ._chunks import Chunk, Packing, pack
+from jaxsurv._types import EitherArray
+
+from ._chunks import Blocks, Chunk, Packing, pack
 from ._devices import Placement, in_threads
 from ._kernel import scores_program, sums_program
 from ._parametrisation import Parametrisation
 from ._rows import Rows, Source
+
+# A chunk's blocks, and the count of those in use, where programs can read them.
+PlacedChunk = tuple[Blocks, EitherArray]
 
 
 def padded_positions(parametrisation: Parametrisation, packing: Packing) -> tuple[np.ndarray, int]:
@@ -42,7 +46,7 @@ class PackedRows:
     def __init__(self, packing: Packing, placement: Placement, unit: float, chunks: list[Chunk] | Source) -> None:
         self.packing, self.placement, self.unit, self.chunks = packing, placement, unit, chunks
         self._placed = [self._place(chunk) for chunk in chunks] if isinstance(chunks, list) else []
-        self._compiled: set[Any] = set()
+        self._compiled: set[Callable[..., jax.Array]] = set()
         self.on_pass: Callable[[], None] = lambda: None
 
     @classmethod
@@ -51,15 +55,20 @@ class PackedRows:
             packing, placement, 1.0 if rows.weight is None else rows.weight.mean(), pack(rows, packing, placement)
         )
 
-    def _place(self, chunk: Chunk) -> tuple[Any, Any]:
+    def _place(self, chunk: Chunk) -> PlacedChunk:
         return self.placement.put(chunk.blocks, axis=-1), self.placement.put(chunk.count)
 
-    def _run(self, program: Any, z: np.ndarray, placed: Iterable[tuple[Any, Any]]) -> Iterator[np.ndarray]:
+    def _run(
+        self, program: Callable[..., jax.Array], z: np.ndarray, placed: Iterable[PlacedChunk]
+    ) -> Iterator[np.ndarray]:
         if placed is self._placed and len(self._placed) == 1:
             yield self.placement.get(program(self.placement.put(z), *self._placed[0]))
             return
         on_device, placed = self.placement.put(z), iter(placed)
-        launch = lambda chunk: program(on_device, *chunk)
+
+        def launch(chunk: PlacedChunk) -> jax.Array:
+            return program(on_device, *chunk)
+
         if program not in self._compiled and (first := next(placed, None)):
             # Alone, or every thread would compile it.
             yield self.placement.get(launch(first))
@@ -69,7 +78,7 @@ class PackedRows:
         else:
             yield from in_threads(lambda chunk: self.placement.get(launch(chunk)), placed, self.placement.threads)
 
-    def _streamed(self, source: Source) -> Iterator[tuple[Any, Any]]:
+    def _streamed(self, source: Source) -> Iterator[PlacedChunk]:
         for rows in source.batches():
             yield from map(self._place, pack(rows, self.packing, self.placement))
 
@@ -89,11 +98,16 @@ class PackedRows:
         self.on_pass()
         return total
 
-    def scores(self, parametrisation: Parametrisation, z: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+    def scores(
+        self, parametrisation: Parametrisation, z: np.ndarray
+    ) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
         """For each chunk in memory: which rows it holds, and their unweighted scores in z, as (entries, rows)."""
         assert isinstance(self.chunks, list)
         z = pad(z, *padded_positions(parametrisation, self.packing))
-        by_row = lambda blocks, chunk: np.concatenate(list(blocks[: chunk.count]), axis=-1)[:, : chunk.size]
+
+        def by_row(blocks: np.ndarray, chunk: Chunk) -> np.ndarray:
+            return np.concatenate(list(blocks[: chunk.count]), axis=-1)[:, : chunk.size]
+
         for chunk, blocks in zip(self.chunks, self._run(scores_program(parametrisation), z, self._placed), strict=True):
             slots = by_row(blocks, chunk)
             designs = zip(parametrisation.targets, chunk.blocks.designs, self.packing.bases, strict=True)

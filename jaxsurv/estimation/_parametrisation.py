@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from types import ModuleType
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv._types import EitherArray
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._links import UNITLESS, Link
 from jaxsurv.distributions._starts import Links
@@ -24,12 +26,12 @@ class Slot(NamedTuple):
 
 @dataclass(frozen=True)
 class Parametrisation:
-    """Hashable, so programs are compiled once for each structure.
+    """Hashable, so programs are compiled once for each parametrisation.
 
     With an `effect` the main covariates act on an extra, last slot whose own intercept is not a parameter.
     """
 
-    tree: Any  # of the family, without its effect
+    tree: jax.tree_util.PyTreeDef  # of the family, without its effect
     sizes: tuple[int | None, ...]  # for each parameter: its length if it is a vector
     effect: str | None = None
     targets: tuple[int, ...] = (0,)  # the slot on which each design acts; the formula's comes first
@@ -70,17 +72,17 @@ class Parametrisation:
     @property
     def integrates(self) -> bool:
         """Whether survival comes from quadrature of a hazard."""
-        return any(getattr(owner, "_defined", None) == {"log_hazard"} for owner, _ in self.family._walk())
+        return any(owner._integrates_hazard for owner, _ in self.family._walk())
 
     @property
     def effect_shifts_every_slot(self) -> bool:
         return self.family._effect_shifts_every_link(self.effect)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Tree definitions do not pickle across JAX versions; a placeholder family does.
         return {"tree": self.family, "sizes": self.sizes, "effect": self.effect, "targets": self.targets}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update(state, tree=jax.tree.structure(state["tree"]))
 
     def flatten(self, links: Links) -> np.ndarray:
@@ -91,8 +93,12 @@ class Parametrisation:
         names = [parameter.name for _, parameter in self.family._walk()]
         return dict(zip(names, self._linked(intercepts, {}, np)[0], strict=True))
 
-    def _linked(self, intercepts: Any, moved: dict[int, Any], xp: Any) -> tuple[list[Any], Any]:
-        value = lambda slot: intercepts[slot] + moved[slot] if slot in moved else intercepts[slot]
+    def _linked(
+        self, intercepts: EitherArray, moved: dict[int, EitherArray], xp: ModuleType
+    ) -> tuple[list[EitherArray], EitherArray]:
+        def value(slot: int) -> EitherArray:
+            return intercepts[slot] + moved[slot] if slot in moved else intercepts[slot]
+
         linked, first = [], 0
         for size in self.sizes:
             own = range(first, first + (size or 1))
@@ -105,7 +111,7 @@ class Parametrisation:
             first = own.stop
         return linked, value(first) if self.effect else None
 
-    def build(self, intercepts: Any, shifts: Sequence[Any]) -> Distribution:
+    def build(self, intercepts: EitherArray, shifts: Sequence[EitherArray]) -> Distribution:
         """The distribution with each design's shift added to its slot."""
         xp = jnp if isinstance(intercepts, jax.Array) else np
         linked, effect = self._linked(intercepts, dict(zip(self.targets, shifts, strict=True)), xp)
@@ -115,4 +121,4 @@ class Parametrisation:
         if self.effect is None:
             return family
         wrapper = EFFECTS[self.effect]
-        return wrapper._unchecked(baseline=family, _links={}, **{wrapper.main_parameter: effect})
+        return wrapper._unchecked(baseline=family, _links={}, **{wrapper._parameters[0].name: effect})

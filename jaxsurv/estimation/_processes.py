@@ -1,12 +1,14 @@
 """Exchanges small values among the processes of `jax.distributed`, so that one's failure is everyone's."""
 
 import pickle
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import jax
 import numpy as np
 
 from jaxsurv._errors import DataError
+
+T = TypeVar("T")
 
 
 def _all_gather(payload: bytes) -> list[bytes]:
@@ -30,7 +32,7 @@ class Team:
         self.count: int = jax.process_count() if together else 1
         self._broken = False
 
-    def gather(self, value: Any, error: BaseException | None = None) -> list[Any]:
+    def gather(self, value: T, error: BaseException | None = None) -> list[T]:
         if self.count == 1:
             return [value]
         report = None if error is None else (isinstance(error, DataError), str(error) or type(error).__name__)

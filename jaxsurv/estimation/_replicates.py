@@ -1,13 +1,14 @@
-"""Refits one problem many times: replicates share the design, and differ in their weights or outcomes."""
+"""Refits one objective many times: replicates share the design, and differ in their weights or outcomes."""
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
-from ._chunks import Chunk
+from jaxsurv._types import PyTree
+
+from ._chunks import Blocks, Chunk
 from ._devices import Placement, in_threads
 from ._kernel import replicate_sums_program
 from ._newton import Evaluation, Settings, State, maximise_each
@@ -18,7 +19,7 @@ SETTINGS = Settings(tolerance=1e-7, max_steps=80, errors=False)
 _BATCH_BYTES = 2**28
 
 
-def _trimmed(chunk: Chunk, capacity: int) -> Any:
+def _trimmed(chunk: Chunk, capacity: int) -> Blocks:
     return jax.tree.map(lambda blocks: blocks[:capacity], chunk.blocks)
 
 
@@ -43,13 +44,13 @@ class Refitter:
         each = 8 * (arrays * rows + 6 * self.objective.coordinates.size**2)
         return int(np.clip(_BATCH_BYTES // each // self.lanes, 1, 1024 // self.lanes + 1)) * self.lanes
 
-    def _blocks(self, values: np.ndarray, chunk: Chunk, padding: Any) -> np.ndarray:
+    def _blocks(self, values: np.ndarray, chunk: Chunk, padding: float | None) -> np.ndarray:
         blocks = np.empty((len(values), self.capacity * self.objective.packing.block), values.dtype)
         blocks[:, : chunk.size] = values[:, chunk.rows]
         blocks[:, chunk.size :] = blocks[:, chunk.size - 1, None] if padding is None else padding
         return blocks.reshape(len(values), self.capacity, -1)
 
-    def _sums(self, z: np.ndarray, members: np.ndarray, own: list[Any]) -> np.ndarray:
+    def _sums(self, z: np.ndarray, members: np.ndarray, own: list[dict[str, PyTree]]) -> np.ndarray:
         positions, length = padded_positions(self.objective.parametrisation, self.objective.packing)
         z, compiled = (
             pad(z, positions, length),
@@ -75,9 +76,9 @@ class Refitter:
         self._compiled = True
         return total
 
-    def refit(self, start: np.ndarray, own: dict[str, Any]) -> State:
+    def refit(self, start: np.ndarray, own: dict[str, PyTree]) -> State:
         coordinates = self.objective.coordinates
-        spread: Callable[..., Any] = lambda name, chunk: jax.tree.map(
+        spread: Callable[[str, Chunk], PyTree] = lambda name, chunk: jax.tree.map(
             lambda values: self._blocks(values, chunk, 0.0 if name == "weight" else None), own[name]
         )
         blocks = [{name: spread(name, chunk) for name in own} for chunk in self.chunks]

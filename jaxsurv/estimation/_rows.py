@@ -1,12 +1,15 @@
 """Validated rows on the host, and what a fit needs from wherever they are kept."""
 
+import operator
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 
 from jaxsurv.likelihood._surv import Surv
+
+T = TypeVar("T")
 
 SMALL_COHORT = 8192
 
@@ -27,7 +30,7 @@ class Rows(NamedTuple):
     def weights(self) -> np.ndarray:
         return np.ones(self.size) if self.weight is None else self.weight
 
-    def take(self, index: Any) -> "Rows":
+    def take(self, index: np.ndarray | slice) -> "Rows":
         return jax.tree.map(lambda values: values[index], self)
 
 
@@ -44,8 +47,13 @@ class Census(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, positions: np.ndarray | None) -> "Census":
         y, failed = rows.y, has_failed(rows.y)
-        total = lambda values: float(values.sum() if rows.weight is None else values @ rows.weight)
-        where = lambda bad: tuple((np.flatnonzero(bad) if positions is None else positions[bad]).tolist())
+
+        def total(values: np.ndarray) -> float:
+            return float(values.sum() if rows.weight is None else values @ rows.weight)
+
+        def where(bad: np.ndarray) -> tuple[int, ...]:
+            return tuple((np.flatnonzero(bad) if positions is None else positions[bad]).tolist())
+
         lived = representative_times(y) if y.entry is None else representative_times(y) - y.entry
         return cls(
             rows.size,
@@ -57,7 +65,7 @@ class Census(NamedTuple):
         )
 
     def plus(self, other: "Census") -> "Census":
-        return Census(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))  # type: ignore[operator]
+        return Census(*map(operator.add, self, other))
 
 
 class Source(Protocol):
@@ -69,7 +77,7 @@ class Source(Protocol):
     def batches(self, clusters: bool = False) -> Iterable[Rows]:
         """This process's rows. They need have their clusters only if those are asked for."""
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: T) -> list[T]:
         """`value` from every process."""
 
 
@@ -129,5 +137,5 @@ class InMemory:
     def batches(self, clusters: bool = False) -> Iterable[Rows]:
         return [self.rows]
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: T) -> list[T]:
         return [value]

@@ -77,7 +77,10 @@ def candidate_starts(objective: Objective, sample: Rows, packed: PackedRows) -> 
 
 def best_start(objective: Objective, starts: list[np.ndarray], sample: Rows, packed: PackedRows) -> np.ndarray:
     """Screen the starts on a few rows, follow the most promising, and keep the highest peak."""
-    fewer = lambda size: PackedRows.of_rows(subsample(sample, size), packed.packing, packed.placement)
+
+    def fewer(size: int) -> PackedRows:
+        return PackedRows.of_rows(subsample(sample, size), packed.packing, packed.placement)
+
     if sample.size > _PURSUIT_ROWS and objective.parametrisation.integrates:
         packed = fewer(_PURSUIT_ROWS)
     if len(starts) > _STARTS_PURSUED:

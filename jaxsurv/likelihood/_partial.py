@@ -1,13 +1,12 @@
 """Cox's partial log-likelihood as a pure JAX function."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.distributions._pytree import as_real, common_dtype
+from jaxsurv.distributions._pytree import Numbers, as_real, common_dtype
 
 from ._surv import Surv
 from ._ties import is_new_time, require_right_censored
@@ -47,7 +46,7 @@ def _log_sums_over_spans(values: Array, first: Array, stop: Array, count: int) -
 
 
 @partial(jax.jit, static_argnums=4)
-def _partial_log_likelihood(eta: Array, y: Surv, strata: Any, weights: Any, efron: bool) -> Array:
+def _partial_log_likelihood(eta: Array, y: Surv, strata: Array | None, weights: Array | None, efron: bool) -> Array:
     n, dtype = len(eta), common_dtype(eta)
     eta, weights = eta.astype(dtype), jnp.ones(n, dtype) if weights is None else weights.astype(dtype)
     times = y.time if y.entry is None else jnp.concatenate([y.time, y.entry])
@@ -68,7 +67,10 @@ def _partial_log_likelihood(eta: Array, y: Surv, strata: Any, weights: Any, efro
     log_total = jnp.where(event, _log_sums_over_spans(log_risk, first, last + 1, len(times))[last], 0)
     share = weights
     if efron:
-        among_tied = lambda values: jax.ops.segment_sum(jnp.where(event, values, 0), last, len(times))[last]
+
+        def among_tied(values: Array) -> Array:
+            return jax.ops.segment_sum(jnp.where(event, values, 0), last, len(times))[last]
+
         tied = jnp.maximum(among_tied(jnp.ones(n, dtype)), 1)
         key = jnp.where(event, last, len(times))
         order = jnp.argsort(key)
@@ -82,11 +84,25 @@ def _partial_log_likelihood(eta: Array, y: Surv, strata: Any, weights: Any, efro
 
 
 def partial_log_likelihood(
-    linear_predictor: Any, y: Surv, ties: str = "efron", strata: Any = None, weights: Any = None
+    linear_predictor: Numbers,
+    y: Surv,
+    ties: str = "efron",
+    strata: Numbers | None = None,
+    weights: Numbers | None = None,
 ) -> Array:
     """Cox's partial log-likelihood, summed over events: negate it for a neural network's loss.
 
-    It works under `jit`, `vmap` and `grad`, in O(n log n). `y` may have delayed entry; `strata` are integer codes.
+    It works under `jit`, `vmap` and `grad`, in O(n log n).
+
+    Args:
+        linear_predictor: The log relative hazard of each row, with shape (rows,) or (rows, 1).
+        y: Right-censored outcomes, which may have delayed entry.
+        ties: The treatment of tied events: 'efron' or 'breslow'.
+        strata: An integer code for each row. Each stratum has its own risk sets.
+        weights: A weight for each row.
+
+    Returns:
+        The partial log-likelihood, as a scalar.
     """
     if isinstance(y.time, jax.core.Tracer):
         if y.upper is not None or y.right_truncation is not None:
@@ -100,5 +116,5 @@ def partial_log_likelihood(
         raise ValueError(
             f"linear_predictor must have one value for each of {len(y):,} rows, not the shape {jnp.shape(eta)}"
         )
-    strata, weights = None if strata is None else jnp.asarray(strata), None if weights is None else as_real(weights)
-    return _partial_log_likelihood(eta.reshape(-1), y, strata, weights, checked_ties(ties) == "efron")
+    codes, weights = None if strata is None else jnp.asarray(strata), None if weights is None else as_real(weights)
+    return _partial_log_likelihood(eta.reshape(-1), y, codes, weights, checked_ties(ties) == "efron")

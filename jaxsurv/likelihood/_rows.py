@@ -1,7 +1,5 @@
 """The log-likelihood of each row, for any distribution and any kind of outcome."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -58,7 +56,7 @@ def row_log_likelihood(d: Distribution, y: Surv) -> Array:
 
 
 @jax.jit
-def _guarded(d: Any, y: Surv) -> Array:
+def _guarded(d: Distribution, y: Surv) -> Array:
     dtype = common_dtype(d, y)
     d, y = jax.tree.map(lambda x: x if x.dtype == bool else jnp.asarray(x, dtype), (d, y))
     missing = sum(jnp.isnan(values) for values in jax.tree.leaves(y)) > 0
@@ -83,6 +81,13 @@ def log_likelihood(distribution: Distribution, y: Surv) -> Array:
 
     An exact or right-censored row gives δ·log h − H, and an interval gives log(S(lower) − S(upper)).
     Delayed entry and right truncation subtract the log-probability of the window in which the row could be seen.
+
+    Args:
+        distribution: The distribution of the event times.
+        y: The outcomes.
+
+    Returns:
+        The log-likelihood of each row, or NaN for a row with a missing value.
     """
     if not isinstance(distribution, Distribution) or not isinstance(y, Surv):
         raise TypeError("log_likelihood takes a distribution, such as js.Weibull(1.5, 10.0), and a js.Surv")

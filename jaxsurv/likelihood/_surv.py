@@ -1,30 +1,39 @@
 """One representation for every kind of censoring and truncation."""
 
-from typing import Any, Self
+from collections.abc import Iterable, Sequence
+from types import EllipsisType
+from typing import Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 
 from jaxsurv._errors import DataError, listed, rows_text
+from jaxsurv._types import EitherArray
+from jaxsurv.distributions._pytree import Numbers
+
+# A list may hold None for a missing value.
+Column: TypeAlias = Numbers | Sequence[float | None]
+_Index: TypeAlias = Numbers | slice | EllipsisType | None
 
 _FIELDS = ("time", "event", "upper", "entry", "right_truncation")
 
 
-def _is_traced(*values: Any) -> bool:
+def _is_traced(*values: object) -> bool:
     return any(
         isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves([v for v in values if not hasattr(v, "iloc")])
     )
 
 
-def _numbers(values: Any, name: str) -> Any:
+def _numbers(values: Column | None, name: str) -> EitherArray:
     """As floats, on the host unless traced. Durations become days, and missing values NaN."""
     if values is None:
         return None
     if _is_traced(values):
-        values = jnp.asarray(values)
-        return values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
-    array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+        traced = jnp.asarray(values)
+        return traced if jnp.issubdtype(traced.dtype, jnp.floating) else traced.astype(float)
+    array = np.ma.filled(values.astype(float), np.nan) if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
     if array.dtype.kind == "m":
         return array / np.timedelta64(1, "D")
     if array.dtype.kind == "O" and not any(isinstance(item, str) for item in array.flat):
@@ -36,14 +45,14 @@ def _numbers(values: Any, name: str) -> Any:
     return array if array.dtype.kind == "f" else array.astype(float)
 
 
-def refuse(bad: Any, problem: str, positions: Any = None) -> None:
+def refuse(bad: npt.ArrayLike, problem: str, positions: np.ndarray | None = None) -> None:
     """Raise DataError if any row is bad. `problem` has a {rows} field; `positions` maps to the caller's rows."""
     if np.any(bad):
         rows = np.flatnonzero(bad)
         raise DataError(problem.replace("{rows}", rows_text(rows if positions is None else positions[rows])))
 
 
-def check_event_codes(event: np.ndarray, name: str, positions: Any = None) -> None:
+def check_event_codes(event: np.ndarray, name: str, positions: np.ndarray | None = None) -> None:
     bad = (event != 0) & (event != 1) & ~np.isnan(event)
     if np.any(bad):
         codes = np.unique(event[~np.isnan(event)])
@@ -62,43 +71,71 @@ class Surv:
     A row with `right_truncation` could be observed only because it failed by then. Durations are read as days.
     NaN marks a missing value. Bad values raise DataError, except under `jit`, where nothing is checked.
 
+    Args:
+        time: The time of each row's event or censoring.
+        event: Whether each row failed, as booleans or as 0 and 1. By default all did.
+        entry: The time at which each row came under observation, if entry was delayed.
+        right_truncation: The time by which each row had to fail in order to be observed.
+
     Attributes:
-        time: the event time, or the last time known to precede the event (−inf if left-censored).
-        event: whether the event happened exactly at `time`.
-        upper: the time by which an interval-censored row had failed, inf for other rows; None if there are none.
-        entry, right_truncation: as given, or None.
+        time: The event time, or the last time known to precede the event (−inf if left-censored).
+        event: Whether the event happened exactly at `time`.
+        upper: The time by which an interval-censored row had failed, and inf for other rows; None if there are none.
+        entry: The entry times, or None.
+        right_truncation: The truncation times, or None.
     """
 
-    time: Any
-    event: Any
-    upper: Any
-    entry: Any
-    right_truncation: Any
+    time: EitherArray
+    event: EitherArray
+    upper: EitherArray
+    entry: EitherArray
+    right_truncation: EitherArray
 
-    def __init__(self, time: Any, event: Any = True, entry: Any = None, right_truncation: Any = None) -> None:
-        time = _numbers(time, "time")
+    def __init__(
+        self, time: Column, event: Column = True, entry: Column | None = None, right_truncation: Column | None = None
+    ) -> None:
+        times = _numbers(time, "time")
+        events: EitherArray = event
         if getattr(event, "dtype", None) != np.bool_ or np.ma.isMaskedArray(event):
-            event = _numbers(event, "event")
-            if not _is_traced(event):
-                check_event_codes(event, "event")
-            xp = jnp if _is_traced(time, event) else np
-            if np.shape(event) == np.shape(time):
-                time = xp.where(xp.isnan(event), np.nan, time)
-            event = event == 1
-        self._assign(time, event if _is_traced(event) else np.asarray(event), None, entry, right_truncation)
+            codes = _numbers(event, "event")
+            if not _is_traced(codes):
+                check_event_codes(codes, "event")
+            xp = jnp if _is_traced(times, codes) else np
+            if np.shape(codes) == np.shape(times):
+                times = xp.where(xp.isnan(codes), np.nan, times)
+            events = codes == 1
+        self._assign(times, events if _is_traced(events) else np.asarray(events), None, entry, right_truncation)
 
     @classmethod
-    def interval(cls, lower: Any, upper: Any, entry: Any = None, right_truncation: Any = None) -> Self:
+    def interval(
+        cls, lower: Column, upper: Column, entry: Column | None = None, right_truncation: Column | None = None
+    ) -> Self:
         """Events known to lie in (lower, upper].
 
         Equal limits are an exact time. An upper limit that is missing or inf is right censoring. A lower limit
         that is missing is left censoring, as 0 is for a lifetime.
+
+        Args:
+            lower: The last time at which each row was known not to have failed.
+            upper: The first time at which each row was known to have failed.
+            entry: The time at which each row came under observation, if entry was delayed.
+            right_truncation: The time by which each row had to fail in order to be observed.
+
+        Returns:
+            The outcomes.
         """
         y = object.__new__(cls)
         y._assign(*interval_fields(_numbers(lower, "lower"), _numbers(upper, "upper")), entry, right_truncation)
         return y
 
-    def _assign(self, time: Any, event: Any, upper: Any, entry: Any, right_truncation: Any) -> None:
+    def _assign(
+        self,
+        time: EitherArray,
+        event: EitherArray,
+        upper: EitherArray,
+        entry: Column | None,
+        right_truncation: Column | None,
+    ) -> None:
         values = (time, event, upper, _numbers(entry, "entry"), _numbers(right_truncation, "right_truncation"))
         shapes = {name: np.shape(value) for name, value in zip(_FIELDS, values, strict=True) if value is not None}
         try:
@@ -113,35 +150,47 @@ class Surv:
         if xp is np:
             check_order(self)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("Surv is immutable")
 
     def __len__(self) -> int:
         return len(self.time)
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(self, rows: _Index | tuple[_Index, ...]) -> Self:
         return jax.tree.map(lambda values: values[rows], self)
 
     def __repr__(self) -> str:
         shown = (f"{name}={getattr(self, name)}" for name in _FIELDS if getattr(self, name) is not None)
         return f"Surv({', '.join(shown)})"
 
-    def _replace(self, **fields: Any) -> Self:
+    def _replace(self, **fields: EitherArray) -> Self:
         return self.tree_unflatten(None, [fields.get(name, getattr(self, name)) for name in _FIELDS])
 
-    def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
-        """JAX's pytree protocol."""
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, EitherArray]], None]:
+        """Take the outcomes apart, for JAX's pytree protocol.
+
+        Returns:
+            Each field with its key, and None, since there is no static data.
+        """
         return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS], None
 
     @classmethod
-    def tree_unflatten(cls, _: None, values: Any) -> Self:
-        """JAX's pytree protocol."""
+    def tree_unflatten(cls, _: None, values: Iterable[EitherArray]) -> Self:
+        """Put outcomes together without checking them, for JAX's pytree protocol.
+
+        Args:
+            _: The static data, which is None.
+            values: The fields, in the order of `tree_flatten_with_keys`.
+
+        Returns:
+            The outcomes.
+        """
         y = object.__new__(cls)
         y.__dict__.update(zip(_FIELDS, values, strict=True))
         return y
 
 
-def interval_fields(lower: Any, upper: Any) -> tuple[Any, Any, Any]:
+def interval_fields(lower: EitherArray, upper: EitherArray) -> tuple[EitherArray, EitherArray, EitherArray]:
     """time, event and upper for the intervals (lower, upper]."""
     xp = jnp if _is_traced(lower, upper) else np
     if np.ndim(lower) and np.ndim(upper) and np.shape(lower) != np.shape(upper):
@@ -151,11 +200,11 @@ def interval_fields(lower: Any, upper: Any) -> tuple[Any, Any, Any]:
     return time, exact, xp.where(exact | xp.isnan(upper), np.inf, upper)
 
 
-def check_order(y: Surv, names: dict[str, str] | None = None, positions: Any = None) -> None:
+def check_order(y: Surv, names: dict[str, str] | None = None, positions: np.ndarray | None = None) -> None:
     """Refuse rows that no distribution could have produced. `names` are the columns behind the fields."""
     time, upper, entry, limit = (repr((names or {}).get(name, name)) for name in _FIELDS if name != "event")
 
-    def check(bad: Any, problem: str) -> None:
+    def check(bad: npt.ArrayLike, problem: str) -> None:
         refuse(bad, problem, positions)
 
     infinite = np.isinf(y.time) if y.upper is None else (y.time == np.inf) | (np.isinf(y.time) & y.event)

@@ -1,15 +1,16 @@
 """When two times are the same, and which outcomes the estimators built on risk sets can take."""
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
 from jaxsurv._errors import DataError
+from jaxsurv._types import EitherArray
 
 from ._surv import Surv
 
 
-def is_new_time(xp: Any, ordered: Any) -> Any:
+def is_new_time(xp: ModuleType, ordered: EitherArray) -> EitherArray:
     """For sorted times, whether each after the first exceeds the one before by more than round-off.
 
     The tolerance is relative, so units do not matter. It is capped by the span of the times, so that

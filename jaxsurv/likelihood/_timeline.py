@@ -1,7 +1,6 @@
 """Who is at risk when. On the host, where sorting is several times faster than in XLA."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -82,7 +81,7 @@ def _counted(flags: np.ndarray) -> np.ndarray:
 class Timeline:
     """Rows sorted by stratum and exit. A point is a stratum's distinct exit time; a row is at risk on (entry, exit]."""
 
-    def __init__(self, y: Surv, strata: np.ndarray | None = None, positions: Any = None) -> None:
+    def __init__(self, y: Surv, strata: np.ndarray | None = None, positions: np.ndarray | None = None) -> None:
         n = len(y)
         order, ordered = _sorted(y.time if y.entry is None else np.concatenate([y.time, y.entry]))
         is_new = is_new_time(np, ordered)

@@ -2,34 +2,42 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy.typing as npt
 from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsurv._types import PyTree
 
-def once(tree: Any) -> Any:
+Tree = TypeVar("Tree")
+
+
+def once(tree: Tree) -> Tree:
     """`tree`, kept in memory. XLA would otherwise repeat the arithmetic behind it in everything that uses it."""
     return jax.lax.optimization_barrier(tree)
 
 
-def _with_partials(function: Callable[..., Any], moving: tuple[int, ...]) -> Callable[..., Any]:
-    def value_and_partials(*args: Array) -> Any:
-        def moved(step: Array) -> Any:
+def _with_partials(function: Callable[..., PyTree], moving: tuple[int, ...]) -> Callable[..., PyTree]:
+    def value_and_partials(*args: Array) -> PyTree:
+        def moved(step: Array) -> PyTree:
             return function(*(x + step[moving.index(i)] if i in moving else x for i, x in enumerate(args)))
 
         origin = jnp.zeros(len(moving), args[0].dtype)
-        along = lambda direction: jax.jvp(moved, (origin,), (direction,))
+
+        def along(direction: Array) -> tuple[PyTree, PyTree]:
+            return jax.jvp(moved, (origin,), (direction,))
+
         value, stacked = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving), dtype=origin.dtype))
         return value, [jax.tree.map(lambda d, k=k: d[k], stacked) for k in range(len(moving))]
 
     return value_and_partials
 
 
-def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
+def elementwise(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Differentiate an elementwise function through its partial derivatives, to any order.
 
     The partials are taken in forward mode whatever the caller's mode. Reverse mode then stores no
@@ -39,10 +47,10 @@ def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
     wrapped = jax.custom_jvp(jax.jit(lambda *args: once(function(*once(args)))))
 
     @cache
-    def next_order(moving: tuple[int, ...]) -> Callable[..., Any]:
+    def next_order(moving: tuple[int, ...]) -> Callable[..., PyTree]:
         return elementwise(_with_partials(function, moving))
 
-    def rule(args: tuple[Array, ...], tangents: tuple[Any, ...]) -> Any:
+    def rule(args: tuple[Array, ...], tangents: tuple[Array | SymbolicZero, ...]) -> tuple[PyTree, PyTree]:
         moving = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero))
         value, partials = next_order(moving)(*args)
         chained = jax.tree.map(lambda *ds: sum(d * tangents[i] for d, i in zip(ds, moving, strict=True)), *partials)
@@ -71,10 +79,10 @@ def _batch_max_rule(axis_size: int, batched: list[bool], x: Array) -> tuple[Arra
     return batch_max(jnp.max(x, axis=0) if batched[0] else x), False
 
 
-def along_first_axis(values: Any, like: Array) -> Array:
+def along_first_axis(values: npt.ArrayLike, like: Array) -> Array:
     """Put `values` on new leading axes, so that parameters still broadcast against the trailing ones."""
-    values = jnp.asarray(values, like.dtype)
-    return values.reshape(values.shape + (1,) * like.ndim)
+    array = jnp.asarray(values, like.dtype)
+    return array.reshape(array.shape + (1,) * like.ndim)
 
 
 def only_if(needed: Array, compute: Callable[[], Array], like: Array) -> Array:

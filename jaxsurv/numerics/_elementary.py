@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -18,12 +19,15 @@ EULER_GAMMA = 0.5772156649015329
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798)
 _STIRLING = tuple(b / ((2 * n + 2) * (2 * n + 1)) for n, b in enumerate(_BERNOULLI))
 
+# JAX's own has no annotations.
+finfo: Callable[[np.dtype], np.finfo] = jnp.finfo
+
 
 def is_double(x: Array) -> bool:
     return x.dtype == jnp.float64
 
 
-def polynomial(coefficients: Iterable[Any], x: Array) -> Array:
+def polynomial(coefficients: Iterable[Array | float], x: Array) -> Array:
     """Σ cₙ·xⁿ, by Horner's rule."""
     total = jnp.zeros_like(x)
     for coefficient in reversed(list(coefficients)):
@@ -99,7 +103,7 @@ def _exprel(order: int, x: Array, n: int) -> Array:
     near = jnp.abs(x) < 0.5
     series = _series_derivative(lambda k: 1 / math.factorial(k + order), 14, n, x)
     # Ending on a division stops XLA from repeating the series in every consumer.
-    return jnp.where(x > math.log(jnp.finfo(x.dtype).max), jnp.inf, jnp.where(near, series, numerator)) / jnp.where(
+    return jnp.where(x > math.log(finfo(x.dtype).max), jnp.inf, jnp.where(near, series, numerator)) / jnp.where(
         near | (x == jnp.inf), 1, x
     )
 

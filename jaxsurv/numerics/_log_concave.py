@@ -14,7 +14,7 @@ All terms are positive, and G is an entire function of Q and P: nothing happens 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -142,7 +142,9 @@ def _kernel_series(power: int, du: int, dv: int, u: Array, v: Array) -> Array:
 
 
 @_kernel_series.defjvp
-def _kernel_series_jvp(power: int, du: int, dv: int, x: Any, dx: Any) -> tuple[Array, Array]:
+def _kernel_series_jvp(
+    power: int, du: int, dv: int, x: tuple[Array, Array], dx: tuple[Array, Array]
+) -> tuple[Array, Array]:
     slope = _kernel_series(power, du + 1, dv, *x) * dx[0] + _kernel_series(power, du, dv + 1, *x) * dx[1]
     return _kernel_series(power, du, dv, *x), slope
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ._autodiff import along_first_axis, batch_max
-from ._elementary import is_double
+from ._elementary import finfo, is_double
 
 LogIntegrand = Callable[[Array], Array]
 
@@ -69,11 +69,11 @@ def _search(log_f: LogIntegrand, lower: Array, upper: Array) -> _Panels:
         sums = jnp.tensordot(jnp.asarray(np.vstack([weights, highest]), a.dtype), jnp.exp(values - shift), 1)
         log_area = shift + jnp.log((right - left) * sums[0])
         log_error = shift + jnp.log((right - left) * (jnp.abs(sums[1]) + jnp.abs(sums[2])))
-        updated = (
+        left, right, log_area, log_error = (
             jnp.where(position == worst, new[0], jnp.where(position == panels.used, new[1], old))
             for old, new in zip(panels[:4], (left, right, log_area, log_error), strict=True)
         )
-        return _Panels(*updated, panels.used + 1)  # type: ignore[call-arg]
+        return _Panels(left, right, log_area, log_error, panels.used + 1)
 
     empty = jnp.full((_MAX_PANELS, *lower.shape), -jnp.inf, lower.dtype)
     left = jnp.broadcast_to(lower, empty.shape)
@@ -121,7 +121,7 @@ def integral_between(log_f: LogIntegrand, start: Array, stop: Array) -> Array:
     The limits must have the full shape of the result.
     """
     a, b = lax.stop_gradient((start, stop))
-    deepest = jnp.clip(jnp.log(b) - math.log(jnp.finfo(b.dtype).tiny) - 15, 1, 500)
+    deepest = jnp.clip(jnp.log(b) - math.log(finfo(b.dtype).tiny) - 15, 1, 500)
     depth = jnp.minimum(jnp.log1p((b - a) / a), deepest)
 
     def log_g(x: Array) -> Array:

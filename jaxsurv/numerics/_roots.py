@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._elementary import finfo
+
 
 class _Search(NamedTuple):
     x: Array
@@ -24,7 +26,7 @@ def increasing_root(f: Callable[[Array], Array], start: Array, low: Array | floa
     from `start`, which must have the full shape of the result.
     """
     start, low, high = lax.stop_gradient((start, low + jnp.zeros_like(start), high + jnp.zeros_like(start)))
-    eps = jnp.finfo(start.dtype).eps
+    eps = finfo(start.dtype).eps
 
     def solve(f: Callable[[Array], Array], start: Array) -> Array:
         def step(s: _Search) -> _Search:

@@ -1,33 +1,37 @@
 """Lifetimes that can end only at given times."""
 
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
+from jaxsurv._types import Coerced
 from jaxsurv.distributions._base import Distribution, compiled
 from jaxsurv.distributions._links import CLOGLOG, LOGIT, VECTOR, Link
 from jaxsurv.distributions._periods import Periods
-from jaxsurv.distributions._pytree import Parameter
+from jaxsurv.distributions._pytree import Numbers, Parameter
 from jaxsurv.distributions._shapes import shape_of_curve
 from jaxsurv.distributions._starts import Links
 from jaxsurv.numerics._autodiff import pick
-from jaxsurv.numerics._elementary import log_cdf_from_log_cumulative_hazard, softplus
+from jaxsurv.numerics._elementary import finfo, log_cdf_from_log_cumulative_hazard, softplus
 
 from ._piecewise import increasing_numbers
 
 
 class Discrete(Distribution):
-    """`hazards[j]` is P(T = times[j] | T ≥ times[j]). The times default to 1, 2, 3, ...
+    """A lifetime that can end only at given times: `hazards[j]` is P(T = times[j] | T ≥ times[j]).
 
-    Unless some hazard is 1, a fraction never fails, and the mean is inf. `link` is the scale on which
-    the hazards are fitted: 'logit' or 'cloglog'.
+    The times default to 1, 2, 3, ... Unless some hazard is 1, a fraction never fails, and the mean is inf.
+
+    Args:
+        hazards: The hazard at each time, from 0 to 1, along the last axis.
+        times: The strictly increasing times at which a lifetime can end.
+        link: The scale on which the hazards are fitted: 'logit' or 'cloglog'.
     """
 
-    hazards: Annotated[Any, LOGIT, VECTOR]
-    times: Any = None
+    hazards: Annotated[Coerced, LOGIT, VECTOR]
+    times: Coerced = None
     link: str = "logit"
 
     _origin: ClassVar[float] = -np.inf
@@ -70,33 +74,48 @@ class Discrete(Distribution):
     def _log_passing(self, passed: Array, t: Array) -> Array:
         return jnp.where(jnp.isnan(t), jnp.nan, jnp.sum(jnp.where(passed, self._log_steps()[1], 0.0), axis=-1))
 
-    def log_survival(self, t: Array) -> Array:
+    def log_survival(self, t: Coerced) -> Array:
         return self._log_passing(self._support() <= t[..., None], t)
 
-    def log_hazard(self, t: Array) -> Array:
+    def log_hazard(self, t: Coerced) -> Array:
         at = self._support() == t[..., None]
         return jnp.where(jnp.any(at, axis=-1), pick(self._log_steps()[0], jnp.argmax(at, axis=-1)), -jnp.inf)
 
-    def log_prob(self, t: Array) -> Array:
+    def log_prob(self, t: Coerced) -> Array:
         return self._log_hazard(t) + self._log_passing(self._support() < t[..., None], t)
 
-    def pmf(self, t: ArrayLike) -> Array:
-        """P(T = t)."""
+    def pmf(self, t: Numbers) -> Array:
+        """The probability of failing at a time.
+
+        Args:
+            t: The times, which broadcast against the parameters.
+
+        Returns:
+            P(T = t) at each time.
+        """
         return self.prob(t)
 
-    def survival(self, t: ArrayLike, inclusive: bool = False) -> Array:
-        """P(T > t), or P(T ≥ t) if `inclusive`."""
+    def survival(self, t: Numbers, inclusive: bool = False) -> Array:
+        """The survival function.
+
+        Args:
+            t: The times, which broadcast against the parameters.
+            inclusive: Whether those who fail at t itself count as surviving.
+
+        Returns:
+            P(T > t) at each time, or P(T ≥ t) if `inclusive`.
+        """
         return _inclusive_survival(self, t) if inclusive else super().survival(t)
 
     def _time_at(self, log_survival: Array) -> Array:
         # The slack keeps a probability that equals a step of the CDF, up to rounding, on that step.
-        target = log_survival[..., None] * (1 - 16 * jnp.finfo(log_survival.dtype).eps)
+        target = log_survival[..., None] * (1 - 16 * finfo(log_survival.dtype).eps)
         passed = jnp.sum(jnp.cumsum(self._log_steps()[1], axis=-1) > target, axis=-1)
         return jnp.where(
             jnp.isnan(log_survival) | (log_survival > 0), jnp.nan, jnp.append(self._support(), jnp.inf)[passed]
         )
 
-    def _expectation(self, values: Array, if_never: Any, after: Array) -> Array:
+    def _expectation(self, values: Array, if_never: Array | float, after: Array) -> Array:
         """E[g(T) | T > after], given g at each time and at ∞."""
         log_fail, log_pass = self._log_steps()
         later = self._support() > after[..., None]
@@ -107,7 +126,7 @@ class Discrete(Distribution):
         endless = jnp.isinf(if_never)
         return jnp.where(endless & (never > 0), jnp.inf, total + never * jnp.where(endless, 0.0, if_never))
 
-    def moment(self, r: Array) -> Array:
+    def moment(self, r: Coerced) -> Array:
         return self._expectation(self._support() ** r[..., None], jnp.inf**r, self._full(-jnp.inf))
 
     def mean(self) -> Array:
@@ -116,11 +135,11 @@ class Discrete(Distribution):
     def variance(self) -> Array:
         return self._expectation((self._support() - self._mean()[..., None]) ** 2, jnp.inf, self._full(-jnp.inf))
 
-    def mean_residual_life(self, t: Array) -> Array:
+    def mean_residual_life(self, t: Coerced) -> Array:
         remaining = self._expectation(self._support() - t[..., None], jnp.inf, t)
         return jnp.where(self._log_survival(t) == -jnp.inf, 0.0, remaining)
 
-    def restricted_mean(self, t: Array) -> Array:
+    def restricted_mean(self, t: Coerced) -> Array:
         return self._restricted_mean_after(t, self._full(-jnp.inf))
 
     def _restricted_mean_after(self, t: Array, after: Array) -> Array:

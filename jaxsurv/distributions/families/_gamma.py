@@ -1,15 +1,16 @@
 """The gamma distribution."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from scipy.special import digamma
 
-from jaxsurv.distributions._base import compiled
+from jaxsurv._types import Coerced
+from jaxsurv.distributions._base import Ratios, compiled
 from jaxsurv.distributions._links import Positive
+from jaxsurv.distributions._pytree import Numbers
 from jaxsurv.distributions._shapes import shape_from_end_slopes
 from jaxsurv.distributions._starts import Links, Simpler
 from jaxsurv.numerics._autodiff import derivative
@@ -28,7 +29,12 @@ def _from_lognormal(links: Links) -> Links:
 
 
 class Gamma(OnLogTime):
-    """The density is proportional to t^(shape − 1)·exp(−rate·t)."""
+    """The density is proportional to t^(shape − 1)·exp(−rate·t).
+
+    Args:
+        shape: The shape, which is positive.
+        rate: The inverse of the time scale, which is positive.
+    """
 
     shape: Positive
     rate: Positive
@@ -46,19 +52,26 @@ class Gamma(OnLogTime):
     def variance(self) -> Array:
         return self.shape / self.rate**2
 
-    def mean_residual_life(self, t: Array) -> Array:
+    def mean_residual_life(self, t: Coerced) -> Array:
         # t·h + shape − rate·t cancels in the tail, but it is also the slope of the log-hazard of log time.
         log_x = jnp.log(t) + self._linked("rate")
         return derivative(lambda y: gamma_tails(self.shape, y).log_hazard, log_x) / self.rate
 
-    def mgf(self, theta: ArrayLike) -> Array:
-        """The moment generating function E[exp(θT)]; inf for θ ≥ rate."""
+    def mgf(self, theta: Numbers) -> Array:
+        """The moment generating function.
+
+        Args:
+            theta: The values of θ, which broadcast against the parameters.
+
+        Returns:
+            E[exp(θT)], which is inf for θ ≥ rate.
+        """
         return _mgf(self, theta)
 
     def _hazard_shape(self) -> str:
         return shape_from_end_slopes(self.shape - 1, self.shape - 1)
 
-    def _ratios(self) -> dict[str, Any]:
+    def _ratios(self) -> Ratios:
         return {"aft": -1.0}
 
     def _simpler(self) -> Simpler:

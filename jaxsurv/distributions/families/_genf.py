@@ -17,7 +17,14 @@ _AT_BOUNDARY = "the generalized F has become its limit, the generalized gamma. U
 
 
 class GenF(OnLogTime):
-    """The generalized F. P = 0 is `GenGamma`; Q = 0 with P = 1 is the log-logistic with shape √2/sigma."""
+    """The generalized F. P = 0 is `GenGamma`; Q = 0 with P = 1 is the log-logistic with shape √2/sigma.
+
+    Args:
+        mu: The location of log time.
+        sigma: The scale of log time, which is positive.
+        Q: The first shape, of either sign.
+        P: The second shape, which is 0 or more.
+    """
 
     mu: Unitless
     sigma: Positive
@@ -50,7 +57,14 @@ def _infinite_shape(links: Links) -> str | None:
 
 
 class GenFOrig(OnLogTime):
-    """log T = mu + sigma·log F, where F has the F distribution with 2·s1 and 2·s2 degrees of freedom."""
+    """log T = mu + sigma·log F, where F has the F distribution with 2·s1 and 2·s2 degrees of freedom.
+
+    Args:
+        mu: The location of log time.
+        sigma: The scale of log time, which is positive.
+        s1: Half the degrees of freedom of the numerator.
+        s2: Half the degrees of freedom of the denominator.
+    """
 
     mu: Unitless
     sigma: Positive

@@ -18,6 +18,11 @@ class GenGamma(OnLogTime):
     """log T = mu + sigma·log(Q²·G)/Q, where G is gamma with shape Q⁻².
 
     Q = 0 is the log-normal, Q = 1 the Weibull and Q = sigma the gamma.
+
+    Args:
+        mu: The location of log time.
+        sigma: The scale of log time, which is positive.
+        Q: The shape, of either sign.
     """
 
     mu: Unitless
@@ -52,7 +57,13 @@ def _needs_negative_Q(links: Links) -> str | None:
 
 
 class GenGammaOrig(OnLogTime):
-    """(T/scale)^shape is gamma with shape k. It covers the part of `GenGamma` with Q > 0."""
+    """(T/scale)^shape is gamma with shape k. It covers the part of `GenGamma` with Q > 0.
+
+    Args:
+        shape: The power of time, which is positive.
+        scale: The time scale, which is positive.
+        k: The shape of the gamma, which is positive.
+    """
 
     shape: Positive
     scale: Positive

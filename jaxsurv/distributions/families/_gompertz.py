@@ -1,20 +1,26 @@
 """The Gompertz distribution."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.distributions._base import Distribution
+from jaxsurv._types import Coerced
+from jaxsurv.distributions._base import Distribution, Ratios
 from jaxsurv.distributions._links import Positive, Real
-from jaxsurv.distributions._starts import crude_rate
+from jaxsurv.distributions._starts import StartingValues, crude_rate
 from jaxsurv.numerics._elementary import exprel, is_double, log1prel, log_cdf_from_log_cumulative_hazard, softplus
 from jaxsurv.numerics._log_concave import gompertz_log_area
 
 
 class Gompertz(Distribution):
-    """h(t) = rate·exp(shape·t). With a negative shape, a fraction exp(rate/shape) never fails."""
+    """h(t) = rate·exp(shape·t). With a negative shape, a fraction exp(rate/shape) never fails.
+
+    Args:
+        shape: The growth of the log-hazard in a unit of time, of either sign.
+        rate: The hazard at time 0, which is positive.
+    """
 
     shape: Real
     rate: Positive
@@ -22,7 +28,7 @@ class Gompertz(Distribution):
     main_parameter: ClassVar[str | None] = "rate"
     _allows_event_at_zero: ClassVar[bool | None] = True
 
-    def log_hazard(self, t: Array) -> Array:
+    def log_hazard(self, t: Coerced) -> Array:
         return self._linked("rate") + self.shape * t
 
     def _cumulative_factors(self, t: Array) -> tuple[Array, Array]:
@@ -31,11 +37,11 @@ class Gompertz(Distribution):
         large = growth > 1
         return self._linked("rate") + jnp.where(large, growth, 0.0), t * exprel(jnp.where(large, -growth, growth))
 
-    def log_survival(self, t: Array) -> Array:
+    def log_survival(self, t: Coerced) -> Array:
         log_rate, duration = self._cumulative_factors(t)
         return -jnp.exp(log_rate) * duration
 
-    def log_cdf(self, t: Array) -> Array:
+    def log_cdf(self, t: Coerced) -> Array:
         log_rate, duration = self._cumulative_factors(t)
         return log_cdf_from_log_cumulative_hazard(log_rate + jnp.log(duration))
 
@@ -55,7 +61,7 @@ class Gompertz(Distribution):
         gentle = jnp.where(reached, wait * log1prel(jnp.where(reached, self.shape * wait, 0.0)), jnp.inf)
         return jnp.where(steep, softplus(log_wait + jnp.log(shape)) / shape, gentle)
 
-    def mean_residual_life(self, t: Array) -> Array:
+    def mean_residual_life(self, t: Coerced) -> Array:
         log_hazard, rising = self._log_hazard(t), self.shape > 0
         log_growth = jnp.where(rising, jnp.log(jnp.where(rising, self.shape, 1.0)) - log_hazard, -jnp.inf)
         growth = jnp.where(self.shape < 0, 0.0, self.shape) * jnp.exp(-jnp.where(log_growth > 0, 0.0, log_hazard))
@@ -67,9 +73,9 @@ class Gompertz(Distribution):
     def _hazard_shape(self) -> str:
         return "constant" if self.shape == 0 else "increasing" if self.shape > 0 else "decreasing"
 
-    def _ratios(self) -> dict[str, Any]:
+    def _ratios(self) -> Ratios:
         return {"ph": 1.0}
 
     @classmethod
-    def starting_values(cls, time: np.ndarray, event: np.ndarray) -> dict[str, Any]:
+    def starting_values(cls, time: np.ndarray, event: np.ndarray) -> StartingValues:
         return {"shape": 0.0, "rate": crude_rate(time, event)}

@@ -1,11 +1,12 @@
 """The two ways from a standard law W to a family: T = loc + scale·W, and log T = loc + scale·W."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.distributions._base import Distribution
+from jaxsurv._types import Coerced, EitherArray
+from jaxsurv.distributions._base import Distribution, Ratios
 from jaxsurv.numerics._elementary import expm1
 
 from ._standard_laws import Law
@@ -13,13 +14,13 @@ from ._standard_laws import Law
 
 class Placed(NamedTuple):
     law: Law
-    loc: Any
-    log_scale: Any
+    loc: EitherArray
+    log_scale: EitherArray
 
     def standardise(self, x: Array) -> Array:
         return (x - self.loc) * jnp.exp(-self.log_scale)
 
-    def log_mgf(self, theta: Any) -> Array:
+    def log_mgf(self, theta: Array) -> Array:
         return theta * self.loc + self.law.log_mgf(theta * jnp.exp(self.log_scale))
 
 
@@ -36,19 +37,19 @@ class LocationScale(Distribution):
         x = jnp.log(t) if self._origin == 0 else t
         return placed.law, placed.standardise(x), -placed.log_scale - (x if self._origin == 0 else 0.0)
 
-    def log_hazard(self, t: Array) -> Array:
+    def log_hazard(self, t: Coerced) -> Array:
         law, w, log_slope = self._standardised(t)
         return law.log_hazard(w) + log_slope
 
-    def log_prob(self, t: Array) -> Array:
+    def log_prob(self, t: Coerced) -> Array:
         law, w, log_slope = self._standardised(t)
         return law.log_prob(w) + log_slope
 
-    def log_survival(self, t: Array) -> Array:
+    def log_survival(self, t: Coerced) -> Array:
         law, w, _ = self._standardised(t)
         return law.log_survival(w)
 
-    def log_cdf(self, t: Array) -> Array:
+    def log_cdf(self, t: Coerced) -> Array:
         law, w, _ = self._standardised(t)
         return law.log_cdf(w)
 
@@ -67,7 +68,7 @@ class OnLogTime(LocationScale):
     _smooth_in_log_time: ClassVar[bool] = True
     _allows_event_at_zero: ClassVar[bool | None] = False
 
-    def moment(self, r: Array) -> Array:
+    def moment(self, r: Coerced) -> Array:
         return jnp.exp(self._placed().log_mgf(r))
 
     def mean(self) -> Array:
@@ -78,5 +79,5 @@ class OnLogTime(LocationScale):
         first, second = law.log_mgf(jnp.exp(log_scale)), law.log_mgf(2 * jnp.exp(log_scale))
         return jnp.where(second == jnp.inf, jnp.inf, jnp.exp(2 * (loc + first)) * expm1(second - 2 * first))
 
-    def _ratios(self) -> dict[str, Any]:
+    def _ratios(self) -> Ratios:
         return {"aft": 1.0}

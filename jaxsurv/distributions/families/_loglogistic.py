@@ -1,13 +1,15 @@
 """The log-logistic distribution."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv._types import Coerced
+from jaxsurv.distributions._base import Ratios
 from jaxsurv.distributions._links import LOG, Positive
-from jaxsurv.distributions._starts import log_time_moments
+from jaxsurv.distributions._starts import StartingValues, log_time_moments
 from jaxsurv.numerics._log_concave import beta_tails
 
 from ._location_scale import OnLogTime, Placed
@@ -16,7 +18,12 @@ from ._standard_laws import LogisticLaw
 
 
 class LogLogistic(OnLogTime):
-    """S(t) = 1/(1 + (t/scale)^shape)."""
+    """S(t) = 1/(1 + (t/scale)^shape).
+
+    Args:
+        shape: The shape, which is positive. Above 1 the hazard rises and then falls; otherwise it only falls.
+        scale: The median, which is positive.
+    """
 
     shape: Positive
     scale: Positive
@@ -25,17 +32,28 @@ class LogLogistic(OnLogTime):
 
     @classmethod
     def from_log_time(cls, law: Logistic) -> Self:
-        """The distribution of exp(X), for a logistic X."""
+        """The distribution of exp(X), for a logistic X.
+
+        Args:
+            law: The distribution of X.
+
+        Returns:
+            The `LogLogistic` whose log time follows `law`.
+        """
         return cls(shape=1 / law.scale, scale=LOG.invert(law.loc))
 
     def log_time(self) -> Logistic:
-        """The distribution of log T."""
+        """The distribution of log T.
+
+        Returns:
+            A `Logistic` distribution.
+        """
         return Logistic(loc=self._linked("scale"), scale=1 / self.shape)
 
     def _placed(self) -> Placed:
         return Placed(LogisticLaw(), self._linked("scale"), -self._linked("shape"))
 
-    def mean_residual_life(self, t: Array) -> Array:
+    def mean_residual_life(self, t: Coerced) -> Array:
         law, w, _ = self._standardised(t)
         finite = self.shape > 1
         b = 1 / jnp.where(finite, self.shape, 2.0)
@@ -45,10 +63,10 @@ class LogLogistic(OnLogTime):
     def _hazard_shape(self) -> str:
         return "unimodal" if self.shape > 1 else "decreasing"
 
-    def _ratios(self) -> dict[str, Any]:
+    def _ratios(self) -> Ratios:
         return {"aft": 1.0, "po": (-1.0, "shape")}
 
     @classmethod
-    def starting_values(cls, time: np.ndarray, event: np.ndarray) -> dict[str, Any]:
+    def starting_values(cls, time: np.ndarray, event: np.ndarray) -> StartingValues:
         loc, spread = log_time_moments(time, event)
         return {"shape": 1.8 / spread, "scale": np.exp(loc)}

@@ -1,13 +1,14 @@
 """The log-normal distribution."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv._types import Coerced
 from jaxsurv.distributions._links import Positive, Unitless
-from jaxsurv.distributions._starts import log_time_moments
+from jaxsurv.distributions._starts import StartingValues, log_time_moments
 from jaxsurv.numerics._elementary import log1mexp
 from jaxsurv.numerics._normal import normal_tail
 
@@ -17,7 +18,12 @@ from ._standard_laws import NormalLaw
 
 
 class LogNormal(OnLogTime):
-    """log T is normal, with mean `meanlog` and standard deviation `sdlog`."""
+    """log T is normal, with mean `meanlog` and standard deviation `sdlog`.
+
+    Args:
+        meanlog: The mean of log time.
+        sdlog: The standard deviation of log time, which is positive.
+    """
 
     meanlog: Unitless
     sdlog: Positive
@@ -26,22 +32,33 @@ class LogNormal(OnLogTime):
 
     @classmethod
     def from_log_time(cls, law: Normal) -> Self:
-        """The distribution of exp(X), for a normal X."""
+        """The distribution of exp(X), for a normal X.
+
+        Args:
+            law: The distribution of X.
+
+        Returns:
+            The `LogNormal` whose log time follows `law`.
+        """
         return cls(meanlog=law.loc, sdlog=law.scale)
 
     def log_time(self) -> Normal:
-        """The distribution of log T."""
+        """The distribution of log T.
+
+        Returns:
+            A `Normal` distribution.
+        """
         return Normal(loc=self.meanlog, scale=self.sdlog)
 
     def _placed(self) -> Placed:
         return Placed(NormalLaw(), self.meanlog, self._linked("sdlog"))
 
-    def mean_residual_life(self, t: Array) -> Array:
+    def mean_residual_life(self, t: Coerced) -> Array:
         z = self._standardised(t)[1]
         growth = normal_tail(z).log_hazard - normal_tail(z - self.sdlog).log_hazard
         return jnp.exp(jnp.log(t) + growth + log1mexp(-growth))
 
-    def restricted_mean(self, t: Array) -> Array:
+    def restricted_mean(self, t: Coerced) -> Array:
         z = self._standardised(t)[1]
         failed = jnp.exp(self.meanlog + self.sdlog**2 / 2 + normal_tail(self.sdlog - z).log_survival)
         return failed + t * jnp.exp(normal_tail(z).log_survival)
@@ -50,5 +67,5 @@ class LogNormal(OnLogTime):
         return "unimodal"
 
     @classmethod
-    def starting_values(cls, time: np.ndarray, event: np.ndarray) -> dict[str, Any]:
+    def starting_values(cls, time: np.ndarray, event: np.ndarray) -> StartingValues:
         return dict(zip(("meanlog", "sdlog"), log_time_moments(time, event), strict=True))

@@ -1,28 +1,31 @@
 """The piecewise exponential distribution."""
 
-from typing import Annotated, Any, ClassVar
+from collections.abc import Sequence
+from typing import Annotated, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv._types import Coerced
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._links import LOG, VECTOR
 from jaxsurv.distributions._periods import Periods
+from jaxsurv.distributions._pytree import Numbers
 from jaxsurv.distributions._shapes import shape_of_curve
 from jaxsurv.distributions._starts import Links, crude_rate
 from jaxsurv.numerics._autodiff import pick
 from jaxsurv.numerics._elementary import exprel
 
 
-def increasing_numbers(values: Any, what: str) -> tuple[float, ...]:
+def increasing_numbers(values: Numbers, what: str) -> tuple[float, ...]:
     numbers = np.asarray(values, float)
     if numbers.ndim != 1 or not np.all(np.isfinite(numbers)) or np.any(np.diff(numbers) <= 0):
-        raise ValueError(f"{what} must be a list of finite, strictly increasing numbers, got {values}")
+        raise ValueError(f"{what} must be a list of finite, strictly increasing numbers, got {values!s}")
     return tuple(numbers.tolist())
 
 
-def checked_breaks(values: Any) -> tuple[float, ...]:
+def checked_breaks(values: Numbers) -> tuple[float, ...]:
     breaks = increasing_numbers(values, "breaks")
     if breaks and breaks[0] <= 0:
         raise ValueError(f"breaks are the positive times between pieces; leave out {breaks[0]:g}")
@@ -33,10 +36,14 @@ class PiecewiseExponential(Distribution):
     """The hazard is `rates[k]` from `breaks[k − 1]` up to, not including, `breaks[k]`.
 
     The first piece starts at 0 and the last has no end, so there is one rate more than there are breaks.
+
+    Args:
+        rates: The hazard on each piece, along the last axis.
+        breaks: The positive, strictly increasing times between the pieces.
     """
 
-    rates: Annotated[Any, LOG, VECTOR]
-    breaks: Any
+    rates: Annotated[Coerced, LOG, VECTOR]
+    breaks: Coerced
 
     _allows_event_at_zero: ClassVar[bool | None] = True
 
@@ -62,10 +69,10 @@ class PiecewiseExponential(Distribution):
         whole = self.rates[..., :-1] * jnp.diff(self._starts_of_pieces())
         return jnp.cumsum(jnp.concatenate([jnp.zeros_like(self.rates[..., :1]), whole], axis=-1), axis=-1)
 
-    def log_hazard(self, t: Array) -> Array:
+    def log_hazard(self, t: Coerced) -> Array:
         return pick(self._linked("rates"), self._piece(t))
 
-    def log_survival(self, t: Array) -> Array:
+    def log_survival(self, t: Coerced) -> Array:
         piece = self._piece(t)
         within = t - self._starts_of_pieces()[piece]
         return -pick(self._cumulative_at_starts(), piece) - pick(self.rates, piece) * within
@@ -83,10 +90,10 @@ class PiecewiseExponential(Distribution):
         before = jnp.cumsum(jnp.concatenate([jnp.zeros_like(drops[..., :1]), drops[..., :-1]], axis=-1), axis=-1)
         return jnp.sum(jnp.exp(-before) * widths * exprel(-drops), axis=-1)
 
-    def restricted_mean(self, t: Array) -> Array:
+    def restricted_mean(self, t: Coerced) -> Array:
         return self._area(jnp.zeros_like(t), t)
 
-    def mean_residual_life(self, t: Array) -> Array:
+    def mean_residual_life(self, t: Coerced) -> Array:
         last = jnp.maximum(t, self._starts_of_pieces()[-1])
         tail = jnp.exp(self._log_survival(last) - self._log_survival(t)) / self.rates[..., -1]
         return jnp.where(self.rates[..., -1] == 0, jnp.inf, self._area(t, last) + tail)
@@ -94,7 +101,7 @@ class PiecewiseExponential(Distribution):
     def mean(self) -> Array:
         return self._mean_residual_life(self._full(0.0))
 
-    def hazard_jumps(self) -> list[Any]:
+    def hazard_jumps(self) -> Sequence[Array | float]:
         return list(self.breaks)
 
     def _hazard_shape(self) -> str:

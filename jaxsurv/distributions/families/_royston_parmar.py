@@ -1,12 +1,13 @@
 """Royston–Parmar splines."""
 
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.distributions._base import Distribution
+from jaxsurv._types import Coerced, EitherArray
+from jaxsurv.distributions._base import Distribution, Ratios
 from jaxsurv.distributions._links import IDENTITY, VECTOR
 from jaxsurv.distributions._pytree import Parameter
 from jaxsurv.distributions._starts import Links, centre_and_spread, extreme_value_start, log_times
@@ -23,7 +24,7 @@ def checked_scale(scale: str) -> str:
     return scale
 
 
-def spline_basis(x: Any, knots: tuple[float, ...]) -> tuple[list[Any], list[Any]]:
+def spline_basis(x: EitherArray, knots: tuple[float, ...]) -> tuple[list[EitherArray], list[EitherArray]]:
     """The natural cubic basis after 1 and x, and its derivative. Works on NumPy and JAX arrays."""
     first, *inner, last = knots
     # Past the last knot the cubes cancel to a line, which is continued exactly.
@@ -38,15 +39,17 @@ def spline_basis(x: Any, knots: tuple[float, ...]) -> tuple[list[Any], list[Any]
 
 
 class RoystonParmar(Distribution):
-    """A transform of survival is a natural cubic spline in log time.
+    """A transform of survival is a natural cubic spline in log time. Where the spline falls, the hazard is NaN.
 
-    The transform is the log cumulative hazard (`scale='hazard'`), the log odds of failure ('odds') or the probit
-    of failure ('normal'). `knots` are log times, the two boundary knots included, and there are as many
-    `coefficients` as knots: flexsurv's gamma0, gamma1, ... Where the spline falls, the hazard is NaN.
+    Args:
+        coefficients: One for each knot, along the last axis: flexsurv's gamma0, gamma1, ...
+        knots: Strictly increasing log times, the two boundary knots included.
+        scale: The transform: the log cumulative hazard ('hazard'), the log odds of failure ('odds') or the probit of
+            failure ('normal').
     """
 
-    coefficients: Annotated[Any, IDENTITY, VECTOR]
-    knots: Any
+    coefficients: Annotated[Coerced, IDENTITY, VECTOR]
+    knots: Coerced
     scale: str = "hazard"
 
     main_parameter: ClassVar[str | None] = "gamma0"
@@ -76,20 +79,21 @@ class RoystonParmar(Distribution):
         value = gamma[0] + gamma[1] * x + sum(g * v for g, v in zip(gamma[2:], values, strict=True))
         return value, gamma[1] + sum(g * s for g, s in zip(gamma[2:], slopes, strict=True))
 
-    def log_hazard(self, t: Array) -> Array:
+    def log_hazard(self, t: Coerced) -> Array:
         x = jnp.log(t)
         value, slope = self._spline(x)
         log_slope = jnp.where(slope < 0, jnp.nan, jnp.log(jnp.where(slope < 0, 1.0, slope)))
         return LAWS[self.scale].log_hazard(value) + log_slope - x
 
-    def log_survival(self, t: Array) -> Array:
+    def log_survival(self, t: Coerced) -> Array:
         return LAWS[self.scale].log_survival(self._spline(jnp.log(t))[0])
 
-    def log_cdf(self, t: Array) -> Array:
+    def log_cdf(self, t: Coerced) -> Array:
         return LAWS[self.scale].log_cdf(self._spline(jnp.log(t))[0])
 
-    def _ratios(self) -> dict[str, Any]:
-        return {"hazard": {"ph": 1.0}, "odds": {"po": 1.0}}.get(self.scale, {})
+    def _ratios(self) -> Ratios:
+        by_scale: dict[str, Ratios] = {"hazard": {"ph": 1.0}, "odds": {"po": 1.0}}
+        return by_scale.get(self.scale, {})
 
     def _start_links(self, time: np.ndarray, event: np.ndarray) -> list[Links]:
         # A rising line is feasible for any censoring and truncation.

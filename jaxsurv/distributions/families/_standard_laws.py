@@ -1,12 +1,12 @@
 """Standard laws on the real line. A location, a scale and perhaps `exp` turn one into a family."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from jaxsurv.distributions._base import Distribution
 from jaxsurv.numerics import _log_concave as log_concave
 from jaxsurv.numerics._elementary import (
     EULER_GAMMA,
@@ -155,5 +155,14 @@ class GenFLaw(Law):
 class DistributionLaw(_Elementary):
     """A distribution's own formulas, read on the whole real line."""
 
-    def __init__(self, d: Any) -> None:
-        self.log_survival, self.log_hazard, self.log_cdf = d._log_survival, d._log_hazard, d._log_cdf  # type: ignore[method-assign]
+    def __init__(self, d: Distribution) -> None:
+        self.distribution = d
+
+    def log_survival(self, w: Array) -> Array:
+        return self.distribution._log_survival(w)
+
+    def log_hazard(self, w: Array) -> Array:
+        return self.distribution._log_hazard(w)
+
+    def log_cdf(self, w: Array) -> Array:
+        return self.distribution._log_cdf(w)

@@ -1,20 +1,26 @@
 """The normal distribution truncated at 0."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsurv._types import Coerced
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._derived import log_complement
 from jaxsurv.distributions._links import Positive, Real
-from jaxsurv.distributions._starts import Links, centre_and_spread
+from jaxsurv.distributions._starts import Links, StartingValues, centre_and_spread
 from jaxsurv.numerics._normal import normal_deviate, normal_log_survival_between, normal_tail
 
 
 class TruncatedNormal(Distribution):
-    """A normal with mean `mu` and standard deviation `sigma`, given that it is positive."""
+    """A normal with mean `mu` and standard deviation `sigma`, given that it is positive.
+
+    Args:
+        mu: The mean before truncation.
+        sigma: The standard deviation before truncation, which is positive.
+    """
 
     mu: Real
     sigma: Positive
@@ -23,13 +29,13 @@ class TruncatedNormal(Distribution):
     _always_fails: ClassVar[bool] = True
     _allows_event_at_zero: ClassVar[bool | None] = True
 
-    def log_hazard(self, t: Array) -> Array:
+    def log_hazard(self, t: Coerced) -> Array:
         return normal_tail((t - self.mu) / self.sigma).log_hazard - self._linked("sigma")
 
-    def log_survival(self, t: Array) -> Array:
+    def log_survival(self, t: Coerced) -> Array:
         return normal_log_survival_between(-self.mu / self.sigma, t / self.sigma)
 
-    def log_cdf(self, t: Array) -> Array:
+    def log_cdf(self, t: Coerced) -> Array:
         # Below the mode the CDF may underflow, so it is taken as an upper tail of the mirror image.
         below = t < self.mu
         start = jnp.where(below, self.mu - t, -self.mu) / self.sigma
@@ -45,7 +51,7 @@ class TruncatedNormal(Distribution):
             t += (self._log_survival(t) - log_survival) * jnp.exp(-self._log_hazard(t))
         return t
 
-    def mean_residual_life(self, t: Array) -> Array:
+    def mean_residual_life(self, t: Coerced) -> Array:
         return self.sigma * normal_tail((t - self.mu) / self.sigma).excess
 
     def mean(self) -> Array:
@@ -60,5 +66,5 @@ class TruncatedNormal(Distribution):
         return "mu runs to minus infinity: the data want a hazard that does not rise. Use 'exponential' or 'weibull'."
 
     @classmethod
-    def starting_values(cls, time: np.ndarray, event: np.ndarray) -> dict[str, Any]:
+    def starting_values(cls, time: np.ndarray, event: np.ndarray) -> StartingValues:
         return dict(zip(("mu", "sigma"), centre_and_spread(time), strict=True))

@@ -1,11 +1,13 @@
 """Cure models: a fraction never fails."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv._types import Coerced
+from jaxsurv.distributions._base import Ratios
 from jaxsurv.distributions._derived import log_complement
 from jaxsurv.distributions._links import LOGIT, Probability
 from jaxsurv.distributions._starts import Links
@@ -41,15 +43,20 @@ class Cure(Wrapper):
 
 
 class MixtureCure(Cure):
-    """S(t) = cure + (1 − cure)·S₀(t): the susceptible follow the baseline."""
+    """S(t) = cure + (1 − cure)·S₀(t): the susceptible follow the baseline.
 
-    def log_hazard(self, t: Array) -> Array:
+    Args:
+        baseline: The continuous distribution of those who are not cured.
+        cure: The fraction that never fails, from 0 to 1.
+    """
+
+    def log_hazard(self, t: Coerced) -> Array:
         return self.baseline._log_hazard(t) - softplus(self._linked("cure") - self.baseline._log_survival(t))
 
-    def log_prob(self, t: Array) -> Array:
+    def log_prob(self, t: Coerced) -> Array:
         return self._log_fractions()[1] + self.baseline._log_prob(t)
 
-    def log_survival(self, t: Array) -> Array:
+    def log_survival(self, t: Coerced) -> Array:
         return self._tails(t)[0]
 
     def _tails(self, t: Array) -> tuple[Array, Array]:
@@ -65,17 +72,22 @@ class MixtureCure(Cure):
     # The density needs no tail, and stays finite where the baseline's survival underflows.
     _direct_density: ClassVar[bool] = True
 
-    def _ratios(self) -> dict[str, Any]:
+    def _ratios(self) -> Ratios:
         return {"cure": 1.0}
 
 
 class NonMixtureCure(Cure):
-    """S(t) = cure^F₀(t): the cumulative hazard is bounded, and grows as the baseline's CDF."""
+    """S(t) = cure^F₀(t): the cumulative hazard is bounded, and grows as the baseline's CDF.
 
-    def log_hazard(self, t: Array) -> Array:
+    Args:
+        baseline: The continuous distribution whose CDF is F₀.
+        cure: The fraction that never fails, from 0 to 1.
+    """
+
+    def log_hazard(self, t: Coerced) -> Array:
         return jnp.log(-self._log_fractions()[0]) + self.baseline._log_prob(t)
 
-    def log_survival(self, t: Array) -> Array:
+    def log_survival(self, t: Coerced) -> Array:
         return -self._log_fractions()[0] * expm1(self.baseline._log_survival(t))
 
     def _tails(self, t: Array) -> tuple[Array, Array]:
@@ -85,5 +97,5 @@ class NonMixtureCure(Cure):
     def _time_at(self, log_survival: Array) -> Array:
         return self._baseline_time_at(jnp.log(log_survival / self._log_fractions()[0]))
 
-    def _ratios(self) -> dict[str, Any]:
+    def _ratios(self) -> Ratios:
         return {"cure": 1.0}

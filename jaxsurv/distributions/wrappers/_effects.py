@@ -1,11 +1,16 @@
 """The three classical ways in which covariates act on any baseline."""
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxsurv._types import Coerced
+from jaxsurv.distributions._base import Ratios
 from jaxsurv.distributions._links import Unitless
+from jaxsurv.distributions._starts import StartingValues
 from jaxsurv.numerics._elementary import (
     log1mexp,
     log_cdf_from_log_cumulative_hazard,
@@ -13,19 +18,23 @@ from jaxsurv.numerics._elementary import (
     softplus,
 )
 
-from ._wrapper import Wrapper, inherited
+from ._wrapper import Wrapper, inherits
 
 
+@inherits("_always_fails")
 class _Effect(Wrapper):
-    _always_fails = inherited("_always_fails")
-
     @classmethod
-    def starting_values(cls, time: Any, event: Any) -> dict[str, Any]:
+    def starting_values(cls, time: np.ndarray, event: np.ndarray) -> StartingValues:
         return {cls._parameters[0].name: 0.0}
 
 
 class ProportionalHazards(_Effect):
-    """The baseline's hazard times exp(log_hazard_ratio)."""
+    """The baseline's hazard times exp(log_hazard_ratio).
+
+    Args:
+        baseline: The continuous distribution on which the effect acts.
+        log_hazard_ratio: The log of the factor on the hazard. A positive value shortens life.
+    """
 
     log_hazard_ratio: Unitless
 
@@ -37,10 +46,10 @@ class ProportionalHazards(_Effect):
         log_fail = log_cdf_from_log_cumulative_hazard(log_cumulative + self.log_hazard_ratio)
         return log_survive * jnp.exp(self.log_hazard_ratio), jnp.where(possible, log_fail, -jnp.inf)
 
-    def log_hazard(self, t: Array) -> Array:
+    def log_hazard(self, t: Coerced) -> Array:
         return self.baseline._log_hazard(t) + self.log_hazard_ratio
 
-    def log_survival(self, t: Array) -> Array:
+    def log_survival(self, t: Coerced) -> Array:
         return self.baseline._log_survival(t) * jnp.exp(self.log_hazard_ratio)
 
     def _tails(self, t: Array) -> tuple[Array, Array]:
@@ -55,28 +64,33 @@ class ProportionalHazards(_Effect):
     def _hazard_shape(self) -> str:
         return self.baseline._hazard_shape()
 
-    def _ratios(self) -> dict[str, Any]:
+    def _ratios(self) -> Ratios:
         return {"ph": 1.0}
 
 
+@inherits("_direct_density")
 class AcceleratedFailureTime(_Effect):
-    """The baseline's lifetime times exp(log_time_ratio)."""
+    """The baseline's lifetime times exp(log_time_ratio).
+
+    Args:
+        baseline: The continuous distribution on which the effect acts.
+        log_time_ratio: The log of the factor on the lifetime. A positive value lengthens life.
+    """
 
     log_time_ratio: Unitless
 
     main_parameter: ClassVar[str | None] = "log_time_ratio"
-    _direct_density = inherited("_direct_density")
 
     def _baseline_time(self, t: Array) -> Array:
         return t * jnp.exp(-self.log_time_ratio)
 
-    def log_hazard(self, t: Array) -> Array:
+    def log_hazard(self, t: Coerced) -> Array:
         return self.baseline._log_hazard(self._baseline_time(t)) - self.log_time_ratio
 
-    def log_prob(self, t: Array) -> Array:
+    def log_prob(self, t: Coerced) -> Array:
         return self.baseline._log_prob(self._baseline_time(t)) - self.log_time_ratio
 
-    def log_survival(self, t: Array) -> Array:
+    def log_survival(self, t: Coerced) -> Array:
         return self.baseline._log_survival(self._baseline_time(t))
 
     def _tails(self, t: Array) -> tuple[Array, Array]:
@@ -96,37 +110,42 @@ class AcceleratedFailureTime(_Effect):
     def variance(self) -> Array:
         return self.baseline._variance() * jnp.exp(2 * self.log_time_ratio)
 
-    def moment(self, r: Array) -> Array:
+    def moment(self, r: Coerced) -> Array:
         return self.baseline._moment(r) * jnp.exp(r * self.log_time_ratio)
 
-    def mean_residual_life(self, t: Array) -> Array:
+    def mean_residual_life(self, t: Coerced) -> Array:
         return self.baseline._mean_residual_life(self._baseline_time(t)) * jnp.exp(self.log_time_ratio)
 
-    def restricted_mean(self, t: Array) -> Array:
+    def restricted_mean(self, t: Coerced) -> Array:
         return self.baseline._restricted_mean(self._baseline_time(t)) * jnp.exp(self.log_time_ratio)
 
-    def hazard_jumps(self) -> list[Any]:
+    def hazard_jumps(self) -> Sequence[Array | float]:
         return [jump * jnp.exp(self.log_time_ratio) for jump in self.baseline.hazard_jumps()]
 
     def _hazard_shape(self) -> str:
         return self.baseline._hazard_shape()
 
-    def _ratios(self) -> dict[str, Any]:
+    def _ratios(self) -> Ratios:
         return {"aft": 1.0}
 
 
 class ProportionalOdds(_Effect):
-    """The baseline's odds of having failed by any time, times exp(log_odds_ratio)."""
+    """The baseline's odds of having failed by any time, times exp(log_odds_ratio).
+
+    Args:
+        baseline: The continuous distribution on which the effect acts.
+        log_odds_ratio: The log of the factor on the odds of failure. A positive value shortens life.
+    """
 
     log_odds_ratio: Unitless
 
     main_parameter: ClassVar[str | None] = "log_odds_ratio"
 
-    def log_hazard(self, t: Array) -> Array:
+    def log_hazard(self, t: Coerced) -> Array:
         log_survival, log_cdf = self.baseline._tails(t)
         return self.baseline._log_hazard(t) - jnp.logaddexp(log_survival - self.log_odds_ratio, log_cdf)
 
-    def log_survival(self, t: Array) -> Array:
+    def log_survival(self, t: Coerced) -> Array:
         return self._tails(t)[0]
 
     def _tails(self, t: Array) -> tuple[Array, Array]:
@@ -137,8 +156,8 @@ class ProportionalOdds(_Effect):
     def _time_at(self, log_survival: Array) -> Array:
         return self.baseline._time_at(-softplus(log1mexp(log_survival) - log_survival - self.log_odds_ratio))
 
-    def _ratios(self) -> dict[str, Any]:
+    def _ratios(self) -> Ratios:
         return {"po": 1.0}
 
 
-EFFECTS: dict[str, Any] = {"ph": ProportionalHazards, "aft": AcceleratedFailureTime, "po": ProportionalOdds}
+EFFECTS: dict[str, type[Wrapper]] = {"ph": ProportionalHazards, "aft": AcceleratedFailureTime, "po": ProportionalOdds}

@@ -1,25 +1,33 @@
 """The base of distributions that modify another."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from operator import attrgetter
+from typing import TypeVar
 
 from jax import Array
 
+from jaxsurv._types import Coerced
 from jaxsurv.distributions._base import Distribution
 
-
-def inherited(name: str) -> Any:
-    """A trait that a wrapper takes from its baseline."""
-    return property(lambda self: getattr(self.baseline, name))
+D = TypeVar("D", bound=Distribution)
 
 
+def inherits(*traits: str) -> Callable[[type[D]], type[D]]:
+    """Makes a wrapper take these traits from its baseline."""
+
+    def decorate(cls: type[D]) -> type[D]:
+        for name in traits:
+            setattr(cls, name, property(attrgetter(f"baseline.{name}")))
+        return cls
+
+    return decorate
+
+
+@inherits("_origin", "_smooth_in_log_time", "_allows_event_at_zero")
 class Wrapper(Distribution):
     """Subclasses define `log_hazard`, and `_tails` from the baseline's."""
 
     baseline: Distribution
-
-    _origin = inherited("_origin")
-    _smooth_in_log_time = inherited("_smooth_in_log_time")
-    _allows_event_at_zero = inherited("_allows_event_at_zero")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -28,8 +36,8 @@ class Wrapper(Distribution):
                 f"{type(self).__name__} needs a continuous baseline; covariates on Discrete act on its link"
             )
 
-    def log_cdf(self, t: Array) -> Array:
+    def log_cdf(self, t: Coerced) -> Array:
         return self._tails(t)[1]
 
-    def hazard_jumps(self) -> list[Any]:
+    def hazard_jumps(self) -> Sequence[Array | float]:
         return self.baseline.hazard_jumps()
