@@ -1,14 +1,15 @@
+# To use another Python, give it an environment of its own: `make test PYTHON=python3.13 VENV=.venv-3.13`.
 PYTHON ?= python3
 VENV ?= .venv
 PEERS ?= .venv-peers
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench accuracy notebooks
+.PHONY: demo test lint docs bench accuracy notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsurv fit gbsg "Surv(years, status) ~ hormon + nodes + age" --family weibull
 
-test: lint
+test: lint docs
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
 
 lint: $(VENV)/.installed-dev
@@ -16,6 +17,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site, in build/site. Any warning, such as a broken link, fails the build.
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build --strict
 
 # `make bench CASES="cox km"` prints just those cases. A full run rewrites docs/performance.md.
 bench: $(VENV)/.installed-dev $(PEERS)/.installed

@@ -1,4 +1,4 @@
-"""Runs the examples of the README, the manual and the notebooks, and checks the manual's links and docstrings."""
+"""Runs the examples of the README, the manual and the notebooks, and checks the links, reference and docstrings."""
 
 import contextlib
 import inspect
@@ -17,9 +17,17 @@ from nbclient import NotebookClient
 import jaxsurv as js
 from jaxsurv.cli._main import main
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 EXAMPLE = re.compile(r"(?s)```python\n(.*?)```(?:\n\n```text\n(.*?)```)?")
 CUSTOM = ROOT / "docs" / "custom-models.md"
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (js, js.plots, js.datasets)
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
+# Users are handed these, and never call their constructors.
+RESULTS = (js.Bootstrap, js.CoxFit, js.Curve, js.Fit, js.LogRank, js.Scan, js.Turnbull)
 
 
 @pytest.fixture(autouse=True)
@@ -84,7 +92,7 @@ def test_notebooks_run_cleanly_and_keep_their_pictures(path, monkeypatch):
     assert [output.text for output in outputs() if output.get("name") == "stderr"] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / path if path else page
@@ -94,10 +102,40 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
-def test_every_public_name_has_a_docstring():
-    public = {name: getattr(module, name) for module in (js, js.plots, js.datasets) for name in module.__all__}
-    for name, owner in list(public.items()):
-        if inspect.isclass(owner) and not issubclass(owner, Exception):
-            members = inspect.getmembers(owner, lambda m: inspect.isroutine(m) or isinstance(m, property))
-            public |= {f"{name}.{key}": member for key, member in members if not key.startswith("_")}
-    assert [name for name, value in public.items() if not inspect.getdoc(value)] == []
+def test_the_reference_lists_every_public_name_once():
+    pages = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    assert sorted(re.findall(r"(?m)^::: (.*)", pages)) == sorted(PUBLIC)
+
+
+def with_members(name):
+    """A public object by its name and, for a class, its public methods and properties too."""
+    owner = PUBLIC[name]
+    if not inspect.isclass(owner) or issubclass(owner, Exception):
+        return {name: owner}
+    members = inspect.getmembers(owner, lambda m: inspect.isroutine(m) or isinstance(m, property))
+    return {name: owner} | {f"{name}.{key}": member for key, member in members if not key.startswith("_")}
+
+
+def section(docstring, title):
+    """The indented text under a Google-style heading."""
+    return "".join(re.findall(rf"(?m)^{title}:\n((?: +.*\n|\n)+)", docstring + "\n"))
+
+
+def docstring_gaps(value):
+    docstring = inspect.getdoc(value)
+    if not docstring:
+        return ["a docstring"]
+    is_constructor = inspect.isclass(value) and not issubclass(value, (Exception, *RESULTS))
+    if not (is_constructor or inspect.isroutine(value)):
+        return []
+    signature = inspect.signature(value)
+    entries = section(docstring, "Args") + (section(docstring, "Attributes") if is_constructor else "")
+    described = re.findall(r"(?m)^    \**(\w+)(?: \(.*\))?:\s+\S", entries)
+    gaps = [name for name in signature.parameters if name not in ("self", *described) and not name.startswith("_")]
+    has_result = not is_constructor and signature.return_annotation not in (None, "None")
+    return gaps + ["Returns"] * (has_result and not section(docstring, "(?:Returns|Yields)").strip())
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstrings_give_every_argument_and_the_result(name):
+    assert {key: gaps for key, value in with_members(name).items() if (gaps := docstring_gaps(value))} == {}
