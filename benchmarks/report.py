@@ -6,6 +6,7 @@ import re
 import statistics
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from cases import BY_NAME, GIB, PEERS
 from pages import DOCS, replace_section, table
@@ -44,31 +45,53 @@ def _times(results: Results) -> Iterator[list[str]]:
         ]
 
 
-def _targets(results: Results) -> Iterator[list[str]]:
-    def row(what: str, value: float, bound: float, least: bool, unit: str = "×") -> list[str]:
-        verdict = "met" if (value >= bound if least else value <= bound) else "**missed**"
-        shown = f"{value:.{1 if value >= 10 else 2}f}{unit}"
-        return [what, f"{'≥' if least else '≤'} {bound:g}{unit}", shown, verdict]
+class _Ratio(NamedTuple):
+    """One measurement over another, with its target."""
 
+    title: str
+    value: float
+    target: float
+
+
+def _ratios(results: Results) -> Iterator[_Ratio]:
+    """Ratios of our own times and memory, for which less is better."""
     ours = {name: found["jaxsurv"] for name, found in results.items()}
-    for name, found in results.items():
-        case, peer = BY_NAME[name], _fastest_peer(found)
-        if case.warm_target and peer:
-            yield row(f"{case.title}: speed-up, warm", peer / warm(ours[name]), case.warm_target, True)
-        if case.first_target and peer:
-            yield row(f"{case.title}: speed-up, first call", peer / ours[name]["times"][0], case.first_target, True)
-        if case.memory_target and ours[name]["peak"]:
-            yield row(f"{case.title}: peak memory", ours[name]["peak"] / GIB, case.memory_target / GIB, False, " GiB")
     if small := ours.get("weibull_1k"):
-        yield row("First small fit in a process, over `import jax`", small["times"][0] / small["import_jax"], 2, False)
+        yield _Ratio("First small fit in a process, over `import jax`", small["times"][0] / small["import_jax"], 2)
     if {"pass", "gram"} <= set(ours):
-        yield row("One Weibull pass, over `X.T @ X`", warm(ours["pass"]) / warm(ours["gram"]), 2, False)
+        yield _Ratio("One Weibull pass, over `X.T @ X`", warm(ours["pass"]) / warm(ours["gram"]), 2)
     if (large := ours.get("weibull_10m")) and "weibull_1m" in ours:
-        yield row("10,000,000 rows, over 1,000,000", warm(large) / warm(ours["weibull_1m"]), 11, False)
+        yield _Ratio("10,000,000 rows, over 1,000,000", warm(large) / warm(ours["weibull_1m"]), 11)
     if large and large["peak"]:
         case = BY_NAME["weibull_10m"]
         extra = (large["peak"] - large["resident"]) / (8 * case.rows * case.columns)
-        yield row("10,000,000 rows: extra memory, over the design matrix", extra, 2, False)
+        yield _Ratio("10,000,000 rows: extra memory, over the design matrix", extra, 2)
+
+
+def _figure(value: float, unit: str = "×") -> str:
+    return f"{value:.{1 if value >= 10 else 2}f}{unit}"
+
+
+def _first_call_speed_ups(results: Results) -> Iterator[_Ratio]:
+    for name, found in results.items():
+        case, peer = BY_NAME[name], _fastest_peer(found)
+        if case.first_target and peer:
+            yield _Ratio(f"{case.title}: speed-up, first call", peer / found["jaxsurv"]["times"][0], case.first_target)
+
+
+def _targets(results: Results) -> Iterator[list[str]]:
+    def row(what: str, value: float, bound: float, least: bool, unit: str = "×") -> list[str]:
+        verdict = "met" if (value >= bound if least else value <= bound) else "**missed**"
+        return [what, f"{'≥' if least else '≤'} {bound:g}{unit}", _figure(value, unit), verdict]
+
+    for name, found in results.items():
+        case, ours, peer = BY_NAME[name], found["jaxsurv"], _fastest_peer(found)
+        if case.warm_target and peer:
+            yield row(f"{case.title}: speed-up, warm", peer / warm(ours), case.warm_target, True)
+        if case.memory_target and ours["peak"]:
+            yield row(f"{case.title}: peak memory", ours["peak"] / GIB, case.memory_target / GIB, False, " GiB")
+    yield from (row(*speed_up, least=True) for speed_up in _first_call_speed_ups(results))
+    yield from (row(*ratio, least=False) for ratio in _ratios(results))
 
 
 def _processor() -> str:
@@ -94,10 +117,14 @@ def _agreement(results: Results) -> str:
     return f"The greatest gap in any slope or its standard error, in standard errors: {listed}." if listed else ""
 
 
-def tables(results: Results) -> str:
+def _measurements(results: Results) -> str:
     header = ["work", "first call", "warm", *(_TITLES[library] for library in PEERS), "speed-up", "peak GiB"]
-    targets = table(["target", "bound", "measured", ""], _targets(results))
-    return "\n\n".join([_setting(results), table(header, _times(results)), _agreement(results), targets])
+    return "\n\n".join([_setting(results), table(header, _times(results)), _agreement(results)])
+
+
+def tables(results: Results) -> str:
+    """What the benchmark prints: the measurements, and whether each target is met."""
+    return "\n\n".join([_measurements(results), table(["target", "bound", "measured", ""], _targets(results))])
 
 
 def _plot_scaling(results: Results) -> None:
@@ -120,5 +147,7 @@ def _plot_scaling(results: Results) -> None:
 
 
 def publish(results: Results) -> None:
-    replace_section("performance.md", "measured", tables(results))
+    """Writes the figures into the manual, without their targets."""
+    ratios = [[ratio.title, _figure(ratio.value)] for ratio in (*_first_call_speed_ups(results), *_ratios(results))]
+    replace_section("performance.md", "measured", f"{_measurements(results)}\n\n{table(['ratio', 'measured'], ratios)}")
     _plot_scaling(results)
