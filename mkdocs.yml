@@ -31,6 +31,8 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/family_signatures.py]
+            merge_init_into_class: true
             docstring_style: google
             docstring_section_style: list
             filters: ["!^_"]
