@@ -19,7 +19,7 @@ def _cache_folder() -> Path:
 def _keep_compiled_programs() -> None:
     import jax
 
-    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+    if not jax.config.values["jax_compilation_cache_dir"]:
         try:
             (folder := _cache_folder()).mkdir(mode=0o700, parents=True, exist_ok=True)
         except (OSError, RuntimeError):

@@ -18,7 +18,7 @@ def simulate(
     shape: int | tuple[int, ...] = (),
     *,
     censoring: Distribution | Numbers | None = None,
-    end: Numbers | None = None,
+    end: Distribution | Numbers | None = None,
     entry: Distribution | Numbers | None = None,
 ) -> Surv:
     """Draw right-censored outcomes. Works under `jit` and `vmap`.

@@ -128,7 +128,7 @@ def cox_snell(fit: Fit | CoxFit, *, level: float = 0.95, ax: Axes | None = None)
         curve = turnbull(y, weights=model.rows.weight)
     ax = _style.axes(ax, (4.8, 4.6))
     line = draw_steps(ax, estimate_of(curve), 0, "cumulative_hazard", _style.line_style(0), band=True)
-    top = 1.05 * float(np.nanmax(line.get_xdata()))
+    top = 1.05 * float(np.nanmax(np.asarray(line.get_xdata(), float)))
     diagonal = ax.plot([0, top], [0, top], color=_style.GREY, linewidth=1, linestyle="--")[0]
     ax.set(
         xlim=(0, top), ylim=(0, 1.25 * top), xlabel="Cox–Snell residual", ylabel="Cumulative hazard of the residuals"

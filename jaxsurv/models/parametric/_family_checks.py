@@ -111,7 +111,7 @@ def check_family(equation: Equation, sample: Rows) -> None:
             _warn_of_negative_hazard(member)
         elif member._is_built_in or not member._continuous:
             continue
-        elif member._defined == {"log_hazard"}:
+        elif member._integrates_hazard:
             _warn_of_missed_hazard(member, sample)
         else:
             if "log_hazard" in member._defined:

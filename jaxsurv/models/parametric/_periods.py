@@ -38,7 +38,7 @@ def _discrete_totals(times: np.ndarray, rows: Rows) -> np.ndarray:
             np.bincount(first, minlength=count + 1) - np.bincount(np.maximum(stop, first), minlength=count + 1)
         )[:count]
 
-    entered = np.zeros(rows.size, int) if y.entry is None else np.searchsorted(times, y.entry, "right")
+    entered = np.zeros(rows.size, int) if y.entry is None else np.searchsorted(times, np.asarray(y.entry), "right")
     passed = np.searchsorted(times, y.time, "right") - y.event
     last = passed + y.event
     if y.upper is not None:

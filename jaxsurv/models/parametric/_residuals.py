@@ -51,7 +51,11 @@ def cumulative_hazard_outcome(rows: ParametricRows) -> Surv:
         )
 
     bounded = np.zeros(len(y), bool) if y.upper is None else np.isfinite(y.upper)
-    upper = np.where(bounded, accumulated(np.where(bounded, y.upper, y.time)), np.inf) if bounded.any() else None
+    upper = (
+        np.where(bounded, accumulated(np.asarray(np.where(bounded, y.upper, y.time))), np.inf)
+        if bounded.any()
+        else None
+    )
     return y._replace(time=accumulated(y.time), upper=upper, entry=None, right_truncation=None)
 
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataError
 from jaxsurv.distributions._base import Distribution
+from jaxsurv.distributions._pytree import Numbers
 from jaxsurv.frames._encoder import NewRows
 from jaxsurv.frames._table import as_numbers
 from jaxsurv.frames._types import Frame, NumberColumn
@@ -45,7 +45,7 @@ def simulate_rows(
             "Use js.simulate(fit.distribution(new), ...)."
         )
 
-    def for_complete_rows(value: TimeSource | None) -> Distribution | ArrayLike | None:
+    def for_complete_rows(value: TimeSource | None) -> Distribution | Numbers | None:
         if isinstance(value, str):
             return as_numbers(new.columns[value], value)
         if value is None or isinstance(value, Distribution) or np.ndim(value) != 1:
@@ -54,9 +54,8 @@ def simulate_rows(
 
     with jax.enable_x64(True):
         d = distribution_for(equation, replace(new, size=new.count, complete=None))
-        y = simulate(
-            d, jax.random.key(seed), new.count, **{name: for_complete_rows(value) for name, value in options.items()}
-        )
+        censoring, end, entry = map(for_complete_rows, options.values())
+        y = simulate(d, jax.random.key(seed), new.count, censoring=censoring, end=end, entry=entry)
     outcome = ({} if entry is None else {"entry": y.entry}) | {"time": y.time, "event": y.event.astype(np.int64)}
     frame = pd.DataFrame({name: new.columns[name] for name in equation.encoder.columns} | outcome)
     index = pd.RangeIndex(new.size) if new.table.index is None else new.table.index

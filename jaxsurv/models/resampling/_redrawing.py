@@ -49,7 +49,7 @@ class Redrawer:
         self.bounded = np.zeros(len(y), bool) if y.upper is None else np.isfinite(y.upper)
         self.two_sided = self.bounded & (y.time > self.entry)
         self.failed = y.event | self.bounded
-        self.last_seen = np.where(self.bounded, y.upper, y.time) if self.bounded.any() else y.time
+        self.last_seen = np.asarray(y.time if y.upper is None else np.where(self.bounded, y.upper, y.time))
         self.censoring = _censoring_curve(self.last_seen, self.failed, y.entry)
         self.current_status = not y.event.any() and not self.two_sided.any()
 

@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from typing import NamedTuple
+from typing import NamedTuple, SupportsFloat
 
 import numpy as np
 
@@ -25,8 +25,9 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{max(decimals, 0)}f}"
 
 
-def count(value: float, noun: str = "") -> str:
-    text = f"{value:,.0f}" if float(value).is_integer() else f"{value:,.1f}"
+def count(value: SupportsFloat, noun: str = "") -> str:
+    value = float(value)
+    text = f"{value:,.0f}" if value.is_integer() else f"{value:,.1f}"
     return f"{text} {noun}{'' if value == 1 else 's'}" if noun else text
 
 
