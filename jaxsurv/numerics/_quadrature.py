@@ -39,7 +39,7 @@ def _lobatto() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """
     legendre = np.polynomial.legendre
     top = legendre.Legendre.basis(_NODES - 1)
-    inner = top.deriv().roots()
+    inner = top.deriv().roots().real  # NumPy 2.5 gives even real roots as complex numbers
     inner = inner - top.deriv()(inner) / top.deriv(2)(inner)
     nodes = np.concatenate([[-1.0], inner, [1.0]])
     weights = 1 / (_NODES * (_NODES - 1) * top(nodes) ** 2)
