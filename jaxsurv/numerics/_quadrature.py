@@ -54,6 +54,9 @@ def _search(log_f: LogIntegrand, lower: Array, upper: Array) -> _Panels:
     nodes, weights, highest = _lobatto()
     # The error estimate is that of a rule of half the degree; on smooth integrands the true error is its square.
     log_tolerance = math.log(1e-8 if is_double(lower) else 1e-4)
+    # Smaller estimates are round-off, which must not choose the next panel: whether a narrow burst is found would
+    # then change with the last bit of a parameter. Among such panels the largest is taken.
+    least_error = 1e-12 if is_double(lower) else 1e-5
     position = jnp.arange(_MAX_PANELS).reshape((-1,) + (1,) * lower.ndim)
 
     def unresolved(panels: _Panels) -> Array:
@@ -68,7 +71,8 @@ def _search(log_f: LogIntegrand, lower: Array, upper: Array) -> _Panels:
         shift = _finite_or_zero(jnp.max(values, 0))
         sums = jnp.tensordot(jnp.asarray(np.vstack([weights, highest]), a.dtype), jnp.exp(values - shift), 1)
         log_area = shift + jnp.log((right - left) * sums[0])
-        log_error = shift + jnp.log((right - left) * (jnp.abs(sums[1]) + jnp.abs(sums[2])))
+        error = jnp.maximum(jnp.abs(sums[1]) + jnp.abs(sums[2]), least_error * sums[0])
+        log_error = shift + jnp.log((right - left) * error)
         left, right, log_area, log_error = (
             jnp.where(position == worst, new[0], jnp.where(position == panels.used, new[1], old))
             for old, new in zip(panels[:4], (left, right, log_area, log_error), strict=True)

@@ -71,6 +71,18 @@ def test_a_fit_warns_of_a_burst_that_was_not_declared():
         js.fit(y[:80], family=Burst(5e-4, 0.05))
 
 
+def test_round_off_does_not_decide_whether_a_burst_is_found():
+    class NoisyBurst(Burst):
+        frequency: js.Real
+
+        def log_hazard(self, t):
+            return super().log_hazard(t) + 1e-14 * jnp.sin(self.frequency * jnp.log(t))
+
+    t = np.linspace(400, 2000, 80)
+    for frequency in 1e6 * np.arange(12.0):
+        close(NoisyBurst(5e-4, 0.05, frequency).cumulative_hazard(t), 5e-4 * t + 0.0495 * 7)
+
+
 def test_derivatives_in_the_place_of_a_jump():
     close(jax.grad(lambda change: Step(0.1, 0.5, change).cumulative_hazard(5.0))(3.0), -0.4)
     close(jax.grad(lambda change: Step(0.1, 0.5, change).median())(3.0), 0.8)
