@@ -7,13 +7,17 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import chain, islice
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
 
-from jaxsurv.numerics._autodiff import once
+from jaxsurv._types import PyTree
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 AXIS = "shard"
 CORES = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 16)
@@ -24,20 +28,24 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(CORES, thread_name_prefix="jaxsurv")
 
 
-def in_threads(function: Callable[[Any], Any], items: Iterable[Any], threads: int = CORES) -> Iterator[Any]:
+def _transfer_guard() -> str:
+    return getattr(jax.config, "jax_transfer_guard", None) or "allow"  # JAX adds its settings at run time
+
+
+def in_threads(function: Callable[[_Item], _Result], items: Iterable[_Item], threads: int = CORES) -> Iterator[_Result]:
     """`map` in float64, in order, with few results in flight. XLA runs a loop over small blocks on one core only."""
     items = iter(items)
     first = list(islice(items, 2))
-    guard = jax.config.jax_transfer_guard  # type: ignore[attr-defined]
+    guard = _transfer_guard()
 
-    def run(item: Any) -> Any:
-        with jax.enable_x64(True), jax.transfer_guard(guard or "allow"):
+    def run(item: _Item) -> _Result:
+        with jax.enable_x64(True), jax.transfer_guard(guard):
             return function(item)
 
     if threads == 1 or len(first) < 2:
         yield from map(run, chain(first, items))
         return
-    pending: deque[Future[Any]] = deque()
+    pending: deque[Future[_Result]] = deque()
     for item in chain(first, items):
         pending.append(_pool(os.getpid()).submit(run, item))
         if len(pending) > 2 * threads:
@@ -48,10 +56,10 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any], threads: in
 
 @dataclass(frozen=True)
 class Placement:
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
 
     @classmethod
-    def of(cls, devices: Sequence[Any] | None = None) -> Self:
+    def of(cls, devices: jax.Device | Sequence[jax.Device] | None = None) -> Self:
         """By default all local accelerators, or one CPU device, whose cores are used by threads."""
         if devices is None:
             local = jax.local_devices()
@@ -78,8 +86,7 @@ class Placement:
     @property
     def _shares_memory(self) -> bool:
         """Whether programs may read host arrays where they lie. Explicit transfers take as long as a small pass."""
-        config: Any = jax.config
-        return self._is_default_cpu and config.jax_transfer_guard in (None, "allow") and not config.jax_default_device
+        return self._is_default_cpu and _transfer_guard() == "allow" and not jax.default_device.value
 
     @cached_property
     def _is_default_cpu(self) -> bool:
@@ -95,42 +102,47 @@ class Placement:
         capacity, block = ((16, 256) if small else (64, 1024)) if self.on_cpu else ((1, 4096) if small else (8, 131072))
         return capacity, block * len(self.devices)
 
-    def put(self, tree: Any, axis: int | None = None) -> Any:
+    def put(self, tree: PyTree, axis: int | None = None) -> PyTree:
         """On the devices: split along `axis`, or whole on each."""
         if self._shares_memory:
             return tree
-        if self.mesh is None:
-            return jax.device_put(tree, SingleDeviceSharding(self.devices[0]))
-        return jax.device_put(tree, jax.tree.map(lambda x: NamedSharding(self.mesh, split(x, axis)), tree))  # type: ignore[arg-type]
+        if (mesh := self.mesh) is None:
+            return jax.device_put(tree, self.devices[0])
+        return jax.device_put(tree, jax.tree.map(lambda x: NamedSharding(mesh, split(x, axis)), tree))
 
     def get(self, array: jax.Array) -> np.ndarray:
         return np.asarray(array) if self._shares_memory else jax.device_get(array)
 
 
-def split(x: Any, axis: int | None) -> PartitionSpec:
+def split(x: ArrayLike, axis: int | None) -> PartitionSpec:
     return PartitionSpec() if axis is None else PartitionSpec(*[None] * (axis % np.ndim(x)), AXIS)
 
 
-_CPU_OPTIONS = {
-    # XLA's older code generator compiles these programs in half the time.
+_CPU_OPTIONS: dict[str, bool | str] = {
+    # XLA's older code generator compiles these programs in half the time. JAX 0.12 no longer has it.
     "xla_cpu_use_fusion_emitters": False,
     # The first pass would drop the barriers of `once`; the second hides repeated work from the pass that removes it.
     "xla_disable_hlo_passes": "cse_barrier_expander,while-loop-invariant-code-motion",
 }
 
 
-@cache
-def _compiler_options() -> dict[str, Any] | None:
-    """The options above, if this release of XLA takes them."""
+def _is_accepted(option: str, value: bool | str) -> bool:
     try:
-        if jax.default_backend() == "cpu":
-            jax.jit(once, compiler_options=_CPU_OPTIONS).lower(np.float32(0)).compile()
-            return _CPU_OPTIONS
+        # The identity needs no machine code, so it compiles at once.
+        jax.jit(lambda x: x, compiler_options={option: value}).lower(np.float32(0)).compile()
     except (RuntimeError, ValueError):
-        pass
-    return None
+        return False
+    return True
 
 
-def program(function: Callable[..., Any]) -> Any:
+@cache
+def _compiler_options() -> dict[str, bool | str]:
+    """Those of the options above that this release of XLA takes."""
+    if jax.default_backend() != "cpu":
+        return {}
+    return {option: value for option, value in _CPU_OPTIONS.items() if _is_accepted(option, value)}
+
+
+def program(function: Callable[..., PyTree]) -> jax.stages.Wrapped:
     """`jit`, for a function that is only ever called from the host."""
     return jax.jit(function, compiler_options=_compiler_options())
