@@ -2,6 +2,7 @@
 
 import sys
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import jaxsurv as js
 ROWS, STUDIES, REPLICATES = 400, 4000, 500
 INTERCEPT, SLOPES, TIME = 1.0, {"arm": 0.5, "x": -0.3}, 3.0
 NEW = pd.DataFrame({"arm": [1], "x": [0.5]})
+PREDICTIONS = ("survival", "mean_residual_life")
 # The law of T/exp(linear predictor), and the parameter on which the slopes act, with their sign there.
 FAMILIES = {
     "weibull": (stats.weibull_min(1.5), "scale", 1),
@@ -40,33 +42,40 @@ def _truth(family: str) -> dict[str, float]:
     return slopes | {"survival": law.sf(TIME / stretch), "mean_residual_life": remaining}
 
 
+def _study(family: str, seed: int, bootstrap: bool) -> dict[str, dict[str, pd.Series]]:
+    """The limits of each quantity, by each method."""
+    fit = _fit(family, seed)
+    methods = {"Wald and delta method": (fit.confidence_intervals(), fit.predict)}
+    if bootstrap:
+        boot = fit.bootstrap(REPLICATES, seed)
+        methods |= {m: (boot.interval(method=m), partial(boot.predict, method=m)) for m in ("percentile", "BCa")}
+    return {
+        method: {term: limits.loc[FAMILIES[family][1], term] for term in SLOPES}
+        | {quantity: predict(NEW, quantity, [TIME]).iloc[0] for quantity in PREDICTIONS}
+        for method, (limits, predict) in methods.items()
+    }
+
+
 def _coverage(family: str, bootstrap: bool) -> dict[str, dict[str, float]]:
-    truth, parameter, hits = _truth(family), FAMILIES[family][1], defaultdict(lambda: defaultdict(list))
+    truth, hits = _truth(family), defaultdict(lambda: defaultdict(list))
     for seed in range(STUDIES):
-        fit = _fit(family, seed)
-        methods = {"Wald and delta method": (fit.confidence_intervals(), fit)}
-        if bootstrap:
-            boot = fit.bootstrap(REPLICATES, seed)
-            methods |= {"percentile": (boot.interval(), boot), "BCa": (boot.interval(method="bca"), None)}
-        for method, (limits, predictor) in methods.items():
-            found = {term: limits.loc[parameter, term] for term in SLOPES}
-            for quantity in ("survival", "mean_residual_life") if predictor else ():
-                found[quantity] = predictor.predict(NEW, quantity, [TIME]).iloc[0]
+        for method, found in _study(family, seed, bootstrap).items():
             for name, row in found.items():
                 hits[method][name].append(row["lower"] <= truth[name] <= row["upper"])
     return {method: {name: 100 * np.mean(held) for name, held in own.items()} for method, own in hits.items()}
 
 
 def main() -> int:
-    names, rows, shares = [*SLOPES, "survival", "mean_residual_life"], [], []
+    rows, judged = [], []
     for family in FAMILIES:
         for method, found in _coverage(family, bootstrap=family == "weibull").items():
-            rows.append([f"{family}, {method}", *(f"{found[name]:.1f}%" if name in found else "" for name in names)])
-            shares += found.values()
+            rows.append([f"{family}, {method}", *(f"{share:.1f}%" for share in found.values())])
+            # The manual does not recommend percentile limits for predictions, so they are only reported.
+            judged += [share for name, share in found.items() if method != "percentile" or name not in PREDICTIONS]
     text = table(["intervals", "binary slope", "continuous slope", "survival", "mean residual life"], rows)
     print(text)
     replace_section("validation.md", "coverage", text)
-    return not all(93 <= share <= 97 for share in shares)
+    return not all(93 <= share <= 97 for share in judged)
 
 
 if __name__ == "__main__":

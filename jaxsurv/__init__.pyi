@@ -60,6 +60,7 @@ from .models.parametric._families import spline as spline
 from .models.parametric._fitting import fit as fit
 from .models.parametric._result import Fit as Fit
 from .models.resampling._bootstrap import Bootstrap as Bootstrap
+from .models.resampling._draws import Draws as Draws
 from .models.resampling._fit_groups import fit_groups as fit_groups
 from .models.saving._load import load as load
 

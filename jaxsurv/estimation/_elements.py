@@ -19,9 +19,16 @@ Quantity = Callable[[Distribution, Array], Array]
 
 
 def element_program(
-    parametrisation: Parametrisation, quantity: Quantity, derivatives: bool, one_by_one: bool = False
+    parametrisation: Parametrisation,
+    quantity: Quantity,
+    derivatives: bool,
+    one_by_one: bool = False,
+    sets: bool = False,
 ) -> Callable[..., Array]:
-    """(intercepts, shifts, argument, given) → the value, then any derivatives, as (1 + slots, elements)."""
+    """(intercepts, shifts, argument, given) → the value, then any derivatives, as (1 + slots, elements).
+
+    With `sets`, the intercepts, the shifts and the result have a first axis for sets of coefficients.
+    """
 
     def value(intercepts: Array, shifts: Array, argument: Array, given: Array | None) -> Array:
         d = parametrisation.build(intercepts, list(shifts))
@@ -35,7 +42,7 @@ def element_program(
 
         return jax.numpy.vstack(with_partials(function, intercepts)) if derivatives else function(intercepts)[None]
 
-    return program(jaxsurv_elements)
+    return program(jax.vmap(jaxsurv_elements, (0, 0, None, None)) if sets else jaxsurv_elements)
 
 
 shared_element_program = lru_cache(maxsize=512)(element_program)
@@ -62,9 +69,9 @@ def evaluate(
         index: np.ndarray | slice = slice(start, start + block)
         if start + block > size:
             index = np.minimum(np.arange(start, start + block), size - 1)
-        args = (intercepts, shifts[:, index], argument[index], None if given is None else given[index])
-        return jax.device_get(compiled(*placement.put(args)))[:, : size - start]
+        args = (intercepts, shifts[..., index], argument[index], None if given is None else given[index])
+        return jax.device_get(compiled(*placement.put(args)))[..., : size - start]
 
     with jax.enable_x64(True):
         first = run(0)
-    return np.concatenate([first, *in_threads(run, range(block, size, block), placement.threads)], axis=1)
+    return np.concatenate([first, *in_threads(run, range(block, size, block), placement.threads)], axis=-1)

@@ -1,6 +1,6 @@
 """A fitted Cox model, as its public result and other packages see it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -89,11 +89,11 @@ class CoxModel(FittedModel):
     def point_predictor(self, question: Question) -> tuple[Query, PointPredictor]:
         quantity, query, rows = _predict.prepare(self.equation, self.baseline, question)
 
-        def at(beta: np.ndarray, weights: Callable[[], np.ndarray] | None) -> np.ndarray:
-            own = self.baseline if weights is None else Baseline.of(Sums(self.rows.sets.reweighted(weights()), beta))
+        def at(beta: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+            own = self.baseline if weights is None else Baseline.of(Sums(self.rows.sets.reweighted(weights), beta))
             return _predict.values_for(self.equation, own, beta, rows, query, quantity, 1.0)[0]
 
-        return query, at
+        return query, lambda betas, weights: np.array([at(beta, weights(k)) for k, beta in enumerate(betas)])
 
     def profile(self, position: int) -> Profile:
         return self.rows.profile(self.equation.basis, self.statistics.penalty, position)

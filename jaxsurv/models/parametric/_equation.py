@@ -40,8 +40,9 @@ class Equation:
             yield part, designs, 0.0 if new.offset is None else new.offset[part] - self.offset_centre
 
     def shifts(self, z: np.ndarray, designs: list[np.ndarray], offset: Offset) -> np.ndarray:
-        shifts = np.array([z[own] @ x for own, x in zip(self.slopes, designs, strict=True)])
-        shifts[0] += offset
+        """As (designs, rows), after any axis of `z` for sets of coefficients."""
+        shifts = np.stack([z[..., own] @ x for own, x in zip(self.slopes, designs, strict=True)], axis=-2)
+        shifts[..., 0, :] += offset
         return shifts
 
     def variance(self, gradient: np.ndarray, designs: list[np.ndarray]) -> np.ndarray:

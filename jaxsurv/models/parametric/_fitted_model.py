@@ -14,7 +14,7 @@ from jaxsurv.models.results._fitted_rows import required
 from jaxsurv.models.results._query import Query, Question
 from jaxsurv.models.results._statistics import FitStatistics
 
-from . import _predict, _ratios, _residuals
+from . import _internal, _predict, _ratios, _residuals
 from ._equation import Equation
 from ._fitted_rows import ParametricRows
 from ._refits import ParametricRefits
@@ -26,6 +26,7 @@ _EFFECT_TITLES = {"ph": "proportional hazards", "aft": "accelerated failure time
 class ParametricModel(FittedModel):
     kind = "parametric"
     standardises = True
+    predicts_from_coefficients = True
     kept_rows: ParametricRows | None
 
     def __init__(
@@ -94,6 +95,12 @@ class ParametricModel(FittedModel):
 
     def influence(self) -> np.ndarray:
         return self.rows.influence()
+
+    def internal_of(self, coef: np.ndarray) -> np.ndarray:
+        return _internal.internal_of(self.equation, self.coefficients.labels, coef)
+
+    def internal_influence(self) -> np.ndarray:
+        return self.rows.free_influence() @ self.rows.objective.coordinates.from_free.T
 
     def cumulative_hazard_outcome(self) -> Surv:
         return _residuals.cumulative_hazard_outcome(self.rows)

@@ -64,8 +64,11 @@ class ParametricRows(FittedRows):
         """Of the coefficients in the solver's coordinates."""
         return self.objective.report(self.z)[1][self.reported] @ self.objective.coordinates.from_free
 
+    def free_influence(self) -> np.ndarray:
+        return self.free_scores() @ covariance(np, self.information)
+
     def influence(self) -> np.ndarray:
-        return self.free_scores() @ covariance(np, self.information) @ self.reported_jacobian().T
+        return self.free_influence() @ self.reported_jacobian().T
 
     def profile(self, position: int) -> Profile:
         objective, packed, entry, z = self.objective, self.packed(), int(self.reported[position]), self.z

@@ -1,5 +1,6 @@
 """Predictions of a parametric model, with delta-method intervals, in blocks."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -82,20 +83,26 @@ class Evaluator:
         rows: int,
         derivatives: bool,
         takes_time: bool = True,
+        sets: int = 1,
     ) -> None:
+        """`sets` is how many sets of coefficients `in_batches` will be given."""
         self.equation, self.width, parametrisation = equation, arguments.shape[1], equation.parametrisation
+        elements = rows * self.width
+        self._block = _elements.block_size(parametrisation, sets * elements, callable(quantity) or "mean" in quantity)
+        # Sets with few elements share a block. Powers of 4 keep the shapes to compile few.
+        self._together = max(self._block // 4 ** math.ceil(math.log2(elements or 1) / 2), 1) if sets > 1 else 1
+        self._block //= self._together
         if callable(quantity):
             # Never cached: a closure may have changed since the last call.
             self._program = _elements.element_program(
-                parametrisation, _user_quantity(quantity, takes_time), derivatives, True
+                parametrisation, _user_quantity(quantity, takes_time), derivatives, True, self._together > 1
             )
         else:
             low, high = (0, 1) if _METHODS[quantity][0] == "quantile" else (parametrisation.family._origin, np.inf)
             inside = bool(np.all(~(arguments <= low) & ~(arguments >= high)))
             self._program = _elements.shared_element_program(
-                parametrisation, NamedQuantity.of(quantity, inside), derivatives
+                parametrisation, NamedQuantity.of(quantity, inside), derivatives, False, self._together > 1
             )
-        self._block = _elements.block_size(parametrisation, rows * self.width, callable(quantity) or "mean" in quantity)
         self.rows_a_block = max(_ELEMENTS_A_BLOCK * 4 // max(equation.slots, 4) // max(self.width, 1), 1)
 
     def __call__(
@@ -108,13 +115,27 @@ class Evaluator:
     ) -> np.ndarray:
         """The value, then any derivatives in the slots, as (1 + slots, rows, arguments a row)."""
         shifts = self.equation.shifts(z, designs, offset)
-        rows = shifts.shape[1]
+        rows = shifts.shape[-1]
         flat = np.broadcast_to(arguments, (rows, self.width)).reshape(-1)
         given = None if given is None else np.repeat(given, self.width)
         found = _elements.evaluate(
-            self._program, self._block, z[: self.equation.slots], np.repeat(shifts, self.width, 1), flat, given
+            self._program, self._block, z[..., : self.equation.slots], np.repeat(shifts, self.width, -1), flat, given
         )
-        return found.reshape(-1, rows, self.width)
+        return found.reshape(*z.shape[:-1], -1, rows, self.width)
+
+    def in_batches(
+        self,
+        zs: np.ndarray,
+        designs: list[np.ndarray],
+        offset: Offset,
+        arguments: np.ndarray,
+        given: np.ndarray | None = None,
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """A few rows of `zs` at a time: their span, and the result of a call for each."""
+        for start in range(0, len(zs), self._together):
+            batch = zs[np.minimum(np.arange(start, start + self._together), len(zs) - 1)]
+            found = self(batch if self._together > 1 else batch[0], designs, offset, arguments, given)
+            yield slice(start, start + len(batch)), found.reshape(len(batch), *found.shape[-3:])[: len(zs) - start]
 
 
 def _blocks(
@@ -157,21 +178,24 @@ def _with_limits(
     return value, se, *log_limits(value, se, z, floor)
 
 
-def _prepare(equation: Equation, question: Question, derivatives: bool) -> tuple[Query, Evaluator]:
-    quantity = question.quantity
-    if not callable(quantity):
-        check_quantity(quantity, QUANTITIES)
+def _read(equation: Equation, question: Question) -> Query:
+    if not callable(question.quantity):
+        check_quantity(question.quantity, QUANTITIES)
     query = read_query(equation.encoder, question)
     check_new_rows(equation, query.new)
-    return query, Evaluator(
-        equation, quantity, query.arguments, query.new.count, derivatives, question.times is not None
-    )
+    return query
+
+
+def _evaluator(equation: Equation, question: Question, query: Query, derivatives: bool, sets: int = 1) -> Evaluator:
+    takes_time = question.times is not None
+    return Evaluator(equation, question.quantity, query.arguments, query.new.count, derivatives, takes_time, sets)
 
 
 def predict(equation: Equation, question: Question, level: float | None) -> pd.DataFrame:
     quantity = question.quantity
     z = None if level is None else critical_value(level)
-    query, evaluator = _prepare(equation, question, z is not None)
+    query = _read(equation, question)
+    evaluator = _evaluator(equation, question, query, z is not None)
     names = INTERVAL_COLUMNS[: 1 if z is None else 4]
     columns = {name: np.empty((query.new.count, evaluator.width)) for name in names}
     family = equation.parametrisation.family
@@ -201,13 +225,14 @@ def predict(equation: Equation, question: Question, level: float | None) -> pd.D
 
 def point_predictor(equation: Equation, question: Question) -> tuple[Query, PointPredictor]:
     """The prediction as a function of the internal coefficients."""
-    query, evaluator = _prepare(equation, question, False)
-    blocks = list(_blocks(evaluator, query))
+    query = _read(equation, question)
 
-    def at(z: np.ndarray, _: object) -> np.ndarray:
-        value = np.concatenate(
-            [evaluator(z, *block[1:])[0] for block in blocks] or [np.zeros((query.new.count, evaluator.width))]
-        )
+    def at(zs: np.ndarray, _: object) -> np.ndarray:
+        evaluator = _evaluator(equation, question, query, False, len(zs))
+        value = np.empty((len(zs), query.new.count, evaluator.width))
+        for part, designs, offset, arguments, survived in _blocks(evaluator, query):
+            for sets, found in evaluator.in_batches(zs, designs, offset, arguments, survived):
+                value[sets, part] = found[:, 0]
         return np.exp(-value) if question.quantity == "survival" else value
 
     return query, at

@@ -26,6 +26,12 @@ from ._predict import Evaluator
 _ROWS_A_SLICE = 2**18
 
 
+def _as_survival(found: np.ndarray) -> np.ndarray:
+    """From cumulative hazards and their derivatives, as (sets, 1 + slots, rows, times)."""
+    survival = np.exp(-found[:, :1])
+    return np.concatenate([survival, np.where(survival > 0, -survival * found[:, 1:], 0)], axis=1)
+
+
 class Standardisation:
     """The standardised curves, and their contrasts, as a function of the internal coefficients."""
 
@@ -78,18 +84,13 @@ class Standardisation:
             )
             weight_sums[k] += weight.sum()
             for j, part in enumerate(parts):
-                evaluator = Evaluator(equation, part, self.times, new.count, derivatives)
-                for (rows, designs, offset), (b, z) in (
-                    (x, y) for x in equation.blocks(new, evaluator.rows_a_block) for y in enumerate(zs)
-                ):
-                    found = evaluator(z, designs, offset, self.times)
-                    if part == "survival":
-                        survival = np.exp(-found[:1])
-                        found = np.concatenate([survival, np.where(survival > 0, -survival * found[1:], 0)])
-                    found = found * weight[rows, None]
-                    totals[b, k, j, 0] += found[0].sum(axis=0)
-                    if derivatives:
-                        totals[b, k, j, 1:] += equation.summed_gradient(found[1:], designs)
+                evaluator = Evaluator(equation, part, self.times, new.count, derivatives, sets=len(zs))
+                for rows, designs, offset in equation.blocks(new, evaluator.rows_a_block):
+                    for sets, found in evaluator.in_batches(zs, designs, offset, self.times):
+                        found = (_as_survival(found) if part == "survival" else found) * weight[rows, None]
+                        totals[sets, k, j, 0] += found[:, 0].sum(axis=1)
+                        if derivatives:
+                            totals[sets, k, j, 1:] += [equation.summed_gradient(own[1:], designs) for own in found]
         if not weight_sums.all():
             raise DataError("There are no complete rows to average over.")
         return totals / weight_sums[:, None, None, None]

@@ -1,53 +1,30 @@
 """The bootstrap of any fit, and its result."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
-from numbers import Integral
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
 
 from jaxsurv._errors import ConvergenceWarning, warn
-from jaxsurv.frames._scan import Scan
-from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
+from jaxsurv.frames._types import LabelColumns
 from jaxsurv.models.results import _report
 from jaxsurv.models.results._coefficients import describe
-from jaxsurv.models.results._fitted_model import CohortQuestion, FittedModel, Replicates
-from jaxsurv.models.results._intervals import critical_value
+from jaxsurv.models.results._fitted_model import FittedModel, Replicates
 from jaxsurv.models.results._progress import Progress
-from jaxsurv.models.results._query import Quantity, Question
 
+from ._ensemble import Acceleration, Ensemble, check_whole_number
+from ._limits import is_bca, limits, spread
 from ._redrawing import Redrawer
 from ._weights import Resampler
 
-
-def _percentiles(draws: np.ndarray, p: np.ndarray | float) -> np.ndarray:
-    """Along the first axis, as numpy.quantile, but right beside an infinite draw. `p` may vary along the others."""
-    if not len(draws):
-        return np.full(draws.shape[1:], np.nan)
-    ordered = np.sort(draws, axis=0)
-    rank = np.broadcast_to(np.nan_to_num(p, nan=0.5) * (len(draws) - 1), draws.shape[1:])
-    low, high = (np.take_along_axis(ordered, rounded(rank).astype(int)[None], 0)[0] for rounded in (np.floor, np.ceil))
-    with np.errstate(invalid="ignore"):
-        value = np.where(np.isinf(low), low, np.where(np.isinf(high), high, low + (high - low) * (rank % 1)))
-    return np.where(np.isnan(ordered[-1]) | np.isnan(p), np.nan, value)
+_INFLUENCES_AT_ONCE = 2**22
 
 
-def _spread(draws: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        return draws.std(axis=0, ddof=1) if len(draws) > 1 else np.full(draws.shape[1:], np.nan)
-
-
-def _columns(estimate: np.ndarray, draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    limits = {"lower": _percentiles(draws, (1 - level) / 2), "upper": _percentiles(draws, (1 + level) / 2)}
-    return {"estimate": estimate, "se": _spread(draws), **limits}
-
-
-class Bootstrap(_report.Printable):
+class Bootstrap(Ensemble):
     """Replicates of a fit, from `fit.bootstrap`. Summaries leave out the replicates that failed."""
+
+    _noun = "replicate"
 
     def __init__(self, model: FittedModel, resampler: Resampler, replicates: Replicates) -> None:
         self._model, self._resampler, self._replicates = model, resampler, replicates
@@ -71,7 +48,7 @@ class Bootstrap(_report.Printable):
     @property
     def se(self) -> pd.Series:
         """The standard deviation of each coefficient over the replicates."""
-        return pd.Series(_spread(self._replicates.coef[self.converged]), self._model.index, name="se")
+        return pd.Series(spread(self._replicates.coef[self.converged]), self._model.index, name="se")
 
     def weights(self, replicate: int) -> np.ndarray:
         """Give the weights of one replicate. A plain fit with these weights reproduces it.
@@ -96,83 +73,38 @@ class Bootstrap(_report.Printable):
         Returns:
             A row for each coefficient, with `lower` and `upper` on the link scale.
         """
-        z, draws = critical_value(level), self._replicates.coef[self.converged]
-        p = [np.asarray(ndtr(side)) for side in (-z, z)]
-        if method.lower() == "bca" and len(draws):
-            estimate = self._model.coefficients.values
-            bias = ndtri(np.mean(draws < estimate, axis=0) + np.mean(draws == estimate, axis=0) / 2)
-            with jax.enable_x64(True), np.errstate(invalid="ignore"):
-                acceleration = self._resampler.acceleration(self._model.influence())
-                p = [ndtr(bias + (bias + side) / (1 - acceleration * (bias + side))) for side in (-z, z)]
-        elif method.lower() not in ("percentile", "bca"):
-            raise ValueError(f"method must be 'percentile' or 'bca', got {method!r}")
-        return pd.DataFrame({"lower": _percentiles(draws, p[0]), "upper": _percentiles(draws, p[1])}, self._model.index)
+        with jax.enable_x64(True):
+            acceleration = self._resampler.acceleration(self._model.influence()) if is_bca(method) else None
+        draws = self._replicates.coef[self.converged]
+        lower, upper = limits(self._model.coefficients.values, draws, level, acceleration)
+        return pd.DataFrame({"lower": lower, "upper": upper}, self._model.index)
 
-    def predict(
-        self,
-        new: Frame | None = None,
-        quantity: Quantity = "survival",
-        times: NumberColumn | None = None,
-        given: NumberColumn | None = None,
-        level: float = 0.95,
-        *,
-        p: NumberColumn | None = None,
-    ) -> pd.DataFrame:
-        """Predict as the fit does, with the standard error and percentile limits of the replicates' predictions.
+    def _members(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.flatnonzero(self.converged), self._replicates.internal[self.converged]
 
-        Args:
-            new: The rows, as a frame or a dictionary.
-            quantity: Any quantity that the fit's `predict` takes.
-            times: A list for all rows, or each row's own.
-            given: A time to which the row is known to have survived.
-            level: The confidence level.
-            p: For quantiles, the fractions that have failed.
+    def _row_weights(self, member: int) -> np.ndarray:
+        return self.weights(member)
 
-        Returns:
-            A table laid out as that of the fit's `predict`. Its `estimate` is the fit's own.
-        """
-        critical_value(level)
-        query, at = self._model.point_predictor(Question(new, quantity, times, p, given))
-        estimate = at(self._model.internal, None)
-        draws = [
-            at(self._replicates.internal[k], partial(self.weights, int(k))) for k in np.flatnonzero(self.converged)
-        ]
-        return query.frame(_columns(estimate, np.array(draws).reshape(-1, *estimate.shape), level))
+    def _acceleration(self) -> Acceleration:
+        if not self._model.predicts_from_coefficients:
+            raise ValueError(
+                f"The predictions of a {self._model.kind.capitalize()} model have no 'bca' limits, because they rest "
+                "on its baseline as well as its coefficients. Use method='percentile'."
+            )
+        with jax.enable_x64(True):
+            influence = self._model.internal_influence()
 
-    def standardise(
-        self,
-        data: Frame | Scan,
-        quantity: str = "survival",
-        times: ArrayLike | None = None,
-        *,
-        at: Mapping[str, ArrayLike] | None = None,
-        contrast: str | None = None,
-        weights: str | None = None,
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """Average over a cohort as a parametric fit does, with bootstrap standard errors and percentile limits.
+        def accelerate(gradient: np.ndarray) -> np.ndarray:
+            step = max(_INFLUENCES_AT_ONCE // len(influence), 1)
+            parts = (gradient[:, first : first + step] for first in range(0, gradient.shape[1], step))
+            return np.concatenate([self._resampler.acceleration(influence @ part) for part in parts])
 
-        Args:
-            data: The cohort, as a frame or a `scan`.
-            quantity: 'survival', 'restricted_mean' or 'hazard'.
-            times: The times at which to give it.
-            at: Values to give every row in turn, as in {'hormon': [0, 1]}.
-            contrast: 'difference' or 'ratio' compares each later setting of `at` with the first.
-            weights: A column by which to weight the mean.
-            level: The confidence level.
-
-        Returns:
-            A table laid out as that of the fit's `standardise`.
-        """
-        critical_value(level)
-        cohort = self._model.cohort_curves(CohortQuestion(data, quantity, times, at, contrast, weights))
-        curves = cohort.estimates(np.vstack([self._model.internal, self._replicates.internal[self.converged]]))
-        return cohort.frame(_columns(curves[0], curves[1:], level))
+        return accelerate
 
     def _report(self) -> _report.Report:
-        found, limits = self._model.coefficients, self.interval().to_numpy()
+        found, bounds = self._model.coefficients, self.interval().to_numpy()
         grid = [["coefficient", "coef", "bootstrap se", "95% percentile interval"]]
-        for label, value, se, (lower, upper) in zip(found.labels, found.values, self.se, limits, strict=True):
+        for label, value, se, (lower, upper) in zip(found.labels, found.values, self.se, bounds, strict=True):
             name = describe(label) + (" (intercept)" if label[1] == "Intercept" else "")
             grid.append([name, _report.number(value), _report.number(se), _report.limits_text(lower, upper)])
         sizes = (
@@ -209,13 +141,9 @@ def run_bootstrap(
 ) -> Bootstrap:
     if method not in ("cases", "bayesian", "parametric"):
         raise ValueError(f"method must be 'cases', 'bayesian' or 'parametric', got {method!r}")
-    for name, value, least in (
-        ("n", n, 1),
-        ("seed", seed, 0),
-        ("batch_size", 1 if batch_size is None else batch_size, 1),
-    ):
-        if not isinstance(value, Integral) or value < least:
-            raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}")
+    check_whole_number("n", n, 1)
+    check_whole_number("seed", seed, 0)
+    check_whole_number("batch_size", 1 if batch_size is None else batch_size, 1)
     rows = model.rows
     if not model.converged:
         raise ValueError(f"A fit that has not converged cannot be bootstrapped. {model.statistics.trouble}")

@@ -23,8 +23,10 @@ from ._statistics import FitStatistics
 
 # (value of a coefficient, start or None) → the best objective with it held there, and a start for the next value
 Profile = Callable[[float, np.ndarray | None], tuple[float, np.ndarray]]
-# (internal coefficients, the row weights behind them if they are a refit's) → predictions, as (rows, values a row)
-PointPredictor = Callable[[np.ndarray, Callable[[], np.ndarray] | None], np.ndarray]
+# The position of a set of coefficients → the row weights behind it, if it is a refit's
+SetWeights = Callable[[int], np.ndarray | None]
+# (sets of internal coefficients, their weights) → predictions, as (sets, rows, values a row)
+PointPredictor = Callable[[np.ndarray, SetWeights], np.ndarray]
 
 
 class LogRatios(NamedTuple):
@@ -91,6 +93,7 @@ class FittedModel(ABC):
     kind: ClassVar[str]  # as a saved model names it
     likelihood_name: ClassVar[str] = "Log-likelihood"
     standardises: ClassVar[bool] = False
+    predicts_from_coefficients: ClassVar[bool] = False  # alone, without a baseline estimated beside them
 
     def __init__(
         self,
@@ -165,6 +168,14 @@ class FittedModel(ABC):
 
     def cohort_curves(self, question: CohortQuestion) -> CohortCurves:
         raise ValueError("Only a parametric fit has standardised curves.")
+
+    def internal_of(self, coef: np.ndarray) -> np.ndarray:
+        """For each row of reported coefficients. Only a model that `predicts_from_coefficients` is asked."""
+        raise NotImplementedError
+
+    def internal_influence(self) -> np.ndarray:
+        """As `influence`, on the internal coefficients. Only a model that `predicts_from_coefficients` is asked."""
+        raise NotImplementedError
 
     @property
     @abstractmethod

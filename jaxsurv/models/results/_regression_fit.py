@@ -20,6 +20,7 @@ from ._report import Printable, Report
 
 if TYPE_CHECKING:
     from jaxsurv.models.resampling._bootstrap import Bootstrap
+    from jaxsurv.models.resampling._draws import Draws
 
 
 class Test(NamedTuple):
@@ -241,6 +242,23 @@ class RegressionFit(Printable):
         from jaxsurv.models.resampling._bootstrap import run_bootstrap
 
         return run_bootstrap(self._model, n, seed, method, cluster, strata, batch_size, devices, progress)
+
+    def draws(self, n: int = 1000, seed: int = 0) -> "Draws":
+        """Draw coefficients from the normal distribution with mean `coef` and covariance `vcov`.
+
+        It needs a parametric fit, but not its rows. Fixed and infinite coefficients keep their values. With `effect=`,
+        first centre any covariate that lies far from 0, such as a calendar year, or predictions may spread too widely.
+
+        Args:
+            n: The number of draws.
+            seed: The seed of the draws. Draw i depends only on the seed and i.
+
+        Returns:
+            The draws, which give predictions as a bootstrap does.
+        """
+        from jaxsurv.models.resampling._draws import draw_coefficients
+
+        return draw_coefficients(self._model, n, seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, without the rows that were fitted, as JSON that `js.load` reads.

@@ -1,0 +1,169 @@
+"""Predictions from many sets of coefficients: the replicates of a bootstrap, or normal draws."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxsurv._errors import DataWarning, warn
+from jaxsurv.frames._scan import Scan
+from jaxsurv.frames._types import Frame, NumberColumn
+from jaxsurv.models.results._fitted_model import CohortQuestion, FittedModel
+from jaxsurv.models.results._intervals import critical_value
+from jaxsurv.models.results._query import Quantity, Question
+from jaxsurv.models.results._report import Printable
+
+from ._limits import is_bca, limits, spread
+
+# The gradients of some quantities in the internal coefficients, a column each → the BCa constant of each
+Acceleration = Callable[[np.ndarray], np.ndarray]
+
+_STEP = 1e-3  # of central differences, in standard errors
+
+
+def check_whole_number(name: str, value: int, least: int) -> None:
+    if not isinstance(value, Integral) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}")
+
+
+class Ensemble(Printable, ABC):
+    """Many sets of coefficients of one model."""
+
+    _noun: ClassVar[str]  # for one set
+    _model: FittedModel
+
+    @abstractmethod
+    def _members(self) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of the usable sets, and their internal coefficients."""
+
+    @abstractmethod
+    def _acceleration(self) -> Acceleration:
+        """Raises ValueError where predictions have no BCa limits."""
+
+    def _row_weights(self, member: int) -> np.ndarray | None:
+        return None
+
+    def predict(
+        self,
+        new: Frame | None = None,
+        quantity: Quantity = "survival",
+        times: NumberColumn | None = None,
+        given: NumberColumn | None = None,
+        level: float = 0.95,
+        *,
+        p: NumberColumn | None = None,
+        method: str = "percentile",
+        each: bool = False,
+    ) -> pd.DataFrame:
+        """Predict as the fit does, from each set of coefficients, and give the standard error and limits.
+
+        Args:
+            new: The rows, as a frame or a dictionary.
+            quantity: Any quantity that the fit's `predict` takes.
+            times: A list for all rows, or each row's own.
+            given: A time to which the row is known to have survived.
+            level: The confidence level.
+            p: For quantiles, the fractions that have failed.
+            method: 'percentile' or, for the bootstrap of a parametric fit, 'bca' for bias-corrected and accelerated
+                limits.
+            each: Whether to give the value from each set of coefficients, in place of their summary.
+
+        Returns:
+            A table laid out as that of the fit's `predict`. Its `estimate` is the fit's own. With `each`, it has a
+                first column `replicate` or `draw`, that set's own `estimate`, and no standard error or limits.
+        """
+        query, at = self._model.point_predictor(Question(new, quantity, times, p, given))
+        members, internal = self._members()
+        weights = lambda k: self._row_weights(int(members[k - 1])) if k else None
+        return self._table(lambda sets: at(sets, weights), query.frame, members, internal, level, method, each)
+
+    def standardise(
+        self,
+        data: Frame | Scan,
+        quantity: str = "survival",
+        times: ArrayLike | None = None,
+        *,
+        at: Mapping[str, ArrayLike] | None = None,
+        contrast: str | None = None,
+        weights: str | None = None,
+        level: float = 0.95,
+        method: str = "percentile",
+        each: bool = False,
+    ) -> pd.DataFrame:
+        """Average over a cohort as a parametric fit does, for each set of coefficients, and summarise the averages.
+
+        Args:
+            data: The cohort, as a frame or a `scan`.
+            quantity: 'survival', 'restricted_mean' or 'hazard'.
+            times: The times at which to give it.
+            at: Values to give every row in turn, as in {'hormon': [0, 1]}.
+            contrast: 'difference' or 'ratio' compares each later setting of `at` with the first.
+            weights: A column by which to weight the mean.
+            level: The confidence level.
+            method: 'percentile' or, for the bootstrap of a parametric fit, 'bca' for bias-corrected and accelerated
+                limits.
+            each: Whether to give the value from each set of coefficients, in place of their summary.
+
+        Returns:
+            A table laid out as that of the fit's `standardise`. Its `estimate` is the fit's own. With `each`, it has a
+                first column `replicate` or `draw`, that set's own `estimate`, and no standard error or limits.
+        """
+        cohort = self._model.cohort_curves(CohortQuestion(data, quantity, times, at, contrast, weights))
+        return self._table(cohort.estimates, cohort.frame, *self._members(), level, method, each)
+
+    def _table(
+        self,
+        values_at: Callable[[np.ndarray], np.ndarray],
+        frame: Callable[[dict[str, np.ndarray]], pd.DataFrame],
+        members: np.ndarray,
+        internal: np.ndarray,
+        level: float,
+        method: str,
+        each: bool,
+    ) -> pd.DataFrame:
+        """`values_at` is given the fit's own coefficients first, then those of the members."""
+        critical_value(level)
+        model, accelerate = self._model, self._acceleration() if is_bca(method) else None
+        # Nudged coefficients join the same batch, so that the gradient of any quantity costs no other program.
+        steps = _STEP * np.sqrt(np.abs(np.diag(model.internal_covariance)))
+        nudges = np.diag(steps)[: len(steps) if accelerate else 0]
+        values = values_at(np.vstack([model.internal, internal, model.internal + nudges, model.internal - nudges]))
+        (estimate,), draws, above, below = np.split(values, np.cumsum([1, len(members), len(nudges)]))
+        self._warn_of_undefined(draws)
+        if each:
+            return self._each(frame, members, estimate, draws)
+        acceleration = None
+        if accelerate and estimate.size:
+            with np.errstate(invalid="ignore"):
+                gradient = (above - below).reshape(len(steps), -1) / np.where(steps > 0, 2 * steps, np.inf)[:, None]
+                acceleration = accelerate(gradient).reshape(estimate.shape)
+        lower, upper = limits(estimate, draws, level, acceleration)
+        return frame({"estimate": estimate, "se": spread(draws), "lower": lower, "upper": upper})
+
+    def _warn_of_undefined(self, draws: np.ndarray) -> None:
+        # A Cox quantile is NaN as a matter of course, where a curve stops short of it.
+        if self._model.predicts_from_coefficients and (count := np.isnan(draws).any(axis=(1, 2)).sum()):
+            warn(
+                f"A prediction is NaN in {count:,} of {len(draws):,} {self._noun}s, and so are its limits: the hazard "
+                "is negative or undefined there, or an integral failed. See which with each=True.",
+                DataWarning,
+            )
+
+    def _each(
+        self,
+        frame: Callable[[dict[str, np.ndarray]], pd.DataFrame],
+        members: np.ndarray,
+        estimate: np.ndarray,
+        draws: np.ndarray,
+    ) -> pd.DataFrame:
+        # The layout says where each value goes. A row with missing covariates has none.
+        layout = frame({"estimate": np.arange(estimate.size, dtype=float).reshape(estimate.shape)})
+        values = np.full((len(members), len(layout)), np.nan)
+        values[:, layout["estimate"].notna().to_numpy()] = draws.reshape(len(members), estimate.size)
+        table = layout.iloc[np.tile(np.arange(len(layout)), len(members))].reset_index(drop=True)
+        table.insert(0, self._noun, np.repeat(members, len(layout)), allow_duplicates=True)
+        return table.assign(estimate=values.reshape(-1))
