@@ -28,6 +28,7 @@ from jaxsurv.numerics._autodiff import derivative, only_if
 from jaxsurv.numerics._elementary import expm1, finfo
 
 from . import _derived, _shapes, _starts
+from ._definitions import DEFINING, definition_of, density_traits
 from ._edges import GUARDS, Formula, is_clear_of_edges
 from ._periods import Periods
 from ._pytree import Numbers, Parameter, ParameterTree, as_real, common_dtype
@@ -36,12 +37,12 @@ from ._starts import StartingValues
 # For each kind of ratio: a number, or a number and the parameter that multiplies it.
 Ratios = dict[str, float | tuple[float, str]]
 
-_DEFINING = {"log_hazard", "log_survival", "cumulative_hazard"}
 # What a subclass must not inherit from a family whose hazard it replaces.
 _CLOSED_FORMS = (
     *GUARDS,
     *(f"_{name}" for name in GUARDS),
-    *("cumulative_hazard", "_tails", "_span", "_time_at", "_hazard_shape", "_ratios", "_simpler", "_advice"),
+    *("cumulative_hazard", "hazard", "survival", "cdf", "prob"),
+    *("_tails", "_span", "_time_at", "_hazard_shape", "_ratios", "_simpler", "_advice"),
     *("_always_fails", "_direct_density", "_smooth_in_log_time", "_allows_event_at_zero"),
 )
 
@@ -85,8 +86,9 @@ def _publish(cls: type, name: str, formula: Formula) -> None:
 class Distribution(ParameterTree):
     """A lifetime distribution: an immutable pytree whose parameters broadcast against the times.
 
-    A subclass annotates its parameters as `Positive`, `Real` or `Probability` and defines `log_hazard`,
-    `log_survival` or both, elementwise in `jax.numpy`, for 0 < t < ∞. Everything else follows. It may also
+    A subclass annotates its parameters as `Positive`, `Real` or `Probability` and defines any one of `hazard`,
+    `cumulative_hazard`, `survival`, `cdf` and `prob`, or its `log_` form, elementwise in `jax.numpy`, for 0 < t < ∞.
+    Everything else follows. It may also
 
     - override any derived method with a closed form;
     - set `main_parameter`, on which a formula's covariates act (without it they act as proportional hazards);
@@ -104,9 +106,11 @@ class Distribution(ParameterTree):
     _direct_density: ClassVar[bool] = False  # an event's density is cheaper than its hazard and survival
     _smooth_in_log_time: ClassVar[bool] = False  # so a fit may store log t and hand over exp(log t)
     _allows_event_at_zero: ClassVar[bool | None] = None  # None: to be found out by trial
+    _keeps_times: ClassVar[bool] = False  # a wrapper that asks its parts about the times that it is asked about
     _can_fall: ClassVar[bool] = False  # some parameters give a negative hazard, which `_falling_times` finds
     _is_standard_law: ClassVar[bool] = False  # a location and a scale on a law with closed forms, given by `_placed`
-    _defined: ClassVar[frozenset[str]] = frozenset()  # which of the defining methods the class wrote
+    _defined: ClassVar[frozenset[str]] = frozenset()  # which of log_hazard, log_survival and log_prob have formulas
+    _sources: ClassVar[frozenset[str]] = frozenset()  # the methods that the class wrote to define them
 
     if TYPE_CHECKING:
         _log_hazard: ClassVar[Formula]
@@ -125,22 +129,23 @@ class Distribution(ParameterTree):
     def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         own = dict(vars(cls))
-        generic = []
-        if defined := _DEFINING & set(own):
-            if cls._defined:
-                generic = [name for name in _CLOSED_FORMS if name not in own and name.lstrip("_") not in own]
-            cls._defined = frozenset(defined)
-        if "cumulative_hazard" in own and "log_survival" not in own:
-            own["log_survival"] = lambda self, t: -own["cumulative_hazard"](self, t)
-            generic.append("cumulative_hazard")
-        for name in generic:
-            setattr(cls, name, vars(Distribution)[name])
+        if definition := definition_of(own, cls._sources, cls.__module__.startswith("jaxsurv.")):
+            stale = [name for name in _CLOSED_FORMS if cls._defined and name not in own and name.lstrip("_") not in own]
+            for name in (*stale, *definition.sources & vars(Distribution).keys() - GUARDS.keys()):
+                setattr(cls, name, vars(Distribution)[name])
+            for name, value in density_traits(definition.closed).items():
+                setattr(cls, name, value)
+            cls._defined, cls._sources = definition.closed, definition.sources
+            own |= definition.formulas
         for name in GUARDS.keys() & own.keys():
             _publish(cls, name, own[name])
 
     def __post_init__(self) -> None:
         if not self._defined:
-            raise TypeError(f"{type(self).__name__} must define log_hazard(self, t), log_survival(self, t) or both")
+            raise TypeError(
+                f"{type(self).__name__} must define log_hazard(self, t) or another function of time: "
+                f"one of {', '.join(DEFINING[1:])}."
+            )
         super().__post_init__()
 
     def log_hazard(self, t: Coerced) -> Array:
@@ -384,6 +389,16 @@ class Distribution(ParameterTree):
     def _integrates_hazard(self) -> bool:
         """Whether the family gave only its hazard, so that survival comes from quadrature."""
         return self._defined == {"log_hazard"}
+
+    @property
+    def _integrates_density(self) -> bool:
+        """Whether the family gave only its density, so that both tails come from quadrature."""
+        return self._defined == {"log_prob"}
+
+    @property
+    def _marches_on_hazard(self) -> bool:
+        """Whether the hazard has a closed form and survival has none, so that areas are best found from the hazard."""
+        return self._integrates_hazard
 
     @property
     def _own_effect(self) -> str | None:

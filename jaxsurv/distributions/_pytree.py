@@ -157,6 +157,10 @@ class ParameterTree:
         fields |= {p.name: natural(self, p._replace(link=self._link_of(p))) for p in self._parameters}
         return self._unchecked(**fields, **{name: getattr(self, name) for name in self._static})
 
+    def _with_children(self, change: Callable[[PyTree], PyTree]) -> Self:
+        """A copy with each direct subtree replaced."""
+        return self._unchecked(**vars(self) | {name: change(getattr(self, name)) for name in self._children})
+
     def _from_links(self, linked: Iterator[EitherArray]) -> Self:
         """A copy with the given link values, in the order of `_walk`."""
         children = {name: getattr(self, name)._from_links(linked) for name in self._children}

@@ -14,8 +14,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsurv.numerics._autodiff import with_partials
+
 from ._devices import program
-from ._kernel import with_partials
 from ._parametrisation import Parametrisation
 
 

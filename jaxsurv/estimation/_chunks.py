@@ -34,6 +34,9 @@ class Chunk(NamedTuple):
     rows: np.ndarray | slice  # which of the packed rows it holds, in order
     size: int
 
+    def in_use(self) -> Blocks:
+        return jax.tree.map(lambda blocks: blocks[: self.count], self.blocks)
+
 
 class Packing(NamedTuple):
     """Everything that decides what a chunk looks like."""
@@ -70,7 +73,7 @@ def plan(family: Distribution, sample: Rows, size: int, bases: tuple[Basis, ...]
     )
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: npt.DTypeLike) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], dtype: npt.DTypeLike) -> np.ndarray:
     # The CPU back end shares, rather than copies, a buffer that is aligned to 64 bytes.
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
@@ -80,7 +83,7 @@ def _aligned_zeros(shape: tuple[int, ...], dtype: npt.DTypeLike) -> np.ndarray:
 
 def spread_over_blocks(values: np.ndarray, capacity: int, block: int, padding: float | None = None) -> np.ndarray:
     """One value a row as (capacity, block). The last block in use is filled with the last row, or with `padding`."""
-    blocks = _aligned_zeros((capacity, block), values.dtype)
+    blocks = aligned_zeros((capacity, block), values.dtype)
     flat = blocks.reshape(-1)
     flat[: len(values)] = values
     flat[len(values) : math.ceil(len(values) / block) * block] = values[-1] if padding is None else padding
@@ -88,7 +91,7 @@ def spread_over_blocks(values: np.ndarray, capacity: int, block: int, padding: f
 
 
 def _design_blocks(columns: list[np.ndarray], size: int, basis: Basis, width: int, packing: Packing) -> np.ndarray:
-    blocks = _aligned_zeros((packing.capacity, width, packing.block), np.float64)
+    blocks = aligned_zeros((packing.capacity, width, packing.block), np.float64)
     whole, rest = divmod(size, packing.block)
     centres = basis.centre
     if basis.mix is not None:

@@ -84,7 +84,7 @@ class Placement:
         return CORES if self.on_cpu and len(self.devices) == 1 else 1
 
     @property
-    def _shares_memory(self) -> bool:
+    def shares_memory(self) -> bool:
         """Whether programs may read host arrays where they lie. Explicit transfers take as long as a small pass."""
         return self._is_default_cpu and _transfer_guard() == "allow" and not jax.default_device.value
 
@@ -104,14 +104,14 @@ class Placement:
 
     def put(self, tree: PyTree, axis: int | None = None) -> PyTree:
         """On the devices: split along `axis`, or whole on each."""
-        if self._shares_memory:
+        if self.shares_memory:
             return tree
         if (mesh := self.mesh) is None:
             return jax.device_put(tree, self.devices[0])
         return jax.device_put(tree, jax.tree.map(lambda x: NamedSharding(mesh, split(x, axis)), tree))
 
     def get(self, array: jax.Array) -> np.ndarray:
-        return np.asarray(array) if self._shares_memory else jax.device_get(array)
+        return np.asarray(array) if self.shares_memory else jax.device_get(array)
 
 
 def split(x: ArrayLike, axis: int | None) -> PartitionSpec:

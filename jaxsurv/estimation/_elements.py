@@ -1,19 +1,21 @@
 """Evaluates a quantity of the fitted distribution, and its derivatives in the slots, for a flat list of elements."""
 
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import lru_cache
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxsurv._types import EitherArray
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions.wrappers._conditional import Conditional
+from jaxsurv.numerics._autodiff import with_partials
 
 from ._devices import Placement, in_threads, program
-from ._kernel import with_partials
+from ._integrands import BY_LANE, Tables, distribution_at, integrands
 from ._parametrisation import Parametrisation
+from ._tabulation import Extent, tabulate, whole_range
 
 Quantity = Callable[[Distribution, Array], Array]
 
@@ -30,48 +32,105 @@ def element_program(
     With `sets`, the intercepts, the shifts and the result have a first axis for sets of coefficients.
     """
 
-    def value(intercepts: Array, shifts: Array, argument: Array, given: Array | None) -> Array:
-        d = parametrisation.build(intercepts, list(shifts))
+    def value(intercepts: Array, tables: Tables | None, shifts: Array, argument: Array, given: Array | None) -> Array:
+        d = distribution_at(parametrisation, intercepts, list(shifts), tables)
         return quantity(d if given is None else Conditional._unchecked(baseline=d, given=given, _links={}), argument)
 
-    def jaxsurv_elements(intercepts: Array, *args: EitherArray) -> Array:
-        batch = jax.vmap(value, in_axes=(None, 1, 0, 0)) if one_by_one else value
+    def of_set(intercepts: Array, shifts: Array, argument: Array, given: Array | None, tables: Tables | None) -> Array:
+        batch = jax.vmap(value, in_axes=(None, None, 1, 0, 0)) if one_by_one else value
 
         def function(at: Array) -> Array:
-            return jax.numpy.broadcast_to(batch(at, *args), args[1].shape)
+            return jax.numpy.broadcast_to(batch(at, tables, shifts, argument, given), argument.shape)
 
         return jax.numpy.vstack(with_partials(function, intercepts)) if derivatives else function(intercepts)[None]
 
-    return program(jax.vmap(jaxsurv_elements, (0, 0, None, None)) if sets else jaxsurv_elements)
+    def jaxsurv_elements(
+        intercepts: Array, shifts: Array, argument: Array, given: Array | None, tables: Tables | None = None
+    ) -> Array:
+        each = jax.vmap(of_set, (0, 0, None, None, tables and BY_LANE)) if sets else of_set
+        return each(intercepts, shifts, argument, given, tables)
+
+    return program(jaxsurv_elements)
 
 
 shared_element_program = lru_cache(maxsize=512)(element_program)
 
 
-def block_size(parametrisation: Parametrisation, elements: int, integrates: bool) -> int:
-    """Quadrature holds hundreds of nodes for each element, and thousands where the hazard is integrated too."""
-    small, large = [(256, 16384), (32, 1024), (8, 64)][parametrisation.integrates + integrates]
+class Needs(Enum):
+    """Of the integral of a family that has no closed survival."""
+
+    NOTHING = auto()  # or it is left to the adaptive rule
+    ARGUMENTS = auto()  # its values at the arguments, which are times
+    EVERYWHERE = auto()
+
+
+def block_size(parametrisation: Parametrisation, elements: int, needs: Needs, is_area: bool) -> int:
+    """Quadrature holds hundreds of nodes for each element, and thousands where its integrand is an integral too."""
+    tabulated = needs is not Needs.NOTHING and integrands(parametrisation)
+    depth = is_area + (parametrisation.integrates and not tabulated and not (is_area and parametrisation.marches))
+    small, large = [(256, 16384), (32, 1024), (8, 64)][depth]
     return small if elements <= 4 * small else large
 
 
+def _tables(
+    parametrisation: Parametrisation,
+    needs: Needs,
+    intercepts: np.ndarray,
+    shifts: np.ndarray,
+    times: list[np.ndarray],
+    placement: Placement,
+) -> Tables | None:
+    lanes, served = np.atleast_2d(intercepts), integrands(parametrisation)
+    if len(lanes) > 1 and shifts.shape[-1] < 256 and any(integrand.design is not None for integrand in served):
+        return None  # each lane's table would cost more than its few elements
+    by_design = np.moveaxis(shifts, -2, 0).reshape(shifts.shape[-2], -1)
+    spans = np.column_stack([by_design.min(axis=1), by_design.max(axis=1)])
+    with np.errstate(all="ignore"):
+        stretch = np.exp(-intercepts[..., -1:] - shifts[..., 0, :]) if parametrisation.effect == "aft" else 1.0
+        asked = np.concatenate([[], *((values * stretch).ravel() for values in times)])
+    asked = asked[(asked > 0) & (asked < np.inf)]
+    low, high = asked.min(initial=np.inf) * (1 - 1e-6), asked.max(initial=0) * (1 + 1e-6)
+    extent = Extent(low, high, spans, relative=True)
+    if needs is Needs.EVERYWHERE:
+        whole = whole_range(parametrisation, lanes, spans, placement)
+        extent = whole._replace(latest=max(whole.latest, high))
+    tables = tabulate(parametrisation, lanes, extent, placement)
+    return tables and tables._replace(lane=np.arange(len(lanes), dtype=np.int32).reshape(intercepts.shape[:-1]))
+
+
 def evaluate(
+    parametrisation: Parametrisation,
     compiled: Callable[..., Array],
+    needs: Needs,
     block: int,
     intercepts: np.ndarray,
     shifts: np.ndarray,
     argument: np.ndarray,
     given: np.ndarray | None,
 ) -> np.ndarray:
-    """Run an element program over any number of elements."""
-    placement, size = Placement.of(Placement.of().devices[:1]), len(argument)
+    """Run an element program over any number of elements. What a table cannot give comes from the adaptive rule."""
+    placement = Placement.of(Placement.of().devices[:1])
 
-    def run(start: int) -> np.ndarray:
-        index: np.ndarray | slice = slice(start, start + block)
-        if start + block > size:
-            index = np.minimum(np.arange(start, start + block), size - 1)
-        args = (intercepts, shifts[..., index], argument[index], None if given is None else given[index])
-        return jax.device_get(compiled(*placement.put(args)))[..., : size - start]
+    def at(elements: np.ndarray, block: int, tables: Tables | None) -> np.ndarray:
+        tables = placement.put(tables)
 
-    with jax.enable_x64(True):
-        first = run(0)
-    return np.concatenate([first, *in_threads(run, range(block, size, block), placement.threads)], axis=-1)
+        def run(start: int) -> np.ndarray:
+            index = elements[np.minimum(np.arange(start, start + block), len(elements) - 1)]
+            args = (intercepts, shifts[..., index], argument[index], None if given is None else given[index])
+            return jax.device_get(compiled(*placement.put(args), tables))[..., : len(elements) - start]
+
+        with jax.enable_x64(True):
+            first = run(0)
+        return np.concatenate([first, *in_threads(run, range(block, len(elements), block), placement.threads)], axis=-1)
+
+    everything = np.arange(len(argument))
+    if needs is Needs.NOTHING or not integrands(parametrisation):
+        return at(everything, block, None)
+    times = [argument] * (needs is Needs.ARGUMENTS) + ([] if given is None else [given])
+    if (tables := _tables(parametrisation, needs, intercepts, shifts, times, placement)) is None:
+        return at(everything, min(block, 32), None)
+    found = at(everything, block, tables)
+    lost = np.flatnonzero(~np.isfinite(found).reshape(-1, len(argument)).all(axis=0) & ~np.isnan(argument))
+    if len(lost):
+        found[..., lost] = at(lost, min(block, 32), None)
+    return found

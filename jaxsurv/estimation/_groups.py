@@ -7,11 +7,13 @@ import numpy as np
 
 from ._chunks import to_blocks
 from ._devices import Placement, in_threads
+from ._integrands import Tables
 from ._kernel import separate_sums_program
 from ._newton import Evaluation, Settings, State, maximise_each
 from ._objective import Objective
 from ._packed_rows import pad, padded_positions, unpad
 from ._rows import Rows
+from ._tabulation import extent_of, through_tables
 
 _ROWS_A_CALL, _ROWS_A_BATCH = 8192, 2**18
 
@@ -39,8 +41,19 @@ def _solve_batch(
 
         def run(first: int) -> np.ndarray:
             picked = np.minimum(np.arange(first, first + lanes), len(owner) - 1)
-            args = (padded_z[owner[picked]], jax.tree.map(lambda values: values[wanted[picked]], blocks))
-            return unpad(jax.device_get(compiled(*placement.put(args)))[: len(owner) - first], positions)
+            own_z, own_blocks = padded_z[owner[picked]], jax.tree.map(lambda values: values[wanted[picked]], blocks)
+            lane = owner[picked] - owner[first]
+
+            def sums(tables: Tables | None) -> np.ndarray:
+                return jax.device_get(
+                    compiled(*placement.put((own_z, own_blocks, tables and tables._replace(lane=lane))))
+                )
+
+            extent = lambda: extent_of(objective.parametrisation, own_z, [own_blocks])
+            present = padded_z[owner[first] : owner[picked[-1]] + 1]
+            found = through_tables(objective.parametrisation, present, extent, placement, sums)
+            assert found is not None
+            return unpad(found[: len(owner) - first], positions)
 
         parts = np.concatenate([run(0), *in_threads(run, range(lanes, len(owner), lanes), placement.threads)])
         with np.errstate(all="ignore"):

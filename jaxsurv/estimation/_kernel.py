@@ -17,14 +17,12 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxsurv._types import PyTree
 from jaxsurv.distributions.wrappers._conditional import WithBackground
 from jaxsurv.likelihood._rows import row_log_likelihood
-from jaxsurv.numerics._autodiff import Tree, once
+from jaxsurv.numerics._autodiff import Tree, once, with_partials
 
 from ._chunks import Blocks
 from ._devices import AXIS, program, split
+from ._integrands import BY_LANE, Tables, distribution_at
 from ._parametrisation import Parametrisation
-
-# Forward mode costs slots² a row but works on any user code. Families with more slots take the gradient in reverse.
-_MOST_FORWARD_SLOTS = 10
 
 # Of a bordered Hessian: the intercepts' corner, an edge for each design, and the lower triangle of their products.
 Pieces = tuple[Array, list[Array], list[list[Array]]]
@@ -82,8 +80,10 @@ def _predictors(parametrisation: Parametrisation, z: Array, block: Blocks) -> tu
     return intercepts, shifts
 
 
-def _rows(parametrisation: Parametrisation, block: Blocks, intercepts: Array, shifts: list[Array]) -> Array:
-    d = parametrisation.build(intercepts, shifts)
+def _rows(
+    parametrisation: Parametrisation, block: Blocks, intercepts: Array, shifts: list[Array], tables: Tables | None
+) -> Array:
+    d = distribution_at(parametrisation, intercepts, shifts, tables)
     # XLA cancels this exponential against the family's logarithm, the slowest operation in most passes.
     y = block.y if block.log_time is None else block.y._replace(time=jnp.exp(block.log_time))
     if block.background is None:
@@ -94,12 +94,7 @@ def _rows(parametrisation: Parametrisation, block: Blocks, intercepts: Array, sh
     return row_log_likelihood(WithBackground._unchecked(baseline=d, background=block.background), y) + constant
 
 
-def with_partials(function: Callable[[Array], Tree], x: Array) -> tuple[Tree, Tree]:
-    """The value, and its derivatives in each element of x on a new first axis."""
-    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(jnp.eye(len(x), dtype=x.dtype))
-
-
-def block_sums(parametrisation: Parametrisation, z: Array, block: Blocks) -> Pieces:
+def block_sums(parametrisation: Parametrisation, z: Array, block: Blocks, tables: Tables | None) -> Pieces:
     """The pieces of the bordered Hessian [[value, scoreᵀ], [score, Hessian]], as a nested list of matrices."""
     intercepts, shifts = _predictors(parametrisation, z, block)
     targets, designs = parametrisation.targets, block.designs[: len(parametrisation.targets)]
@@ -107,13 +102,13 @@ def block_sums(parametrisation: Parametrisation, z: Array, block: Blocks) -> Pie
     def weighted(values: Array) -> Array:
         return jnp.where(block.weight > 0, block.weight * values, 0)
 
-    if len(intercepts) <= _MOST_FORWARD_SLOTS:
-        first_order = partial(with_partials, lambda at: _rows(parametrisation, block, at, shifts))
+    if not parametrisation.reverse_mode:
+        first_order = partial(with_partials, lambda at: _rows(parametrisation, block, at, shifts, tables))
         (value, scores), (_, hessians) = once(jax.tree.map(weighted, with_partials(first_order, intercepts)))
         value, score, hessian = value.sum(-1), scores.sum(-1), hessians.sum(-1)
         row_scores, row_hessians = [scores[slot] for slot in targets], [hessians[:, slot] for slot in targets]
     else:
-        total = lambda at, shifts: weighted(_rows(parametrisation, block, at, shifts)).sum()
+        total = lambda at, shifts: weighted(_rows(parametrisation, block, at, shifts, tables)).sum()
         in_reverse = lambda at: jax.value_and_grad(total, (0, 1))(at, shifts)
         (value, (score, row_scores)), (_, (hessian, row_hessians)) = with_partials(in_reverse, intercepts)
 
@@ -141,7 +136,9 @@ def _block_at(blocks: Blocks, index: Array) -> Blocks:
     return jax.tree.map(lambda values: lax.dynamic_index_in_dim(values, index, keepdims=False), blocks)
 
 
-def chunk_sums(parametrisation: Parametrisation, single: bool, z: Array, blocks: Blocks, count: Array) -> Array:
+def chunk_sums(
+    parametrisation: Parametrisation, single: bool, z: Array, blocks: Blocks, count: Array, tables: Tables | None = None
+) -> Array:
     """The bordered Hessian of the first `count` blocks. With `single`, blocks are computed in float32."""
 
     def narrow(tree: Tree) -> Tree:
@@ -156,23 +153,25 @@ def chunk_sums(parametrisation: Parametrisation, single: bool, z: Array, blocks:
     grams = [[zeros(size, other) for other in sizes[: a + 1]] for a, size in enumerate(sizes)]
 
     def add(index: Array, totals: Pieces) -> Pieces:
-        return jax.tree.map(jnp.add, totals, block_sums(parametrisation, *narrow((z, _block_at(blocks, index)))))
+        return jax.tree.map(
+            jnp.add, totals, block_sums(parametrisation, *narrow((z, _block_at(blocks, index))), tables)
+        )
 
     return assemble(lax.fori_loop(0, count, add, (zeros(border, border), [zeros(border, s) for s in sizes], grams)))
 
 
 @lru_cache(maxsize=256)
 def sums_program(parametrisation: Parametrisation, single: bool, mesh: Mesh | None) -> Callable[..., Array]:
-    def jaxsurv_sums(z: Array, blocks: Blocks, count: Array) -> Array:
+    def jaxsurv_sums(z: Array, blocks: Blocks, count: Array, tables: Tables | None = None) -> Array:
         if mesh is None:
-            return chunk_sums(parametrisation, single, z, blocks, count)
-        specs = (PartitionSpec(), jax.tree.map(lambda x: split(x, -1), blocks), PartitionSpec())
+            return chunk_sums(parametrisation, single, z, blocks, count, tables)
+        specs = (PartitionSpec(), jax.tree.map(lambda x: split(x, -1), blocks), PartitionSpec(), PartitionSpec())
 
-        def shard(z: Array, blocks: Blocks, count: Array) -> Array:
-            return lax.psum(chunk_sums(parametrisation, single, z, blocks, count), AXIS)
+        def shard(z: Array, blocks: Blocks, count: Array, tables: Tables | None = None) -> Array:
+            return lax.psum(chunk_sums(parametrisation, single, z, blocks, count, tables), AXIS)
 
         return jax.shard_map(shard, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)(
-            z, blocks, count
+            z, blocks, count, tables
         )
 
     return program(jaxsurv_sums)
@@ -182,17 +181,20 @@ def sums_program(parametrisation: Parametrisation, single: bool, mesh: Mesh | No
 def replicate_sums_program(parametrisation: Parametrisation, mesh: Mesh | None) -> Callable[..., Array]:
     """`chunk_sums` for a batch of coefficients, each with its own weights or outcomes in `own`."""
 
-    def one(z: Array, own: dict[str, PyTree], blocks: Blocks, count: Array) -> Array:
+    def one(z: Array, own: dict[str, PyTree], blocks: Blocks, count: Array, tables: Tables | None = None) -> Array:
         if "weight" in own:
             own = own | {"weight": jnp.where(blocks.weight > 0, own["weight"], 0)}
-        return chunk_sums(parametrisation, False, z, blocks._replace(**own), count)
+        return chunk_sums(parametrisation, False, z, blocks._replace(**own), count, tables)
 
-    def jaxsurv_replicate_sums(*args: PyTree) -> Array:
-        batch = jax.vmap(one, in_axes=(0, 0, None, None))
-        if mesh is None:
-            return batch(*args)
-        specs = (PartitionSpec(AXIS), PartitionSpec(AXIS), PartitionSpec(), PartitionSpec())
-        return jax.shard_map(batch, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)(*args)
+    def jaxsurv_replicate_sums(
+        z: Array, own: PyTree, blocks: Blocks, count: Array, tables: Tables | None = None
+    ) -> Array:
+        batch = jax.vmap(one, in_axes=(0, 0, None, None, tables and BY_LANE))
+        if mesh is not None:
+            apart, whole = PartitionSpec(AXIS), PartitionSpec()
+            specs = (apart, apart, whole, whole, tables and Tables(whole, apart))
+            batch = jax.shard_map(batch, mesh=mesh, in_specs=specs, out_specs=apart, check_vma=False)
+        return batch(z, own, blocks, count, tables)
 
     return program(jaxsurv_replicate_sums)
 
@@ -201,8 +203,9 @@ def replicate_sums_program(parametrisation: Parametrisation, mesh: Mesh | None) 
 def separate_sums_program(parametrisation: Parametrisation) -> Callable[..., Array]:
     """The bordered Hessian of each block, at coefficients of its own."""
 
-    def jaxsurv_separate_sums(z: Array, blocks: Blocks) -> Array:
-        return jax.vmap(lambda z, block: assemble(block_sums(parametrisation, z, block)))(z, blocks)
+    def jaxsurv_separate_sums(z: Array, blocks: Blocks, tables: Tables | None = None) -> Array:
+        one = lambda z, block, tables: assemble(block_sums(parametrisation, z, block, tables))
+        return jax.vmap(one, in_axes=(0, 0, tables and BY_LANE))(z, blocks, tables)
 
     return program(jaxsurv_separate_sums)
 
@@ -211,11 +214,11 @@ def separate_sums_program(parametrisation: Parametrisation) -> Callable[..., Arr
 def scores_program(parametrisation: Parametrisation) -> Callable[..., Array]:
     """Each row's unweighted score in the slots, as (blocks, slots, rows)."""
 
-    def jaxsurv_scores(z: Array, blocks: Blocks, count: Array) -> Array:
+    def jaxsurv_scores(z: Array, blocks: Blocks, count: Array, tables: Tables | None = None) -> Array:
         def fill(index: Array, scores: Array) -> Array:
             block = _block_at(blocks, index)
             intercepts, shifts = _predictors(parametrisation, z, block)
-            found = with_partials(lambda at: _rows(parametrisation, block, at, shifts), intercepts)[1]
+            found = with_partials(lambda at: _rows(parametrisation, block, at, shifts, tables), intercepts)[1]
             return scores.at[index].set(jnp.where(block.weight > 0, found, 0))
 
         capacity, rows = blocks.weight.shape

@@ -16,9 +16,9 @@ from jaxsurv._types import PyTree, Untyped
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._links import IDENTITY, Link
 from jaxsurv.distributions._pytree import as_real, common_dtype
+from jaxsurv.numerics._autodiff import with_partials
 from jaxsurv.numerics._elementary import finfo
 
-from ._kernel import with_partials
 from ._newton import Evaluation, Settings, Status, covariance, maximise_traced, newton_step
 from ._optax import descend
 

@@ -88,9 +88,10 @@ class Objective:
             return self._with_held(self.coordinates.user(zs))
         return np.array([self.report(z)[0] for z in zs])
 
-    def evaluate(self, packed: PackedRows, x: np.ndarray, single: bool = False) -> Evaluation:
+    def evaluate(self, packed: PackedRows, x: np.ndarray, single: bool = False, rough: bool = False) -> Evaluation:
         z = self.coordinates.internal(x)
-        return self.coordinates.evaluation(z, packed.sums(self.parametrisation, z, single), packed.unit)
+        return self.coordinates.evaluation(z, packed.sums(self.parametrisation, z, single, rough), packed.unit)
 
     def solve(self, packed: PackedRows, x: np.ndarray, settings: Settings, single: bool = False) -> State:
-        return maximise(lambda x: self.evaluate(packed, x, single), x, self.coordinates.gauge, settings)
+        rough = settings.rough and settings.tolerance >= 1e-3
+        return maximise(lambda x: self.evaluate(packed, x, single, rough), x, self.coordinates.gauge, settings)

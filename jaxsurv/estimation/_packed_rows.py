@@ -1,6 +1,8 @@
 """Sums over all the rows of a fit, wherever their chunks are kept."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import islice
 
 import jax
 import numpy as np
@@ -9,12 +11,15 @@ from jaxsurv._types import EitherArray
 
 from ._chunks import Blocks, Chunk, Packing, pack
 from ._devices import Placement, in_threads
+from ._integrands import Tables, integrands
 from ._kernel import scores_program, sums_program
 from ._parametrisation import Parametrisation
 from ._rows import Rows, Source
+from ._tabulation import extent_of, through_tables
 
 # A chunk's blocks, and the count of those in use, where programs can read them.
 PlacedChunk = tuple[Blocks, EitherArray]
+Batch = tuple[list[Chunk], list[PlacedChunk]]
 
 
 def padded_positions(parametrisation: Parametrisation, packing: Packing) -> tuple[np.ndarray, int]:
@@ -46,7 +51,7 @@ class PackedRows:
     def __init__(self, packing: Packing, placement: Placement, unit: float, chunks: list[Chunk] | Source) -> None:
         self.packing, self.placement, self.unit, self.chunks = packing, placement, unit, chunks
         self._placed = [self._place(chunk) for chunk in chunks] if isinstance(chunks, list) else []
-        self._compiled: set[Callable[..., jax.Array]] = set()
+        self._compiled: set[tuple[Callable[..., jax.Array], bool]] = set()
         self.on_pass: Callable[[], None] = lambda: None
 
     @classmethod
@@ -59,39 +64,52 @@ class PackedRows:
         return self.placement.put(chunk.blocks, axis=-1), self.placement.put(chunk.count)
 
     def _run(
-        self, program: Callable[..., jax.Array], z: np.ndarray, placed: Iterable[PlacedChunk]
+        self, program: Callable[..., jax.Array], z: np.ndarray, placed: list[PlacedChunk], tables: Tables | None
     ) -> Iterator[np.ndarray]:
-        if placed is self._placed and len(self._placed) == 1:
-            yield self.placement.get(program(self.placement.put(z), *self._placed[0]))
-            return
-        on_device, placed = self.placement.put(z), iter(placed)
+        z, tables = self.placement.put((z, tables))
 
         def launch(chunk: PlacedChunk) -> jax.Array:
-            return program(on_device, *chunk)
+            return program(z, *chunk, tables)
 
-        if program not in self._compiled and (first := next(placed, None)):
+        if len(placed) == 1 or (program, tables is None) not in self._compiled:
             # Alone, or every thread would compile it.
-            yield self.placement.get(launch(first))
-            self._compiled.add(program)
-        if self.placement.threads == 1 and self._placed:
+            yield self.placement.get(launch(placed[0]))
+            self._compiled.add((program, tables is None))
+            placed = placed[1:]
+        if self.placement.threads == 1:
             yield from jax.device_get([launch(chunk) for chunk in placed])
-        else:
+        elif placed:
             yield from in_threads(lambda chunk: self.placement.get(launch(chunk)), placed, self.placement.threads)
 
-    def _streamed(self, source: Source) -> Iterator[PlacedChunk]:
-        for rows in source.batches():
-            yield from map(self._place, pack(rows, self.packing, self.placement))
+    def _streamed(
+        self, source: Source, program: Callable[..., jax.Array], work: Callable[[Batch], np.ndarray | float]
+    ) -> Iterator[np.ndarray | float]:
+        """A chunk to a thread, so that the next rows are read meanwhile."""
+        chunks = (chunk for rows in source.batches() for chunk in pack(rows, self.packing, self.placement))
+        batches = (([chunk], [self._place(chunk)]) for chunk in chunks)
+        if not any(known is program for known, _ in self._compiled):
+            yield from map(work, islice(batches, 1))
+        yield from in_threads(work, batches, self.placement.threads)
 
-    def sums(self, parametrisation: Parametrisation, z: np.ndarray, single: bool = False) -> np.ndarray:
-        """The bordered Hessian [[value, scoreᵀ], [score, Hessian]] at z."""
+    def sums(
+        self, parametrisation: Parametrisation, z: np.ndarray, single: bool = False, rough: bool = False
+    ) -> np.ndarray:
+        """The bordered Hessian [[value, scoreᵀ], [score, Hessian]] at z. If `rough`, hard integrals give NaN."""
         positions, length = padded_positions(parametrisation, self.packing)
-        program, z = sums_program(parametrisation, single, self.placement.mesh), pad(z, positions, length)
-        total = np.zeros((length + 1,) * 2)
+        program = sums_program(parametrisation, single and not integrands(parametrisation), self.placement.mesh)
+        z, total = pad(z, positions, length), np.zeros((length + 1,) * 2)
+
+        def of_batch(batch: Batch) -> np.ndarray | float:
+            extent = lambda: extent_of(parametrisation, z, (chunk.in_use() for chunk in batch[0]))
+            run = lambda tables: np.asarray(sum(self._run(program, z, batch[1], tables)))
+            found = through_tables(parametrisation, z, extent, self.placement, run, rough)
+            return np.nan if found is None else found
+
         with np.errstate(all="ignore"):
-            for part in self._run(
-                program, z, self._placed if isinstance(self.chunks, list) else self._streamed(self.chunks)
-            ):
-                total += part
+            if isinstance(self.chunks, list):
+                total += of_batch((self.chunks, self._placed))
+            else:
+                total = sum(self._streamed(self.chunks, program, of_batch), total)
             total = unpad(total, positions)
             if not isinstance(self.chunks, list):
                 total = np.sum(self.chunks.gather(total), axis=0)
@@ -105,10 +123,16 @@ class PackedRows:
         assert isinstance(self.chunks, list)
         z = pad(z, *padded_positions(parametrisation, self.packing))
 
+        def of_chunk(placed: PlacedChunk, tables: Tables | None) -> np.ndarray:
+            return next(self._run(scores_program(parametrisation), z, [placed], tables))
+
         def by_row(blocks: np.ndarray, chunk: Chunk) -> np.ndarray:
             return np.concatenate(list(blocks[: chunk.count]), axis=-1)[:, : chunk.size]
 
-        for chunk, blocks in zip(self.chunks, self._run(scores_program(parametrisation), z, self._placed), strict=True):
+        for chunk, placed in zip(self.chunks, self._placed, strict=True):
+            extent = partial(extent_of, parametrisation, z, [chunk.in_use()])
+            blocks = through_tables(parametrisation, z, extent, self.placement, partial(of_chunk, placed))
+            assert blocks is not None
             slots = by_row(blocks, chunk)
             designs = zip(parametrisation.targets, chunk.blocks.designs, self.packing.bases, strict=True)
             yield (

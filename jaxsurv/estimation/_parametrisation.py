@@ -69,10 +69,20 @@ class Parametrisation:
     def names(self) -> list[str]:
         return [slot.name for slot in self.slots]
 
-    @property
+    @cached_property
     def integrates(self) -> bool:
-        """Whether survival comes from quadrature of a hazard."""
-        return any(owner._integrates_hazard for owner, _ in self.family._walk())
+        """Whether survival comes from quadrature of a hazard or a density."""
+        return any(owner._integrates_hazard or owner._integrates_density for owner, _ in self.family._walk())
+
+    @property
+    def marches(self) -> bool:
+        """Whether areas under survival come straight from the hazard."""
+        return self.family._marches_on_hazard and self.effect != "po"
+
+    @property
+    def reverse_mode(self) -> bool:
+        """Forward mode costs slots² a row but works on any user code. Many slots take the gradient in reverse."""
+        return len(self.slots) > 10
 
     @property
     def effect_shifts_every_slot(self) -> bool:
@@ -113,12 +123,18 @@ class Parametrisation:
 
     def build(self, intercepts: EitherArray, shifts: Sequence[EitherArray]) -> Distribution:
         """The distribution with each design's shift added to its slot."""
+        return self.with_effect(*self.build_family(intercepts, shifts))
+
+    def build_family(self, intercepts: EitherArray, shifts: Sequence[EitherArray]) -> tuple[Distribution, EitherArray]:
+        """As `build`, but an effect that needs a wrapper is given apart."""
         xp = jnp if isinstance(intercepts, jax.Array) else np
         linked, effect = self._linked(intercepts, dict(zip(self.targets, shifts, strict=True)), xp)
         if self.family._own_effect and effect is not None:
-            return self.family._from_links(iter([linked[0] + effect[..., None]]))
-        family = self.family._from_links(iter(linked))
-        if self.effect is None:
+            return self.family._from_links(iter([linked[0] + effect[..., None]])), None
+        return self.family._from_links(iter(linked)), effect
+
+    def with_effect(self, family: Distribution, effect: EitherArray) -> Distribution:
+        if self.effect is None or effect is None:
             return family
         wrapper = EFFECTS[self.effect]
         return wrapper._unchecked(baseline=family, _links={}, **{wrapper._parameters[0].name: effect})

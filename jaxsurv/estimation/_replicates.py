@@ -10,10 +10,12 @@ from jaxsurv._types import PyTree
 
 from ._chunks import Blocks, Chunk
 from ._devices import Placement, in_threads
+from ._integrands import Tables
 from ._kernel import replicate_sums_program
 from ._newton import Evaluation, Settings, State, maximise_each
 from ._objective import Objective
 from ._packed_rows import pad, padded_positions, unpad
+from ._tabulation import Extent, extent_of, through_tables
 
 SETTINGS = Settings(tolerance=1e-7, max_steps=80, errors=False)
 _BATCH_BYTES = 2**28
@@ -51,18 +53,30 @@ class Refitter:
         return blocks.reshape(len(values), self.capacity, -1)
 
     def _sums(self, z: np.ndarray, members: np.ndarray, own: list[dict[str, PyTree]]) -> np.ndarray:
-        positions, length = padded_positions(self.objective.parametrisation, self.objective.packing)
-        z, compiled = (
-            pad(z, positions, length),
-            replicate_sums_program(self.objective.parametrisation, self.placement.mesh),
-        )
+        parametrisation = self.objective.parametrisation
+        positions, length = padded_positions(parametrisation, self.objective.packing)
+        z, compiled = pad(z, positions, length), replicate_sums_program(parametrisation, self.placement.mesh)
         tasks = [(start, k) for start in range(0, len(members), self.lanes) for k in range(len(self.chunks))]
 
         def run(task: tuple[int, int]) -> np.ndarray:
             start, k = task
             lanes = np.minimum(np.arange(start, start + self.lanes), len(members) - 1)
             mine = (z[lanes], jax.tree.map(lambda values: values[members[lanes]], own[k]))
-            return unpad(jax.device_get(compiled(*self.placement.put(mine, axis=0), *self._shared[k])), positions)
+            distinct, count = lanes[-1] + 1 - start, self.chunks[k].count
+
+            def extent() -> Extent:
+                outcomes = {name: jax.tree.map(lambda x: x[:distinct, :count], x) for name, x in mine[1].items()}
+                return extent_of(
+                    parametrisation, mine[0][:distinct, None], [self.chunks[k].in_use()._replace(**outcomes)]
+                )
+
+            def sums(tables: Tables | None) -> np.ndarray:
+                tables = tables and Tables(self.placement.put(tables.each), self.placement.put(lanes - start, axis=0))
+                return jax.device_get(compiled(*self.placement.put(mine, axis=0), *self._shared[k], tables))
+
+            found = through_tables(parametrisation, mine[0][:distinct], extent, self.placement, sums)
+            assert found is not None
+            return unpad(found, positions)
 
         def results() -> Iterator[np.ndarray]:
             alone = 0 if self._compiled else 1

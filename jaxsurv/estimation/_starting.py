@@ -85,7 +85,7 @@ def best_start(objective: Objective, starts: list[np.ndarray], sample: Rows, pac
         packed = fewer(_PURSUIT_ROWS)
     if len(starts) > _STARTS_PURSUED:
         few = fewer(_SCREENING_ROWS)
-        found = [objective.evaluate(few, x) for x in starts]
+        found = [objective.evaluate(few, x, rough=True) for x in starts]
         values = np.array([e.value if np.isfinite(e.information).all() else np.nan for e in found])
         starts = [starts[k] for k in np.argsort(-values, kind="stable")[:_STARTS_PURSUED]]
     ends = [objective.solve(packed, x, Settings(1e-3, max_steps=80, rough=True)) for x in starts]

@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._edges import almost_zero
 from jaxsurv.distributions._pytree import common_dtype
+from jaxsurv.distributions.wrappers._tabulated import self_tabulating
 from jaxsurv.numerics._autodiff import only_if
 
 from ._surv import Surv
@@ -59,6 +60,7 @@ def row_log_likelihood(d: Distribution, y: Surv) -> Array:
 def _guarded(d: Distribution, y: Surv) -> Array:
     dtype = common_dtype(d, y)
     d, y = jax.tree.map(lambda x: x if x.dtype == bool else jnp.asarray(x, dtype), (d, y))
+    d = self_tabulating(d)
     missing = sum(jnp.isnan(values) for values in jax.tree.leaves(y)) > 0
     if d._origin != 0:
         return jnp.where(missing, jnp.nan, row_log_likelihood(d, y))

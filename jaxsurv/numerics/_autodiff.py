@@ -60,6 +60,17 @@ def elementwise(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return wrapped
 
 
+def frozen(compute: Callable[[], Tree]) -> Tree:
+    """`compute()` as a constant. Unlike `stop_gradient` of its result, this spares autodiff from tracing it."""
+    converted, captured = jax.closure_convert(compute)
+    return converted(*jax.lax.stop_gradient(captured))
+
+
+def with_partials(function: Callable[[Array], Tree], x: Array) -> tuple[Tree, Tree]:
+    """The value, and its derivatives in each element of x on a new first axis."""
+    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(jnp.eye(len(x), dtype=x.dtype))
+
+
 def derivative(function: Callable[[Array], Array], x: Array) -> Array:
     """The derivative of an elementwise function."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]

@@ -1,168 +1,106 @@
-"""Adaptive quadrature of positive functions given by their logs, elementwise and differentiable.
-
-A search bisects each element's worst panel, outside autodiff; the panels found are then summed under autodiff.
-An integral that the search cannot resolve is NaN, never a rough number.
-"""
+"""Integrals over time, by changes of variable that suit the adaptive rule. They are elementwise and differentiable."""
 
 import math
-from collections.abc import Callable
-from functools import cache
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._autodiff import along_first_axis, batch_max
+from ._autodiff import along_first_axis, frozen
 from ._elementary import finfo, is_double
-
-LogIntegrand = Callable[[Array], Array]
-
-_NODES = 24
-_MAX_PANELS = 96
+from ._marching import Integral, Integrand, Terms, integrate
 
 
-class _Panels(NamedTuple):
-    left: Array
-    right: Array
-    log_area: Array
-    log_error: Array
-    used: Array
+def _zero_if_undefined(terms: Terms, deep: Array) -> Terms:
+    """Many orders of magnitude before the first time that matters, a formula may underflow to 0/0."""
+    return jax.tree.map(lambda values: jnp.where(jnp.isnan(values) & deep, -jnp.inf, values), terms)
 
 
-@cache
-def _lobatto() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, 1], and the rows that give the two highest Legendre coefficients.
-
-    The rule includes its ends, so a jump or a spike at the edge of a panel cannot hide.
-    """
-    legendre = np.polynomial.legendre
-    top = legendre.Legendre.basis(_NODES - 1)
-    inner = top.deriv().roots().real  # NumPy 2.5 gives even real roots as complex numbers
-    inner = inner - top.deriv()(inner) / top.deriv(2)(inner)
-    nodes = np.concatenate([[-1.0], inner, [1.0]])
-    weights = 1 / (_NODES * (_NODES - 1) * top(nodes) ** 2)
-    return (nodes + 1) / 2, weights, np.linalg.inv(legendre.legvander(nodes, _NODES - 1))[-2:]
-
-
-def _finite_or_zero(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, 0.0)
-
-
-def _search(log_f: LogIntegrand, lower: Array, upper: Array) -> _Panels:
-    nodes, weights, highest = _lobatto()
-    # The error estimate is that of a rule of half the degree; on smooth integrands the true error is its square.
-    log_tolerance = math.log(1e-8 if is_double(lower) else 1e-4)
-    # Smaller estimates are round-off, which must not choose the next panel: whether a narrow burst is found would
-    # then change with the last bit of a parameter. Among such panels the largest is taken.
-    least_error = 1e-12 if is_double(lower) else 1e-5
-    position = jnp.arange(_MAX_PANELS).reshape((-1,) + (1,) * lower.ndim)
-
-    def unresolved(panels: _Panels) -> Array:
-        rough = jnp.max(panels.log_error, 0) > jnp.max(panels.log_area, 0) + log_tolerance
-        return (panels.used == 1) | (jnp.any(rough) & (panels.used < _MAX_PANELS))
-
-    def bisect(panels: _Panels) -> _Panels:
-        worst = jnp.argmax(panels.log_error, axis=0)[None]
-        a, b = jnp.take_along_axis(panels.left, worst, 0), jnp.take_along_axis(panels.right, worst, 0)
-        left, right = jnp.concatenate([a, (a + b) / 2]), jnp.concatenate([(a + b) / 2, b])
-        values = lax.stop_gradient(log_f(left + (right - left) * along_first_axis(nodes, left)))
-        shift = _finite_or_zero(jnp.max(values, 0))
-        sums = jnp.tensordot(jnp.asarray(np.vstack([weights, highest]), a.dtype), jnp.exp(values - shift), 1)
-        log_area = shift + jnp.log((right - left) * sums[0])
-        error = jnp.maximum(jnp.abs(sums[1]) + jnp.abs(sums[2]), least_error * sums[0])
-        log_error = shift + jnp.log((right - left) * error)
-        left, right, log_area, log_error = (
-            jnp.where(position == worst, new[0], jnp.where(position == panels.used, new[1], old))
-            for old, new in zip(panels[:4], (left, right, log_area, log_error), strict=True)
-        )
-        return _Panels(left, right, log_area, log_error, panels.used + 1)
-
-    empty = jnp.full((_MAX_PANELS, *lower.shape), -jnp.inf, lower.dtype)
-    left = jnp.broadcast_to(lower, empty.shape)
-    return lax.while_loop(unresolved, bisect, _Panels(left, left.at[0].set(upper), empty, empty, jnp.int32(1)))
-
-
-def _integrate(log_f: LogIntegrand, lower: Array, upper: Array) -> Array:
-    """∫ exp(log_f) between constant limits. `log_f` must be well behaved at 0, where unused nodes are parked."""
-    nodes, weights, _ = _lobatto()
-    panels = _search(log_f, lower, upper)
-    used = batch_max(panels.used)
-    peak = jnp.max(panels.log_area, 0)
-    shift = _finite_or_zero(peak)
-
-    @jax.checkpoint
-    def area(left: Array, right: Array) -> Array:
-        x = left + (right - left) * along_first_axis(nodes, left)
-        log_weights = jnp.log((right - left) * along_first_axis(weights, left)) - shift
-        # Where the integrand is negligible its derivatives may overflow, so those nodes are not differentiated.
-        matters = lax.stop_gradient(log_f(x)) + log_weights > -50
-        log_terms = jnp.where(matters, log_f(jnp.where(matters, x, 0.0)) + log_weights, 0.0)
-        return jnp.sum(jnp.where(matters, jnp.exp(log_terms), 0.0), axis=0)
-
-    def add(total: Array, panel: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        index, left, right = panel
-        return total + lax.cond(index < used, area, lambda left, _: jnp.zeros_like(left), left, right), None
-
-    total, _ = lax.scan(add, jnp.zeros_like(lower), (jnp.arange(_MAX_PANELS), panels.left, panels.right))
-    failed = jnp.max(panels.log_error, 0) > peak + math.log(1e-5 if is_double(lower) else 1e-2)
-    value = jnp.where(peak == jnp.inf, jnp.inf, total * jnp.exp(shift))
-    return jnp.where(failed | jnp.isnan(peak), jnp.nan, value)
-
-
-def _limit_motion(log_f: LogIntegrand, limits: Array) -> Array:
-    """The integral from each limit's value to the limit: zero, but with the right first four derivatives."""
+def _limit_motion(integrand: Integrand, limits: Array) -> tuple[Array, Array]:
+    """The integral and the damping from each limit's value to the limit: zero, but with the right derivatives."""
     fixed = lax.stop_gradient(limits)
-    values = log_f(fixed + (limits - fixed) * along_first_axis(0.5 + np.array([-1, 1]) / math.sqrt(12), limits))
-    usable = jnp.isfinite(jnp.exp(values)) & jnp.isfinite(values)
-    return (limits - fixed) * jnp.mean(jnp.where(usable, jnp.exp(jnp.where(usable, values, 0.0)), 0.0), axis=0)
+    gaps = (limits - fixed) * along_first_axis(0.5 + np.array([-1, 1]) / math.sqrt(12), limits)
+    log_value, log_rate = integrand(fixed + gaps)
+
+    def usable_exp(values: Array) -> Array:
+        usable = jnp.isfinite(jnp.exp(values)) & jnp.isfinite(values)
+        return jnp.where(usable, jnp.exp(jnp.where(usable, values, 0.0)), 0.0)
+
+    rate = jnp.zeros_like(gaps) if log_rate is None else usable_exp(log_rate)
+    value = usable_exp(log_value if log_rate is None else log_value - gaps * rate)
+    return (limits - fixed) * jnp.mean(value, 0), (limits - fixed) * jnp.mean(rate, 0)
 
 
-def integral_between(log_f: LogIntegrand, start: Array, stop: Array) -> Array:
-    """∫ exp(log_f(u)) du for 0 ≤ start ≤ stop, 0 < stop < ∞. The integrand may be infinite at 0.
-
-    The limits must have the full shape of the result.
-    """
+def integral_between(integrand: Integrand, start: Array, stop: Array, fades: bool) -> Integral:
+    """For 0 ≤ start ≤ stop and 0 < stop < ∞, which have the full shape of the result. It may be infinite at 0."""
     a, b = lax.stop_gradient((start, stop))
     deepest = jnp.clip(jnp.log(b) - math.log(finfo(b.dtype).tiny) - 15, 1, 500)
     depth = jnp.minimum(jnp.log1p((b - a) / a), deepest)
 
-    def log_g(x: Array) -> Array:
-        # u = stop·exp(−y) with y = eˣ − 1 turns a power of u into a double-exponential decay.
-        y = jnp.expm1(x)
-        value = log_f(b * jnp.exp(-y)) + jnp.log(b) - y + x
-        return jnp.where(jnp.isnan(value) & (y > 30), -jnp.inf, value)
+    def mapped(x: Array) -> Terms:
+        # u = stop·exp(−y) with y = e⁻ˣ − 1 turns a power of u into a double-exponential decay.
+        y = jnp.expm1(-x)
+        return _zero_if_undefined(integrand(b * jnp.exp(-y)).scaled(jnp.log(b) - y - x), y > 30)
 
-    value = _integrate(log_g, jnp.zeros_like(b), jnp.log1p(depth))
-    cut_off = lax.stop_gradient(jnp.exp(log_g(jnp.log1p(depth)))) > value * (1e-5 if is_double(b) else 1e-2)
+    lower = -jnp.log1p(depth)
+    value, damping, complete = integrate(mapped, lower, jnp.zeros_like(b), fades)
+    first, small = frozen(lambda: mapped(lower)), 1e-5 if is_double(b) else 1e-2
+    cut_off = jnp.exp(first.log_value) > lax.stop_gradient(value) * small
+    cut_off |= first.log_rate is not None and jnp.exp(first.log_rate) > small
     value = jnp.where(cut_off & (depth == deepest), jnp.nan, value)
-    motion = _limit_motion(log_f, jnp.stack([jnp.where(a > 0, start, b), stop]))
-    return value + motion[1] - motion[0]
+
+    # Past the end of its support an integrand has no derivatives, so a limit there is replaced by an early time.
+    early = jnp.where(a > 0, a, b * jnp.where(complete, 1.0, 1e-12))
+    limits = jnp.stack([jnp.where(a > 0, start, early), jnp.where(complete, stop, early)])
+    gained, damped = _limit_motion(integrand, limits)
+    value = (value + jnp.exp(-damping) * gained[1] - gained[0]) * jnp.exp(damped[0])
+    return Integral(value, damping + damped[1] - damped[0], complete)
 
 
-def integral_to_infinity(log_f: LogIntegrand, scale: Array) -> Array:
-    """∫₀^∞ exp(log_f(s)) ds, or inf where it diverges. `scale` is a typical s, with the full shape of the result.
+def log_distances(like: Array) -> Array:
+    """The logs of the distances at which to look at a tail, on a new first axis."""
+    grid = np.r_[-56:97, 110, 130, 160, 200, 240, 280] if is_double(like) else np.r_[-28:57]
+    return along_first_axis(grid, like)
 
-    Beyond the furthest point at which `log_f` is finite, the integrand is continued as a power of s.
+
+def _scale_and_reach(log_fraction: Array, exact: bool) -> tuple[Array, Array]:
+    """The logs of a typical distance and of the furthest to integrate to, from the survival at `log_distances`."""
+    grid = log_distances(log_fraction[0])
+    first = lambda flags: jnp.min(jnp.where(flags, grid, grid[-1]), 0)
+    halved, broken = first(~(log_fraction > -0.7)), jnp.min(jnp.where(jnp.isfinite(log_fraction), jnp.inf, grid), 0)
+    # A formula that cancels gives out just below the precision, and is mostly round-off for a while before that.
+    precision, before = math.log(finfo(log_fraction.dtype).eps), grid < broken
+    cancels = jnp.all(~before | (log_fraction > precision - 4), 0)
+    noisy = first((log_fraction < 0.55 * precision) & (broken < jnp.inf) & (not exact))
+    last_finite = jnp.max(jnp.where(before, grid, grid[0]), 0)
+    reach = jnp.where(cancels, jnp.minimum(noisy, broken), last_finite)
+    return jnp.minimum(jnp.where(halved == grid[-1], 0.0, halved), reach) - 1, reach
+
+
+def integral_to_infinity(integrand: Integrand, log_fraction: Array, exact: bool) -> Array:
+    """∫₀^∞, or inf where it diverges, of an integrand that fades with a survival function.
+
+    `log_fraction` is the log of that survival at `log_distances`, roughly; `exact` says that it cannot cancel.
+    Beyond the furthest point at which it can be trusted, the integrand is continued as a power of the distance.
     """
-    scale = lax.stop_gradient(scale)
+    centre, reach = _scale_and_reach(log_fraction, exact)
+    double = is_double(centre)
 
-    def log_g(y: Array) -> Array:
-        return log_f(scale * jnp.exp(y)) + jnp.log(scale) + y
+    def in_logs(y: Array) -> Terms:
+        return _zero_if_undefined(integrand(jnp.exp(centre + y)).scaled(centre + y), y < -30)
 
-    distances = (280.0 if is_double(scale) else 56.0) / 2.0 ** np.arange(6 if is_double(scale) else 4)
-    outward = along_first_axis([-1.0, 1.0], scale)
-    probes = along_first_axis(distances[:, None], scale) * outward
-    finite = jnp.isfinite(lax.stop_gradient(log_g(probes)))
-    ends = outward * jnp.max(jnp.where(finite, jnp.abs(probes), jnp.abs(probes[-1])), axis=0)
-    body = _integrate(lambda x: log_g(jnp.sinh(x)) + jnp.log(jnp.cosh(x)), *jnp.arcsinh(ends))
+    ends = jnp.stack([jnp.full_like(centre, -280.0 if double else -56.0), reach - centre])
+    lower, upper = jnp.arcsinh(ends)
+    body, damping, complete = integrate(lambda x: in_logs(jnp.sinh(x)).scaled(jnp.log(jnp.cosh(x))), lower, upper, True)
 
-    pairs = jnp.stack([ends, ends - outward])
-    matters = lax.stop_gradient(log_g(ends) > jnp.log(body) - 50) | (jnp.isinf(body) & jnp.any(finite, axis=0))
-    at_end, before_end = log_g(jnp.where(matters, pairs, 0.0))
-    decay = before_end - at_end
-    diverges = matters & ~(decay > (1e-9 if is_double(scale) else 1e-4))
+    outward = along_first_axis([-1.0, 1.0], centre)
+    passed, seen = jnp.stack([jnp.zeros_like(damping), damping]), jnp.stack([jnp.ones_like(complete), complete])
+    log_last = frozen(lambda: in_logs(ends).log_value - passed)
+    matters = seen & jnp.isfinite(log_last) & ((log_last > jnp.log(lax.stop_gradient(body)) - 30) | jnp.isinf(body))
+    (at_end, before_end), log_rate = in_logs(jnp.where(matters, jnp.stack([ends, ends - outward]), -1.0))
+    decay = before_end - at_end + (0.0 if log_rate is None else outward * jnp.exp(log_rate[0]))
+    diverges = matters & ~(decay > (1e-9 if double else 1e-4))
     usable = matters & ~diverges
-    remainder = jnp.where(usable, jnp.exp(jnp.where(usable, at_end, 0.0)) / jnp.where(usable, decay, 1.0), 0.0)
-    return jnp.where(jnp.any(diverges, axis=0), jnp.inf, body + jnp.sum(remainder, axis=0))
+    remainder = jnp.exp(jnp.where(usable, at_end - passed, 0.0)) / jnp.where(usable, decay, 1.0)
+    return jnp.where(jnp.any(diverges, 0), jnp.inf, body + jnp.sum(jnp.where(usable, remainder, 0.0), 0))

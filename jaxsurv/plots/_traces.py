@@ -27,13 +27,20 @@ class Trace(NamedTuple):
     members: Members | None  # the fitted rows whose nonparametric estimate goes with it, if any
 
 
+def _quietly(model: FittedModel, question: Question, level: float | None) -> pd.DataFrame:
+    """Without the warnings about what the plot itself shows."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Some times lie beyond|The [a-z ]+ is infinite", DataWarning)
+        return model.predict(question, level)
+
+
 def time_grid(model: FittedModel, rows: pd.DataFrame) -> np.ndarray:
     if model.kept_rows is not None:
         start, stop = time_span(model)
     elif (last := model.last_time()) is not None:
         start, stop = 0.0, last
     else:
-        late = model.predict(Question(rows, "quantile", p=[0.2, 0.5, 0.9]), None)["estimate"].to_numpy()
+        late = _quietly(model, Question(rows, "quantile", p=[0.2, 0.5, 0.9]), None)["estimate"].to_numpy()
         start, stop = 0.0, late[np.isfinite(late)].max() if np.isfinite(late).any() else 1.0
     if (steps := model.step_times()) is not None:
         return np.unique(np.r_[start, steps[_style.thinned(len(steps), 600)], stop])
@@ -102,9 +109,7 @@ def predicted(
 ) -> pd.DataFrame:
     start = _first_entry(model)
     if len(rows) == 1:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Some times lie beyond", DataWarning)
-            return model.predict(Question(rows, quantity, times, given=start or None), level)
+        return _quietly(model, Question(rows, quantity, times, given=start or None), level)
     mean = lambda name, at, level: model.cohort_curves(CohortQuestion(rows, name, at)).table(level)
     table = mean("hazard" if quantity == "hazard" else "survival", times, None if start else level)
     if start and quantity != "hazard":

@@ -20,12 +20,16 @@ from ._standard_laws import DistributionLaw
 @lru_cache(maxsize=256)
 def _interned(structure: jax.tree_util.PyTreeDef, values: tuple[float, ...]) -> Distribution:
     # Equal standards become one object, so they share compiled programs.
-    return jax.tree.unflatten(structure, values)
+    standard = jax.tree.unflatten(structure, values)
+    standard.__dict__["_origin"] = -np.inf  # so that its formulas may not take their argument to be positive
+    return standard
 
 
 def _holds_on_real_line(standard: Distribution) -> bool:
-    """A user's own formula is taken on trust; a hazard alone is integrated from 0, so it cannot."""
-    return standard._is_standard_law or not (standard._is_built_in or standard._integrates_hazard)
+    """A user's own formula is taken on trust; a hazard or density alone is integrated from 0, so it cannot."""
+    return standard._is_standard_law or not (
+        standard._is_built_in or standard._integrates_hazard or standard._integrates_density
+    )
 
 
 class LogLocationScale(OnLogTime):

@@ -13,7 +13,7 @@ from jaxsurv.distributions._links import Real
 from ._wrapper import Wrapper, inherits
 
 
-@inherits("_origin", "_continuous", "_always_fails")
+@inherits("_origin", "_continuous", "_always_fails", "_marches_on_hazard")
 class Conditional(Distribution):
     """The baseline given T > `given`, with time still counted from the origin."""
 
@@ -60,6 +60,7 @@ class Conditional(Distribution):
         return [self.given, *later] if self._origin == 0 else later
 
 
+@inherits("_marches_on_hazard")
 class WithBackground(Wrapper):
     """The baseline's hazard plus a constant."""
 

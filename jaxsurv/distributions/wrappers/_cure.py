@@ -20,6 +20,7 @@ class Cure(Wrapper):
     cure: Probability
 
     main_parameter: ClassVar[str | None] = "cure"
+    _keeps_times: ClassVar[bool] = True
 
     def _log_fractions(self) -> tuple[Array, Array]:
         """The logs of the cured and the susceptible fraction."""

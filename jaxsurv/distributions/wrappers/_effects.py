@@ -28,6 +28,7 @@ class _Effect(Wrapper):
         return {cls._parameters[0].name: 0.0}
 
 
+@inherits("_marches_on_hazard")
 class ProportionalHazards(_Effect):
     """The baseline's hazard times exp(log_hazard_ratio).
 
@@ -39,6 +40,7 @@ class ProportionalHazards(_Effect):
     log_hazard_ratio: Unitless
 
     main_parameter: ClassVar[str | None] = "log_hazard_ratio"
+    _keeps_times: ClassVar[bool] = True
 
     def _scaled(self, log_survive: Array, log_fail: Array) -> tuple[Array, Array]:
         possible = log_fail > -jnp.inf
@@ -140,6 +142,7 @@ class ProportionalOdds(_Effect):
     log_odds_ratio: Unitless
 
     main_parameter: ClassVar[str | None] = "log_odds_ratio"
+    _keeps_times: ClassVar[bool] = True
 
     def log_hazard(self, t: Coerced) -> Array:
         log_survival, log_cdf = self.baseline._tails(t)

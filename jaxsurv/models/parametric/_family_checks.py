@@ -7,7 +7,9 @@ from jaxsurv._errors import DataWarning, warn
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._shapes import member_of
 from jaxsurv.estimation._basis import stacked
+from jaxsurv.estimation._integrands import all_integrands
 from jaxsurv.estimation._rows import Rows, representative_times
+from jaxsurv.estimation._tabulation import sampled_integrals
 from jaxsurv.frames._encoder import NewRows
 from jaxsurv.numerics._autodiff import derivative
 
@@ -41,7 +43,8 @@ def _require_one_hazard(d: Distribution, sample: Rows) -> None:
     stated, implied = jax.device_get(_both_hazards(*jax.device_put((one, times))))
     if (differ := np.abs(stated - implied) > 1e-4 * np.abs(stated) + 1e-12 / times).any():
         raise ValueError(
-            f"{type(d).__name__}'s log_hazard and log_survival disagree: for {one} at t = {times[differ][0]:.4g} "
+            f"{type(d).__name__}'s {' and '.join(sorted(d._sources))} disagree: "
+            f"for {one} at t = {times[differ][0]:.4g} "
             f"they give the hazards {stated[differ][0]:.6g} and {implied[differ][0]:.6g}. Mend one, or define only one."
         )
 
@@ -56,29 +59,62 @@ def _warn_of_mass_at_zero(d: Distribution) -> None:
     if np.isfinite(earliest) and abs(earliest) > 1e-6 and np.isclose(earliest, later, 1e-6, 0):
         warn(
             f"{type(d).__name__}'s survival starts at {np.exp(earliest):.4g}, not at 1. For a lifetime, "
-            "log_survival must tend to 0 as t does.",
+            "it must tend to 1 as t tends to 0.",
             DataWarning,
         )
 
 
 @jax.jit
-def _spans_one_by_one(d: Distribution, start: jax.Array, stop: jax.Array) -> jax.Array:
-    return jax.lax.map(lambda ends: d._span(*ends)[0], (start, stop))
+def _adaptive_spans(d: Distribution, start: jax.Array, stop: jax.Array) -> jax.Array:
+    return -d._span(start, stop)[0]
 
 
-def _warn_of_missed_hazard(d: Distribution, sample: Rows) -> None:
-    """Quadrature over a long span can step over a short burst, which the sum over many short spans finds."""
-    edges = np.linspace(0, representative_times(sample.y).max(), 513)
-    ends = np.r_[edges[:-1], np.zeros(32)], np.r_[edges[1:], edges[16::16]]
-    found = -jax.device_get(_spans_one_by_one(*jax.device_put((_first_member(d), *ends))))
-    summed, direct = np.cumsum(found[:512])[15::16], found[512:]
-    if (missed := np.abs(summed - direct) > 1e-3 * summed).any():
+def _warn_of_missed_hazard(d: Distribution, latest: float, tables: list[tuple[np.ndarray, np.ndarray]]) -> None:
+    """A rule can step over a short burst, which the sum over many short spans finds.
+
+    That sum checks the adaptive rule over long spans, and also `tables` of times and integrals like those that refits read.
+    """
+    edges = np.linspace(0, latest, 481)
+    read = np.array([(times[-1], integrals[0, -1]) for times, integrals in tables]).reshape(-1, 2)
+    asked = np.r_[edges[15::15], read[:, 0]]
+    fine = np.sort(np.r_[edges, np.resize(asked[::-1], 32)])
+    ends = np.r_[fine[:-1], np.zeros(32)], np.r_[fine[1:], asked[:32]]
+    found = jax.device_get(_adaptive_spans(*jax.device_put((d, *ends))))
+    summed, direct = np.r_[0, np.cumsum(found[:-32])][np.searchsorted(fine, asked)], np.r_[found[-32:], read[:, 1]]
+    if (missed := np.abs(summed - direct) > 1e-5 * summed + 1e-9).any():
         warn(
             f"{type(d).__name__}'s hazard has a jump or a burst that integration can miss, so this fit and its "
-            f"predictions may be wrong: H({edges[16::16][missed][0]:.4g}) comes out as {direct[missed][0]:.4g}, not "
-            f"{summed[missed][0]:.4g}. Give the family hazard_jumps() or log_survival().",
+            f"predictions may be wrong: H({asked[missed][0]:.4g}) comes out as {direct[missed][0]:.6g}, not "
+            f"{summed[missed][0]:.6g}. Give the family hazard_jumps() or log_survival().",
             DataWarning,
         )
+
+
+def _check_integrals(equation: Equation, shifts: np.ndarray, sample: Rows) -> None:
+    """At the first row's parameters."""
+    parametrisation, times = equation.parametrisation, representative_times(sample.y)
+    intercepts, latest = equation.z[: equation.slots].copy(), float(times.max())
+    np.add.at(intercepts, list(parametrisation.targets), shifts[:, 0])
+    if not (latest > 0 and np.isfinite(intercepts).all()):
+        return
+    in_tables = []
+    for integrand in all_integrands(parametrisation):
+        part = _first_member(integrand.part_at(intercepts))
+        earliest, shares = float(times[times > 0].min()) / 4, (1.0,) if integrand.is_density else (1.0, 0.83, 0.61)
+        found = [
+            table for share in shares if (table := sampled_integrals(integrand, intercepts, earliest, share * latest))
+        ]
+        in_tables.append(type(part))
+        if not integrand.is_density:
+            _warn_of_missed_hazard(part, latest, found)
+        elif found and abs((total := found[0][1][:, 0].sum()) - 1) > 1e-6:
+            raise ValueError(
+                f"{type(part).__name__}'s density integrates to {total:.6g} over positive times, not to 1, for {part}. "
+                "Is a constant or a factor of 1/t missing? If some never fail, define the survival instead."
+            )
+    for member in _members(equation, shifts):
+        if member._integrates_hazard and type(member) not in in_tables:
+            _warn_of_missed_hazard(_first_member(member), latest, [])
 
 
 def _members(equation: Equation, shifts: np.ndarray) -> list[Distribution]:
@@ -106,15 +142,14 @@ def check_family(equation: Equation, sample: Rows) -> None:
         return
     rows = sample.take(slice(None, None, max(sample.size // 4096, 1)))
     designs = [basis.apply(stacked(x, rows.size)) for basis, x in zip(equation.bases, rows.designs, strict=True)]
-    for member in _members(equation, equation.shifts(equation.z, designs, 0.0)):
+    shifts = equation.shifts(equation.z, designs, 0.0)
+    if equation.parametrisation.integrates:
+        _check_integrals(equation, shifts, sample)
+    for member in _members(equation, shifts):
         if member._can_fall:
             _warn_of_negative_hazard(member)
-        elif member._is_built_in or not member._continuous:
-            continue
-        elif member._integrates_hazard:
-            _warn_of_missed_hazard(member, sample)
-        else:
-            if "log_hazard" in member._defined:
+        elif not member._is_built_in and member._continuous and "log_survival" in member._defined:
+            if len(member._defined) > 1:
                 _require_one_hazard(member, rows)
             if member._origin == 0:
                 _warn_of_mass_at_zero(member)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxsurv.estimation import _elements
 from jaxsurv.estimation._chunks import Chunk
 from jaxsurv.estimation._devices import Placement
+from jaxsurv.estimation._elements import Needs
 from jaxsurv.estimation._newton import covariance
 from jaxsurv.estimation._objective import Objective
 from jaxsurv.estimation._packed_rows import PackedRows
@@ -43,14 +44,20 @@ class ParametricRows(FittedRows):
         return shifts
 
     def evaluate(
-        self, quantity: _elements.Quantity, argument: np.ndarray, given: np.ndarray | None = None
+        self,
+        quantity: _elements.Quantity,
+        argument: np.ndarray,
+        given: np.ndarray | None = None,
+        needs: Needs = Needs.ARGUMENTS,
     ) -> np.ndarray:
         """`quantity(d, argument)` for each row. `argument` may hold several values a row, along leading axes."""
         parametrisation = self.objective.parametrisation
         shifts, intercepts = np.tile(self.shifts(), argument.size // self.size), self.z[: len(parametrisation.slots)]
         compiled = _elements.shared_element_program(parametrisation, quantity, False)
-        block = _elements.block_size(parametrisation, argument.size, False)
-        values = _elements.evaluate(compiled, block, intercepts, shifts, argument.reshape(-1), given)
+        block = _elements.block_size(parametrisation, argument.size, needs, False)
+        values = _elements.evaluate(
+            parametrisation, compiled, needs, block, intercepts, shifts, argument.reshape(-1), given
+        )
         return values[0].reshape(argument.shape)
 
     def free_scores(self) -> np.ndarray:

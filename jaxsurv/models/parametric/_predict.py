@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from jaxsurv._errors import DataWarning, rows_text, warn
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.estimation import _elements
+from jaxsurv.estimation._elements import Needs
+from jaxsurv.estimation._parametrisation import Parametrisation
 from jaxsurv.models.results._fitted_model import PointPredictor
 from jaxsurv.models.results._intervals import (
     INTERVAL_COLUMNS,
@@ -72,6 +74,15 @@ def _user_quantity(function: Callable[..., ArrayLike], takes_time: bool) -> _ele
     return quantity
 
 
+def _needs(parametrisation: Parametrisation, quantity: Quantity) -> Needs:
+    # A user's function must get the family itself, and no stand-in.
+    if callable(quantity) or ("mean" in quantity and parametrisation.marches):
+        return Needs.NOTHING
+    if _METHODS[quantity][0] == "log_hazard" and parametrisation.marches:
+        return Needs.NOTHING
+    return Needs.ARGUMENTS if _METHODS[quantity][0].startswith("log_") else Needs.EVERYWHERE
+
+
 class Evaluator:
     """One quantity of a model at given arguments, for any rows and any internal coefficients."""
 
@@ -88,7 +99,8 @@ class Evaluator:
         """`sets` is how many sets of coefficients `in_batches` will be given."""
         self.equation, self.width, parametrisation = equation, arguments.shape[1], equation.parametrisation
         elements = rows * self.width
-        self._block = _elements.block_size(parametrisation, sets * elements, callable(quantity) or "mean" in quantity)
+        self._needs, is_area = _needs(parametrisation, quantity), callable(quantity) or "mean" in quantity
+        self._block = _elements.block_size(parametrisation, sets * elements, self._needs, is_area)
         # Sets with few elements share a block. Powers of 4 keep the shapes to compile few.
         self._together = max(self._block // 4 ** math.ceil(math.log2(elements or 1) / 2), 1) if sets > 1 else 1
         self._block //= self._together
@@ -119,7 +131,14 @@ class Evaluator:
         flat = np.broadcast_to(arguments, (rows, self.width)).reshape(-1)
         given = None if given is None else np.repeat(given, self.width)
         found = _elements.evaluate(
-            self._program, self._block, z[..., : self.equation.slots], np.repeat(shifts, self.width, -1), flat, given
+            self.equation.parametrisation,
+            self._program,
+            self._needs,
+            self._block,
+            z[..., : self.equation.slots],
+            np.repeat(shifts, self.width, -1),
+            flat,
+            given,
         )
         return found.reshape(*z.shape[:-1], -1, rows, self.width)
 
@@ -191,6 +210,33 @@ def _evaluator(equation: Equation, question: Question, query: Query, derivatives
     return Evaluator(equation, question.quantity, query.arguments, query.new.count, derivatives, takes_time, sets)
 
 
+def _warn_of_gaps(query: Query, quantity: Quantity, columns: dict[str, np.ndarray], continuous: bool) -> None:
+    def report(bad: np.ndarray, message: str) -> None:
+        if len(rows := np.flatnonzero(bad.any(axis=1))):
+            warn(
+                message.format(rows_text(rows if query.new.complete is None else query.new.complete[rows])), DataWarning
+            )
+
+    estimate, is_quantile = columns["estimate"], quantity in ("quantile", "median")
+    report(
+        np.isnan(estimate),
+        "The prediction is NaN in {}: the hazard is negative or undefined there, or an integral failed.",
+    )
+    if is_quantile:
+        report(
+            (estimate == np.inf) & (query.complete_arguments < 1),
+            f"The {quantity} is infinite in {{}}: too few ever fail.",
+        )
+    elif quantity in ("mean", "mean_residual_life"):
+        reason = "some never fail, or the tail is too heavy. A restricted_mean always exists"
+        report(estimate == np.inf, f"The {str(quantity).replace('_', ' ')} is infinite in {{}}: {reason}.")
+    if "se" in columns and (continuous or not is_quantile):
+        report(
+            np.isfinite(estimate) & np.isnan(columns["se"]),
+            "The standard error is NaN in {}: the formula has no derivative there, or the fit has no covariance.",
+        )
+
+
 def predict(equation: Equation, question: Question, level: float | None) -> pd.DataFrame:
     quantity = question.quantity
     z = None if level is None else critical_value(level)
@@ -214,12 +260,7 @@ def predict(equation: Equation, question: Question, level: float | None) -> pd.D
                 results = _with_limits(quantity, value, se, z, arguments, floor)
         for name, values in zip(names, results, strict=True):
             columns[name][part] = values
-    if len(failed := np.flatnonzero(np.isnan(columns["estimate"]).any(axis=1))):
-        rows = rows_text(failed if query.new.complete is None else query.new.complete[failed])
-        warn(
-            f"The prediction is NaN in {rows}: the hazard is negative or undefined there, or an integral failed.",
-            DataWarning,
-        )
+    _warn_of_gaps(query, quantity, columns, family._continuous)
     return query.frame(columns)
 
 

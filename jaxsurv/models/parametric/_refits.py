@@ -9,6 +9,7 @@ from jax import Array
 from jaxsurv._types import PyTree
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.estimation._devices import Placement
+from jaxsurv.estimation._elements import Needs
 from jaxsurv.estimation._newton import State, Status
 from jaxsurv.estimation._replicates import Refitter
 from jaxsurv.likelihood._surv import Surv
@@ -36,7 +37,7 @@ class ParametricRefits:
         return self._rows.evaluate(log_survival_at, t)
 
     def time_at(self, log_survival: np.ndarray) -> np.ndarray:
-        return self._rows.evaluate(_time_at, log_survival)
+        return self._rows.evaluate(_time_at, log_survival, needs=Needs.EVERYWHERE)
 
     def with_weights(self, weights: np.ndarray) -> Replicates:
         return self._refit({"weight": weights})

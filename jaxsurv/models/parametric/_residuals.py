@@ -6,6 +6,7 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv.distributions._base import Distribution
+from jaxsurv.estimation._elements import Needs
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._checks import warn_of_background
 from jaxsurv.models.results._concordance import Concordance, concordance
@@ -80,7 +81,7 @@ def residuals(model: FittedModel, rows: ParametricRows, kind: str) -> pd.Series 
 def concordance_of(rows: ParametricRows) -> Concordance:
     y = rows.y
     if len(rows.objective.parametrisation.targets) > 1:
-        risk = -rows.evaluate(_median, np.zeros(rows.size))
+        risk = -rows.evaluate(_median, np.zeros(rows.size), needs=Needs.EVERYWHERE)
     else:
         # One predictor orders the medians, also where they are infinite. Its direction is that of the hazard.
         risk = rows.shifts()[0]
