@@ -26,6 +26,7 @@ from jax import Array
 from jaxsurv._types import Coerced
 from jaxsurv.numerics._autodiff import derivative, only_if
 from jaxsurv.numerics._elementary import expm1, finfo
+from jaxsurv.numerics._settings import standard_promotion
 
 from . import _derived, _shapes, _starts
 from ._definitions import DEFINING, definition_of, density_traits
@@ -50,6 +51,7 @@ _CLOSED_FORMS = (
 def compiled(function: Formula) -> Formula:
     """`function(d, *args)` under `jit`, with parameters and arguments in one dtype and broadcast together."""
 
+    @standard_promotion()
     def run(d: "Distribution", *args: Array) -> Array:
         dtype = common_dtype(d, args)
         if d._links is None:

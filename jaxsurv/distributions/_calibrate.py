@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxsurv.numerics._autodiff import along_first_axis
 from jaxsurv.numerics._elementary import is_double
 from jaxsurv.numerics._roots import increasing_root
+from jaxsurv.numerics._settings import standard_promotion
 
 from ._base import Distribution
 from ._pytree import Numbers, as_real, common_dtype
@@ -23,6 +24,7 @@ def _replaced(d: D, name: str, value: Array) -> D:
 
 
 @partial(jax.jit, static_argnums=1)
+@standard_promotion()
 def _solve(d: Distribution, name: str, t: Array, survival: Array) -> Array:
     dtype = common_dtype(d, t, survival)
     d, t, survival = jax.tree.map(lambda x: jnp.asarray(x, dtype), (d, t, survival))

@@ -11,6 +11,7 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxsurv._types import EitherArray, PyTree
+from jaxsurv.numerics._settings import standard_promotion
 
 from ._links import VECTOR, Link
 
@@ -38,6 +39,7 @@ def as_real(x: Numbers) -> EitherArray:
     return array if array.dtype.kind == "f" else array.astype(float)
 
 
+@standard_promotion()
 def common_dtype(*trees: PyTree) -> np.dtype:
     return jnp.result_type(float, *jax.tree.leaves(trees))
 

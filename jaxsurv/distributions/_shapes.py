@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from jaxsurv.numerics._settings import double_precision
+
 from ._pytree import Parameter, ParameterTree
 
 if TYPE_CHECKING:
@@ -103,6 +105,6 @@ def member_of(d: Distribution, index: tuple[int, ...]) -> Distribution:
 def for_each_member(d: Distribution, shape_of: Callable[[Distribution], str]) -> str | np.ndarray:
     """A string for scalar parameters, an array of strings for a batch."""
     batch = d._batch_shape()
-    with jax.enable_x64(True):
+    with double_precision():
         names = [shape_of(member_of(d, index)) for index in np.ndindex(batch)]
     return np.array(names).reshape(batch) if batch else names[0]

@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxsurv._types import PyTree
+from jaxsurv.numerics._settings import double_precision
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -39,7 +40,7 @@ def in_threads(function: Callable[[_Item], _Result], items: Iterable[_Item], thr
     guard = _transfer_guard()
 
     def run(item: _Item) -> _Result:
-        with jax.enable_x64(True), jax.transfer_guard(guard):
+        with double_precision(), jax.transfer_guard(guard):
             return function(item)
 
     if threads == 1 or len(first) < 2:

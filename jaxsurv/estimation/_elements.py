@@ -11,6 +11,7 @@ from jax import Array
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions.wrappers._conditional import Conditional
 from jaxsurv.numerics._autodiff import with_partials
+from jaxsurv.numerics._settings import double_precision
 
 from ._devices import Placement, in_threads, program
 from ._integrands import BY_LANE, Tables, distribution_at, integrands
@@ -119,7 +120,7 @@ def evaluate(
             args = (intercepts, shifts[..., index], argument[index], None if given is None else given[index])
             return jax.device_get(compiled(*placement.put(args), tables))[..., : len(elements) - start]
 
-        with jax.enable_x64(True):
+        with double_precision():
             first = run(0)
         return np.concatenate([first, *in_threads(run, range(block, len(elements), block), placement.threads)], axis=-1)
 

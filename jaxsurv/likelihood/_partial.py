@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.distributions._pytree import Numbers, as_real, common_dtype
+from jaxsurv.numerics._settings import standard_promotion
 
 from ._surv import Surv
 from ._ties import is_new_time, require_right_censored
@@ -46,6 +47,7 @@ def _log_sums_over_spans(values: Array, first: Array, stop: Array, count: int) -
 
 
 @partial(jax.jit, static_argnums=4)
+@standard_promotion()
 def _partial_log_likelihood(eta: Array, y: Surv, strata: Array | None, weights: Array | None, efron: bool) -> Array:
     n, dtype = len(eta), common_dtype(eta)
     eta, weights = eta.astype(dtype), jnp.ones(n, dtype) if weights is None else weights.astype(dtype)

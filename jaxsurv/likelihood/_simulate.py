@@ -8,10 +8,12 @@ from jax import Array
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._pytree import Numbers, as_real
 from jaxsurv.distributions.wrappers._conditional import Conditional
+from jaxsurv.numerics._settings import standard_promotion
 
 from ._surv import Surv
 
 
+@standard_promotion()
 def simulate(
     distribution: Distribution,
     key: Array,

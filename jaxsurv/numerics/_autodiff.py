@@ -13,6 +13,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsurv._types import PyTree
 
+from ._settings import standard_promotion
+
 Tree = TypeVar("Tree")
 
 
@@ -50,6 +52,7 @@ def elementwise(function: Callable[..., Tree]) -> Callable[..., Tree]:
     def next_order(moving: tuple[int, ...]) -> Callable[..., PyTree]:
         return elementwise(_with_partials(function, moving))
 
+    @standard_promotion()
     def rule(args: tuple[Array, ...], tangents: tuple[Array | SymbolicZero, ...]) -> tuple[PyTree, PyTree]:
         moving = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero))
         value, partials = next_order(moving)(*args)

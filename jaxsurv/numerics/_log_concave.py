@@ -33,6 +33,7 @@ from ._elementary import (
     polynomial,
     stirling_remainder,
 )
+from ._settings import standard_promotion
 
 _NODES = 40
 
@@ -142,6 +143,7 @@ def _kernel_series(power: int, du: int, dv: int, u: Array, v: Array) -> Array:
 
 
 @_kernel_series.defjvp
+@standard_promotion()
 def _kernel_series_jvp(
     power: int, du: int, dv: int, x: tuple[Array, Array], dx: tuple[Array, Array]
 ) -> tuple[Array, Array]:

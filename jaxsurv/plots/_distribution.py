@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._shapes import member_of
 from jaxsurv.models.results._query import check_quantity
+from jaxsurv.numerics._settings import double_precision
 
 from . import _style
 
@@ -59,7 +59,7 @@ def distribution(
             for member in (member_of(d, index) for index in np.ndindex(d._batch_shape()))
         ]
     ax, lines, curves = _style.axes(ax), [], []
-    with jax.enable_x64(True):
+    with double_precision():
         times = _default_times([d for _, d in named]) if times is None else np.asarray(times, float)
         for k, (_, d) in enumerate(named):
             curves.append(np.asarray(getattr(d, "prob" if quantity == "density" else quantity)(times)))

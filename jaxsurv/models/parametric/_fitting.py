@@ -27,6 +27,7 @@ from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients, diagno
 from jaxsurv.models.results._fitted_rows import snapshot
 from jaxsurv.models.results._progress import Progress
 from jaxsurv.models.results._statistics import FitStatistics
+from jaxsurv.numerics._settings import double_precision
 
 from ._equation import Equation
 from ._families import FamilyLike, as_family
@@ -195,7 +196,7 @@ def fit(
     sides, placement = tuple(ancillary.values()), Placement.of(devices)
 
     with (
-        jax.enable_x64(True),
+        double_precision(),
         Progress("Fitting, passes:", None, progress) as bar,
         Team(isinstance(data, Scan)) as team,
     ):

@@ -1,6 +1,5 @@
 """Residuals and concordance of a parametric fit."""
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -12,6 +11,7 @@ from jaxsurv.models.results._checks import warn_of_background
 from jaxsurv.models.results._concordance import Concordance, concordance
 from jaxsurv.models.results._fitted_model import FittedModel
 from jaxsurv.models.results._residuals import checked_kind, deviance
+from jaxsurv.numerics._settings import double_precision
 
 from ._fitted_rows import ParametricRows
 
@@ -43,7 +43,7 @@ def cumulative_hazard_outcome(rows: ParametricRows) -> Surv:
     warn_of_background(rows.background, "these residuals take", "Split follow-up into short start-stop rows.")
 
     def accumulated(t: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
+        with double_precision():
             own = rows.evaluate(_accumulated_hazard, t, y.entry) + 0.0
         return (
             own

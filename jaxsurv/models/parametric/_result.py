@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Unpack
 
-import jax
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -15,6 +14,7 @@ from jaxsurv.models.results._fitted_model import CohortQuestion
 from jaxsurv.models.results._plot_options import FitPlotOptions
 from jaxsurv.models.results._query import Quantity, Question
 from jaxsurv.models.results._regression_fit import RegressionFit
+from jaxsurv.numerics._settings import double_precision
 
 from . import _periods, _ratios, _residuals, _simulation
 from ._fitted_model import ParametricModel
@@ -121,7 +121,7 @@ class Fit(RegressionFit):
         Returns:
             A series with the index of the data or, for scores, a frame with a column for each estimated coefficient.
         """
-        with jax.enable_x64(True):
+        with double_precision():
             return _residuals.residuals(self._model, self._model.rows, kind)
 
     def concordance(self) -> Concordance:

@@ -13,6 +13,7 @@ from jaxsurv.frames._encoder import NewRows
 from jaxsurv.frames._table import as_numbers
 from jaxsurv.frames._types import Frame, NumberColumn
 from jaxsurv.likelihood._simulate import simulate
+from jaxsurv.numerics._settings import double_precision
 
 from ._equation import Equation
 
@@ -52,7 +53,7 @@ def simulate_rows(
             return value
         return np.asarray(value)[slice(None) if new.complete is None else new.complete]
 
-    with jax.enable_x64(True):
+    with double_precision():
         d = distribution_for(equation, replace(new, size=new.count, complete=None))
         censoring, end, entry = map(for_complete_rows, options.values())
         y = simulate(d, jax.random.key(seed), new.count, censoring=censoring, end=end, entry=entry)

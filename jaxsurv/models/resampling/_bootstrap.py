@@ -12,6 +12,7 @@ from jaxsurv.models.results import _report
 from jaxsurv.models.results._coefficients import describe
 from jaxsurv.models.results._fitted_model import FittedModel, Replicates
 from jaxsurv.models.results._progress import Progress
+from jaxsurv.numerics._settings import double_precision
 
 from ._ensemble import Acceleration, Ensemble, check_whole_number
 from ._limits import is_bca, limits, spread
@@ -73,7 +74,7 @@ class Bootstrap(Ensemble):
         Returns:
             A row for each coefficient, with `lower` and `upper` on the link scale.
         """
-        with jax.enable_x64(True):
+        with double_precision():
             acceleration = self._resampler.acceleration(self._model.influence()) if is_bca(method) else None
         draws = self._replicates.coef[self.converged]
         lower, upper = limits(self._model.coefficients.values, draws, level, acceleration)
@@ -91,7 +92,7 @@ class Bootstrap(Ensemble):
                 f"The predictions of a {self._model.kind.capitalize()} model have no 'bca' limits, because they rest "
                 "on its baseline as well as its coefficients. Use method='percentile'."
             )
-        with jax.enable_x64(True):
+        with double_precision():
             influence = self._model.internal_influence()
 
         def accelerate(gradient: np.ndarray) -> np.ndarray:
@@ -154,7 +155,7 @@ def run_bootstrap(
         )
     resampler = Resampler(rows, seed, method, clusters, None if strata is None else rows.codes(strata, "strata"))
     parts = []
-    with jax.enable_x64(True), Progress("Bootstrap", n, progress) as bar:
+    with double_precision(), Progress("Bootstrap", n, progress) as bar:
         for part in _batches(model, n, resampler, batch_size, devices):
             parts.append(part)
             bar.advance(len(part.converged))

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -22,6 +21,7 @@ from jaxsurv.models.parametric._specification import Fixed, checked_ancillary, s
 from jaxsurv.models.results._checks import checked_penalty
 from jaxsurv.models.results._intervals import critical_value, plain_limits
 from jaxsurv.models.results._progress import Progress
+from jaxsurv.numerics._settings import double_precision
 
 
 def fit_groups(
@@ -76,7 +76,7 @@ def fit_groups(
     source, placement, states = InMemory(rows, complete.positions), Placement.of(), []
     n_obs, n_events = np.bincount(codes, rows.weights), np.bincount(codes, rows.weights * has_failed(rows.y))
 
-    with jax.enable_x64(True), Progress("Groups", len(groups), progress) as bar, np.errstate(all="ignore"):
+    with double_precision(), Progress("Groups", len(groups), progress) as bar, np.errstate(all="ignore"):
         specification = specify(family, source, encoder, effect, ancillary, fixed, checked_penalty(penalty), placement)
         sample = PackedRows.of_rows(source.sample, specification.objective.packing, placement)
         objective, pooled, _ = solve(

@@ -1,10 +1,10 @@
 """Profile-likelihood limits: where the best fit with one coefficient held falls far enough below the maximum."""
 
-import jax
 import numpy as np
 
 from jaxsurv._errors import ConvergenceWarning, warn
 from jaxsurv.estimation._newton import Settings, State, Status
+from jaxsurv.numerics._settings import double_precision
 
 from ._coefficients import describe
 from ._fitted_model import FittedModel, Profile
@@ -49,7 +49,7 @@ def profile_limits(model: FittedModel, position: int, z: float) -> tuple[float, 
         return (estimate, estimate) if np.isfinite(estimate) else (np.nan, np.nan)
     # Where the estimate ran off, Wald's error is no guide, but the limit on the near side still exists.
     step = z * se if model.converged else np.fmin(z * se, abs(estimate) / 4 + 1e-8)
-    with jax.enable_x64(True):
+    with double_precision():
         profile = model.profile(position)
         peak, _ = profile(estimate, None)
         limits = _limit(profile, estimate, peak, -step, z), _limit(profile, estimate, peak, step, z)

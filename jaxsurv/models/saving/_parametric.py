@@ -14,6 +14,7 @@ from jaxsurv.models.parametric._equation import Equation
 from jaxsurv.models.parametric._fitted_model import ParametricModel
 from jaxsurv.models.results._coefficients import Coefficients
 from jaxsurv.models.results._statistics import FitStatistics
+from jaxsurv.numerics._settings import double_precision
 
 from . import _parts as parts
 from ._parts import Supplied, read_array, write_array
@@ -22,7 +23,7 @@ from ._parts import Supplied, read_array, write_array
 def _signature(equation: Equation, times: np.ndarray) -> np.ndarray:
     """Values by which a custom family is known again."""
     d = equation.parametrisation.build(equation.z[: equation.slots], [np.zeros(())] * len(equation.bases))
-    with jax.enable_x64(True):
+    with double_precision():
         return np.asarray(jax.tree.map(np.asarray, d).log_prob(times))
 
 
