@@ -27,7 +27,10 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the user's code that called into the package."""
     package, level = os.path.dirname(__file__), 1
     frame: FrameType | None = sys._getframe()  # noqa: SLF001 (documented, despite its name)
-    while frame and (frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "contextlib"):
+    while frame and (
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals.get("__name__", "").partition(".")[0] in ("contextlib", "jax")
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -7,9 +7,12 @@ from jax import Array, lax
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._edges import almost_zero
 from jaxsurv.distributions._pytree import common_dtype
+from jaxsurv.distributions._unconstrained import Unconstrained
 from jaxsurv.distributions.wrappers._tabulated import self_tabulating
 from jaxsurv.numerics._autodiff import only_if
+from jaxsurv.numerics._settings import standard_promotion
 
+from ._crossing import warn_if_crossed
 from ._surv import Surv
 
 
@@ -57,6 +60,7 @@ def row_log_likelihood(d: Distribution, y: Surv) -> Array:
 
 
 @jax.jit
+@standard_promotion()
 def _guarded(d: Distribution, y: Surv) -> Array:
     dtype = common_dtype(d, y)
     d, y = jax.tree.map(lambda x: x if x.dtype == bool else jnp.asarray(x, dtype), (d, y))
@@ -84,6 +88,9 @@ def log_likelihood(distribution: Distribution, y: Surv) -> Array:
     An exact or right-censored row gives δ·log h − H, and an interval gives log(S(lower) − S(upper)).
     Delayed entry and right truncation subtract the log-probability of the window in which the row could be seen.
 
+    A parameter of shape (n, 1) against n outcomes gives n × n values, which is seldom meant, so it warns. So does the
+    reverse. To say that it is meant, give both the same number of axes, as with `y[None]`.
+
     Args:
         distribution: The distribution of the event times.
         y: The outcomes.
@@ -91,6 +98,9 @@ def log_likelihood(distribution: Distribution, y: Surv) -> Array:
     Returns:
         The log-likelihood of each row, or NaN for a row with a missing value.
     """
+    if isinstance(distribution, Unconstrained):
+        raise TypeError("this distribution is unconstrained; call js.constrain on it first")
     if not isinstance(distribution, Distribution) or not isinstance(y, Surv):
         raise TypeError("log_likelihood takes a distribution, such as js.Weibull(1.5, 10.0), and a js.Surv")
+    warn_if_crossed(distribution, y)
     return _guarded(distribution, y)

@@ -72,7 +72,7 @@ def _adaptive_spans(d: Distribution, start: jax.Array, stop: jax.Array) -> jax.A
 def _warn_of_missed_hazard(d: Distribution, latest: float, tables: list[tuple[np.ndarray, np.ndarray]]) -> None:
     """A rule can step over a short burst, which the sum over many short spans finds.
 
-    That sum checks the adaptive rule over long spans, and also `tables` of times and integrals like those that refits read.
+    That sum checks the adaptive rule over long spans, and `tables` of times and integrals such as refits read.
     """
     edges = np.linspace(0, latest, 481)
     read = np.array([(times[-1], integrals[0, -1]) for times, integrals in tables]).reshape(-1, 2)
