@@ -2,6 +2,7 @@
 
 from . import datasets as datasets
 from . import plots as plots
+from . import special as special
 from ._errors import ConvergenceWarning as ConvergenceWarning
 from ._errors import DataError as DataError
 from ._errors import DataWarning as DataWarning
@@ -10,6 +11,8 @@ from .distributions._calibrate import calibrate as calibrate
 from .distributions._links import Positive as Positive
 from .distributions._links import Probability as Probability
 from .distributions._links import Real as Real
+from .distributions._unconstrained import constrain as constrain
+from .distributions._unconstrained import unconstrain as unconstrain
 from .distributions.families._discrete import Discrete as Discrete
 from .distributions.families._exponential import Exponential as Exponential
 from .distributions.families._gamma import Gamma as Gamma
@@ -33,7 +36,7 @@ from .distributions.wrappers._cure import NonMixtureCure as NonMixtureCure
 from .distributions.wrappers._effects import AcceleratedFailureTime as AcceleratedFailureTime
 from .distributions.wrappers._effects import ProportionalHazards as ProportionalHazards
 from .distributions.wrappers._effects import ProportionalOdds as ProportionalOdds
-from .estimation._mle import Estimate as Estimate
+from .estimation._estimate import Estimate as Estimate
 from .estimation._mle import mle as mle
 from .frames._scan import Scan as Scan
 from .frames._scan import scan as scan

@@ -1,9 +1,9 @@
 """Maximum likelihood for any pytree of parameters."""
 
-import dataclasses
 from collections.abc import Callable
 from functools import reduce
 from operator import add
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,48 +13,37 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsurv._errors import ConvergenceWarning, listed, warn
 from jaxsurv._types import PyTree, Untyped
-from jaxsurv.distributions._base import Distribution
-from jaxsurv.distributions._links import IDENTITY, Link
-from jaxsurv.distributions._pytree import as_real, common_dtype
+from jaxsurv.distributions._pytree import common_dtype
+from jaxsurv.likelihood._crossing import warn_if_square
 from jaxsurv.numerics._autodiff import with_partials
 from jaxsurv.numerics._elementary import finfo
+from jaxsurv.numerics._settings import standard_promotion, with_present_promotion
 
+from ._estimate import Estimate, Failure
+from ._leaves import Leaves
 from ._newton import Evaluation, Settings, Status, covariance, maximise_traced, newton_step
 from ._optax import descend
 
 _SMALL_HESSIAN = 32  # parameters
+_NEWTON_FAILURES = {
+    Status.NOT_FINITE: Failure.SLOPE_NOT_FINITE,
+    Status.OUT_OF_STEPS: Failure.OUT_OF_STEPS,
+    Status.DIVERGING: Failure.DIVERGING,
+    Status.FLAT: Failure.FLAT,
+    Status.STALLED: Failure.STALLED,
+}
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Estimate:
-    """The result of `mle`: a pytree, so it passes through `jit` and `vmap`.
+class _Found(NamedTuple):
+    """An estimate as arrays alone, which can leave a compiled program. The lists have an item for each parameter."""
 
-    Attributes:
-        params: The estimates, shaped like `init`, on the natural scale.
-        std_errors: Their standard errors, in the same shape; None if no covariance was asked for.
-        covariance: That of the natural parameters, in the order of `jax.flatten_util.ravel_pytree(init)`; or None.
-        log_likelihood: The maximum.
-        converged: Whether it is a proper maximum; with an optimiser, whether a further step would gain little.
-        steps: The number of evaluations of the likelihood, or of optimiser updates.
-    """
-
-    params: PyTree
-    std_errors: PyTree
+    values: list[Array]
+    errors: list[Array] | None
     covariance: Array | None
     log_likelihood: Array
-    converged: Array
+    status: Array
     steps: Array
-
-
-def _links_of(init: PyTree) -> list[Link]:
-    """One for each leaf."""
-
-    def is_distribution(node: object) -> bool:
-        return isinstance(node, Distribution)
-
-    label = lambda node: node._mapped(lambda _, parameter: parameter.link) if is_distribution(node) else IDENTITY
-    return jax.tree.leaves(jax.tree.map(label, init, is_leaf=is_distribution))
+    gradient: list[Array] | None
 
 
 def _newton(total: Callable[[Array], Array], start: Array, gauge: np.ndarray, steps: int) -> tuple[Array, Array, Array]:
@@ -68,7 +57,8 @@ def _newton(total: Callable[[Array], Array], start: Array, gauge: np.ndarray, st
         return jnp.linalg.solve(jax.jacfwd(linear)(y), y)
 
     x, (status, taken) = lax.custom_root(jax.grad(total), start, solve, solve_linear, has_aux=True)
-    return x, status == Status.CONVERGED, taken.astype(jnp.int32)
+    failure = jnp.select([status == own for own in _NEWTON_FAILURES], list(_NEWTON_FAILURES.values()), Failure.NONE)
+    return x, failure.astype(jnp.int32), taken.astype(jnp.int32)
 
 
 def _evaluation(total: Callable[[Array], Array], x: Array) -> Evaluation:
@@ -83,17 +73,42 @@ def _newton_gain(total: Callable[[Array], Array], x: Array, at_x: Evaluation) ->
     return jnp.nanmax(lax.map(lambda k: total(x + direction / 4.0**k), jnp.arange(6, dtype=x.dtype))) - value
 
 
-def _warn_unless_converged(found: Estimate) -> None:
-    if isinstance(found.converged, jax.core.Tracer) or found.converged:
-        return
-    if not np.isfinite(found.log_likelihood):
-        return warn("The log-likelihood is not finite. Try other initial values.", ConvergenceWarning)
-    message = "mle did not reach a proper maximum"
-    if found.std_errors is not None:
-        pairs = zip(jax.tree.leaves_with_path(found.std_errors), jax.tree.leaves(found.params), strict=True)
-        vague = [jax.tree_util.keystr(path) or "params" for (path, se), x in pairs if not np.all(se < 10 * np.abs(x))]
-        message += f": the likelihood does not determine {listed(vague)}" if vague else ""
-    warn(f"{message}.", ConvergenceWarning)
+def _holding(frozen: Array, at_x: Evaluation) -> Evaluation:
+    """As if the frozen elements were at a peak of their own, apart from the rest."""
+    information = jnp.where(frozen[:, None] | frozen, jnp.eye(len(frozen), dtype=at_x.value.dtype), at_x.information)
+    return Evaluation(at_x.value, jnp.where(frozen, 0, at_x.gradient), information)
+
+
+def _linked_covariance(frozen: Array, information: Array) -> Array:
+    return jnp.where(frozen[:, None] | frozen, 0, covariance(jnp, information))
+
+
+def _natural_covariance(natural: Callable[[Array], list[Array]], x: Array, linked_covariance: Array) -> Array:
+    """J·C·Jᵀ, by pushing the rows and then the columns through the links, so that J is never formed."""
+    push = jax.vmap(jax.linearize(lambda x: ravel_pytree(natural(x))[0], x)[1], out_axes=1)
+    return push(push(linked_covariance))
+
+
+def _suspects(found: _Found, names: list[str]) -> str:
+    """A sentence on the parameters to blame for a failure, where they can be told."""
+    if found.status == Failure.SLOPE_NOT_FINITE and found.gradient is not None:
+        blamed = [name for name, slope in zip(names, found.gradient, strict=True) if not np.isfinite(slope).all()]
+        return f" The gradient is not finite in {listed(blamed)}." if blamed else ""
+    if found.status in (Failure.DIVERGING, Failure.FLAT, Failure.OUT_OF_STEPS) and found.errors is not None:
+        pairs = zip(names, map(np.asarray, found.errors), found.values, strict=True)
+        blamed = [name for name, se, x in pairs if not np.all(se <= 10 * np.abs(x))]
+        return f" Here the likelihood does not determine {listed(blamed)}." if blamed else ""
+    return ""
+
+
+def _check_options(optimizer: Untyped, max_steps: int | None, batch_size: int | None) -> None:
+    if batch_size is not None and optimizer is None:
+        raise ValueError("batch_size needs an optimizer, such as optax.adam(1e-2)")
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(1e-2); got {optimizer!r:.60}")
+    for name, count in (("max_steps", max_steps), ("batch_size", batch_size)):
+        if isinstance(count, int) and count < 0:
+            raise ValueError(f"{name} must be positive, got {count}")
 
 
 def mle(
@@ -110,14 +125,16 @@ def mle(
 
     Distributions inside the pytree are fitted on their link scales. It works under `jit`, `vmap` and `grad`;
     derivatives of the optimum come from the implicit function theorem. Each call compiles afresh, so put
-    repeated calls under `jax.jit`. Under a transformation, failure shows in `converged` and does not warn.
+    repeated calls under `jax.jit`. Under a transformation, failure does not warn, but shows in `converged`,
+    `status` and `reason`.
 
     Args:
         log_likelihood: A function of the parameters and `args`. Whatever arrays it returns are summed.
-        init: The starting values: any pytree of numbers, arrays and distributions.
+        init: The starting values: any pytree of numbers, arrays and distributions, such as an Equinox module.
+            Functions, text and booleans in it stay fixed, and so do the integers in a module.
         *args: The data, which are passed on to `log_likelihood`.
         optimizer: An optax optimiser, in place of Newton's method, for models too large for a Hessian. No derivative
-            passes through its result.
+            passes through its result. It sees a tree shaped like `init`, so its labels and masks may freeze parameters.
         max_steps: The most steps to take: by default 200 Newton steps, or 1,000 updates.
         batch_size: The number of rows in a minibatch, drawn along the first axis of every array in `args`. Then
             `log_likelihood` must return one value a row.
@@ -127,56 +144,70 @@ def mle(
     Returns:
         An `Estimate`, with the parameters, their errors and whether the search converged.
     """
-    if batch_size is not None and optimizer is None:
-        raise ValueError("batch_size needs an optimizer, such as optax.adam(1e-2)")
-    init = jax.tree.map(as_real, init)
-    links, (leaves, tree) = _links_of(init), jax.tree.flatten(init)
-    if not leaves:
+    _check_options(optimizer, max_steps, batch_size)
+    leaves, users_function = Leaves(init), with_present_promotion(log_likelihood)
+    if not leaves.values:
         raise ValueError("init holds no parameters")
-    dtype, wanted = common_dtype(leaves), optimizer is None if covariance is None else covariance
+    dtype, wanted = common_dtype(leaves.values), optimizer is None if covariance is None else covariance
     flat_args, args_tree = jax.tree.flatten(args)
     moving = [isinstance(leaf, jax.Array | np.ndarray) for leaf in flat_args]
 
-    def natural(linked: list[Array]) -> PyTree:
-        return jax.tree.unflatten(tree, [link.invert(value) for link, value in zip(links, linked, strict=True)])
-
-    def objective(linked: list[Array], arrays: list[Array]) -> Array:
+    def terms(linked: list[Array], arrays: list[Array]) -> list[Array]:
         given = iter(arrays)
         flat = [next(given) if m else leaf for m, leaf in zip(moving, flat_args, strict=True)]
-        rebuilt = jax.tree.unflatten(args_tree, flat)
-        parts = jax.tree.leaves(log_likelihood(natural(linked), *rebuilt))
-        return reduce(add, map(jnp.sum, parts)).astype(dtype)
+        params = leaves.whole(leaves.natural(linked))
+        if not (parts := jax.tree.leaves(users_function(params, *jax.tree.unflatten(args_tree, flat)))):
+            raise TypeError("the function given to mle returned nothing; it must return the log-likelihood")
+        return parts
+
+    traced_terms = jax.jit(terms)  # so that the user's function is traced, and warns, once for each shape
+
+    def objective(linked: PyTree, arrays: list[Array]) -> Array:
+        return reduce(add, map(jnp.sum, traced_terms(jax.tree.leaves(linked), arrays))).astype(dtype)
 
     @jax.jit
-    def run(leaves: list[Array], arrays: list[Array]) -> Estimate:
-        linked = [
-            link.apply(jnp.asarray(lax.stop_gradient(leaf), dtype)) for link, leaf in zip(links, leaves, strict=True)
-        ]
+    def run(values: list[Array], arrays: list[Array]) -> _Found:
+        linked = leaves.linked([jnp.asarray(lax.stop_gradient(value), dtype) for value in values])
+        warn_if_square(traced_terms.trace(linked, arrays).jaxpr)
         x, unravel = ravel_pytree(linked)
-        total = jax.jit(lambda x: objective(unravel(x), arrays))
+        total, natural = lambda x: objective(unravel(x), arrays), lambda x: leaves.natural(unravel(x))
         if optimizer is None:
-            unitless = np.repeat([not link.has_units for link in links], [leaf.size for leaf in linked])
-            x, converged, steps = _newton(total, x, np.eye(len(x), dtype=dtype)[unitless], max_steps or 200)
+            unitless = np.repeat(leaves.is_unitless, [leaf.size for leaf in linked])
+            x, status, steps = _newton(total, x, np.eye(len(x), dtype=dtype)[unitless], max_steps or 200)
+            frozen = jnp.zeros(len(x), bool)
         else:
-            linked, converged, steps = descend(objective, linked, arrays, optimizer, max_steps or 1000, batch_size, key)
-            x = ravel_pytree(linked)[0]
+            start = leaves.bare(linked)
+            end, held, status, steps = descend(objective, start, arrays, optimizer, max_steps or 1000, batch_size, key)
+            x, frozen = ravel_pytree(end)[0], ravel_pytree(held)[0]
         checked = optimizer is not None and (wanted or len(x) <= _SMALL_HESSIAN)
-        if not (wanted or checked):
-            return Estimate(natural(unravel(x)), None, None, total(x), converged, steps)
-        at_x = _evaluation(total, x)
-        if checked:
-            converged &= _newton_gain(total, x, at_x) < 0.125 + 8 * finfo(dtype).eps * jnp.abs(at_x.value)
-        errors = matrix = None
-        if wanted:
-            matrix = _natural_covariance(lambda x: natural(unravel(x)), x, at_x.information)
-            errors = jax.tree.unflatten(tree, unravel(jnp.sqrt(jnp.diag(matrix))))
-        return Estimate(natural(unravel(x)), errors, matrix, at_x.value, converged, steps)
+        at_x = _holding(frozen, _evaluation(total, x)) if wanted or checked else None
+        value = total(x) if at_x is None else at_x.value
+        if at_x is not None and checked:
+            near = _newton_gain(total, x, at_x) < 0.125 + 8 * finfo(dtype).eps * jnp.abs(value)
+            status = jnp.where((status == Failure.NONE) & ~near, Failure.VALLEY, status)
+        status = jnp.where(jnp.isfinite(value), status, Failure.VALUE_NOT_FINITE)
+        estimates, errors, matrix = natural(x), None, None
+        if optimizer is not None:
+            # A trip through the link and back would change the last digits of a frozen parameter.
+            ends = zip(jax.tree.leaves(held), lax.stop_gradient(values), estimates, strict=True)
+            estimates = [jnp.where(still.all(), jnp.asarray(first, dtype), last) for still, first, last in ends]
+        if at_x is not None and wanted:
+            matrix = _natural_covariance(natural, x, _linked_covariance(frozen, at_x.information))
+            errors = ravel_pytree(estimates)[1](jnp.sqrt(jnp.diag(matrix)))
+        return _Found(estimates, errors, matrix, value, status, steps, None if at_x is None else unravel(at_x.gradient))
 
-    found = run(leaves, [leaf for leaf, m in zip(flat_args, moving, strict=True) if m])
-    _warn_unless_converged(found)
-    return found
-
-
-def _natural_covariance(natural: Callable[[Array], PyTree], x: Array, information: Array) -> Array:
-    slope = ravel_pytree(jax.jvp(natural, (x,), (jnp.ones_like(x),))[1])[0]
-    return covariance(jnp, information) * slope[:, None] * slope
+    with standard_promotion():
+        found = run(leaves.values, [leaf for leaf, m in zip(flat_args, moving, strict=True) if m])
+    estimate = Estimate(
+        leaves.whole(found.values),
+        None if found.errors is None else leaves.bare(found.errors),
+        found.covariance,
+        found.log_likelihood,
+        found.status == Failure.NONE,
+        found.steps,
+        found.status,
+    )
+    if not isinstance(estimate.converged, jax.core.Tracer) and not estimate.converged:
+        suspects = _suspects(lax.stop_gradient(found), leaves.names)
+        warn(f"mle did not reach a proper maximum. {estimate.reason}{suspects}", ConvergenceWarning)
+    return estimate
