@@ -22,7 +22,7 @@ EXAMPLE = re.compile(r"(?s)```python\n(.*?)```(?:\n\n```text\n(.*?)```)?")
 CUSTOM = ROOT / "docs" / "custom-models.md"
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (js, js.plots, js.datasets)
+    for module in (js, js.plots, js.datasets, js.special)
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }
@@ -65,6 +65,10 @@ def test_custom_likelihoods_recover_the_truth():
     learned, truth = names["network"](neural.params, x), names["truth"](x)
     assert neural.converged
     assert np.std(np.log(learned.shape / truth.shape)) < 0.04 and np.std(np.log(learned.scale / truth.scale)) < 0.04
+
+    trained = names["trained"]
+    assert abs(trained.baseline.shape - 1.5) < 0.05
+    assert np.std(jax.vmap(trained.net)(x) - np.sin(2 * x[:, 0])) < 0.1
 
     fit = js.fit(names["y"])
     for name, value in (("shape", 1.5), ("scale", 4.0)):
