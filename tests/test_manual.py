@@ -27,7 +27,7 @@ PUBLIC = {
     if not inspect.ismodule(getattr(module, name))
 }
 # Users are handed these, and never call their constructors.
-RESULTS = (js.Bootstrap, js.CoxFit, js.Curve, js.Fit, js.LogRank, js.Scan, js.Turnbull)
+RESULTS = (js.Bootstrap, js.Draws, js.CoxFit, js.Curve, js.Fit, js.LogRank, js.Scan, js.Turnbull)
 
 
 @pytest.fixture(autouse=True)

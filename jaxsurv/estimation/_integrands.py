@@ -14,6 +14,7 @@ from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions.wrappers._tabulated import Tabulated, with_stand_ins
 from jaxsurv.numerics._autodiff import with_partials
 from jaxsurv.numerics._integral_table import NODES, Reader
+from jaxsurv.numerics._settings import double_precision
 
 from ._chunks import aligned_zeros
 from ._devices import Placement, program
@@ -36,7 +37,7 @@ class Integrand(NamedTuple):
         return parts_at(self.parametrisation, intercepts)[self.position]
 
     def jumps_at(self, intercepts: np.ndarray) -> tuple[float, ...]:
-        with jax.enable_x64(True), jax.transfer_guard("allow"):
+        with double_precision(), jax.transfer_guard("allow"):
             return tuple(float(jump) for jump in self.part_at(intercepts).hazard_jumps())
 
     @property
@@ -168,7 +169,7 @@ def jets(integrand: Integrand, intercepts: np.ndarray, times: np.ndarray, placem
         result = placement.get(compiled(*placement.put((*arguments, np.int32(steps)))))
         found[:, start // _CELLS_A_STEP :][:, :steps] = result[:steps].swapaxes(0, 1)
 
-    with jax.enable_x64(True):
+    with double_precision():
         for start in range(0, size, capacity):
             run(start)
     return found.reshape(len(found), -1, NODES)[:, :size].reshape(len(found), len(intercepts), *times.shape)

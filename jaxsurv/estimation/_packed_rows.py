@@ -99,11 +99,11 @@ class PackedRows:
         program = sums_program(parametrisation, single and not integrands(parametrisation), self.placement.mesh)
         z, total = pad(z, positions, length), np.zeros((length + 1,) * 2)
 
-        def of_batch(batch: Batch) -> np.ndarray | float:
+        def of_batch(batch: Batch) -> np.ndarray:
             extent = lambda: extent_of(parametrisation, z, (chunk.in_use() for chunk in batch[0]))
             run = lambda tables: np.asarray(sum(self._run(program, z, batch[1], tables)))
             found = through_tables(parametrisation, z, extent, self.placement, run, rough)
-            return np.nan if found is None else found
+            return np.full((length + 1,) * 2, np.nan) if found is None else found
 
         with np.errstate(all="ignore"):
             if isinstance(self.chunks, list):

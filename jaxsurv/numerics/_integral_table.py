@@ -5,6 +5,7 @@ nodes have the panels on their last axis but one. The functions that take `xp` r
 """
 
 import math
+from collections.abc import Mapping
 from functools import cache, reduce
 from types import ModuleType
 from typing import NamedTuple
@@ -124,7 +125,7 @@ class Reader(NamedTuple):
     def bounds(self) -> tuple[Array, Array]:
         return self.table.edges[0], self.table.edges[self.table.panels]
 
-    def _read(self, panel: Array, weights: dict[int, Array | float]) -> Array:
+    def _read(self, panel: Array, weights: Mapping[int, Array | float]) -> Array:
         """A weighted sum of the columns of each cell, with the components on the last axis."""
         table = self.table
 
@@ -177,7 +178,7 @@ class Reader(NamedTuple):
         """The weights of a panel's coefficients in the integral over part of it. No digits cancel if that is short."""
         a, b = -1.0 if start is None else self._standardised(panel, start)[0], self._standardised(panel, stop)[0]
         power = stop - (self.table.edges[panel] if start is None else start)
-        weights = [power]
+        weights: list[Array] = [power]
         for _ in range(NODES - 1):
             power = power * a
             weights.append(once(weights[-1] * b + power))

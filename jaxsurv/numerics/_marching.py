@@ -43,7 +43,7 @@ class Integral(NamedTuple):
 
 class _March(NamedTuple):
     ends: Array  # of the panels so far, along the first axis
-    count: Array
+    panels: Array
     x: Array
     step: Array
     damping: Array
@@ -117,11 +117,11 @@ def _march(integrand: Integrand, lower: Array, upper: Array, fades: bool) -> _Ma
         # Whole powers of √2, so that round-off in the estimate seldom changes a panel.
         growth = 2 ** (jnp.floor(jnp.clip(-jnp.log2(excess) / 8 - 0.25, -4, 2)) / 2)
         kept = lambda new, old: jnp.where(accepted, new, old)
-        reached, count = kept(jnp.where(last, upper, m.x + width), m.x), m.count + accepted
+        reached, count = kept(jnp.where(last, upper, m.x + width), m.x), m.panels + accepted
         vanished = fades & (values[-1] < log_total - (700 if double else 85)) & (log_total > -jnp.inf)
         after = _March(
             ends=jnp.put_along_axis(m.ends, count[None], reached[None], 0, inplace=False),
-            count=count,
+            panels=count,
             x=reached,
             step=jnp.maximum(width * growth, least_step),
             damping=kept(m.damping + added, m.damping),
@@ -139,8 +139,8 @@ def _march(integrand: Integrand, lower: Array, upper: Array, fades: bool) -> _Ma
             return after
         # Where there is one jump there may be a short burst, which others have stepped over. So all start again.
         again = ~m.wary & (batch_max(jnp.any(~after.done & (after.step < 1e-4 * (upper - lower))).astype(int)) > 0)
-        restart = first._replace(ends=None, wary=jnp.array(True))
-        return jax.tree.map(partial(jnp.where, again), restart, after._replace(ends=None))._replace(ends=after.ends)
+        restart = first._replace(wary=jnp.array(True))
+        return _March(after.ends, *map(partial(jnp.where, again), restart[1:], after[1:]))
 
     def running(m: _March) -> Array:
         return (batch_max(jnp.any(~m.done).astype(jnp.int32)) > 0) & (m.trials < 4 * capacity)
@@ -160,11 +160,11 @@ def integrate(integrand: Integrand, lower: Array, upper: Array, fades: bool) -> 
     """
     rule = lobatto(_NODES)
     found = frozen(lambda: _march(integrand, lower, upper, fades))
-    most, shift = batch_max(jnp.max(found.count, initial=0)), _finite_or_zero(found.log_total)
+    most, shift = batch_max(jnp.max(found.panels, initial=0)), _finite_or_zero(found.log_total)
     places = jnp.arange(len(found.ends) - 1).reshape(-1, _PANELS_A_GROUP, *(1,) * lower.ndim)
 
     def add(totals: tuple[Array, Array], place: Array, left: Array, right: Array) -> tuple[Array, Array]:
-        used = place < found.count
+        used = place < found.panels
         left, width = jnp.where(used, left, found.inside), jnp.where(used, right - left, 0.0)
         x = left + width * along_first_axis(rule.nodes, left)
         log_weights = jnp.log(width * along_first_axis(rule.weights, left)) - shift

@@ -97,6 +97,8 @@ class ParametricModel(FittedModel):
         return self.rows.influence()
 
     def internal_of(self, coef: np.ndarray) -> np.ndarray:
+        mean_time = abs(self.statistics.total_time / self.statistics.n_obs)
+        _internal.warn_of_curvature(self.equation, self.coefficients, coef, mean_time)
         return _internal.internal_of(self.equation, self.coefficients.labels, coef)
 
     def internal_influence(self) -> np.ndarray:

@@ -170,7 +170,7 @@ class FittedModel(ABC):
         raise ValueError("Only a parametric fit has standardised curves.")
 
     def internal_of(self, coef: np.ndarray) -> np.ndarray:
-        """For each row of reported coefficients. Only a model that `predicts_from_coefficients` is asked."""
+        """For each draw of the reported coefficients. Only a model that `predicts_from_coefficients` is asked."""
         raise NotImplementedError
 
     def internal_influence(self) -> np.ndarray:

@@ -246,8 +246,7 @@ class RegressionFit(Printable):
     def draws(self, n: int = 1000, seed: int = 0) -> "Draws":
         """Draw coefficients from the normal distribution with mean `coef` and covariance `vcov`.
 
-        It needs a parametric fit, but not its rows. Fixed and infinite coefficients keep their values. With `effect=`,
-        first centre any covariate that lies far from 0, such as a calendar year, or predictions may spread too widely.
+        It needs a parametric fit, but not its rows. Fixed and infinite coefficients keep their values.
 
         Args:
             n: The number of draws.

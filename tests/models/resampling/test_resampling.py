@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,6 +65,28 @@ def test_bca_against_scipy():
     ).confidence_interval
     close(boot.interval(method="bca"), want, 0, 0.025)
     assert np.abs(boot.interval().to_numpy() - want).max() > 0.05
+    # An exponential's median is log 2 times the mean, and its survival a function of the mean too.
+    means = np.exp(-np.array(want)[::-1])
+    close(boot.predict({}, "median", method="bca")[["lower", "upper"]].iloc[0], np.log(2) * means, 0.025)
+    survival = boot.standardise({"any": [0]}, times=[0, 1], method="bca")[["lower", "upper"]]
+    close(-np.log(survival), [[0, 0], 1 / means], 0.025, 1e-12)
+
+
+def test_bca_of_a_contrast_of_clusters_against_scipy():
+    time = np.random.default_rng(1).lognormal(0, 1.0, (2, 60))
+    data = pd.DataFrame({"time": time.reshape(-1), "arm": np.repeat([0, 1], 60), "pair": np.tile(np.arange(60), 2)})
+    boot = js.fit("Surv(time, time > 0) ~ arm", data, "exp").bootstrap(2000, cluster="pair")
+    gain = lambda a, b, axis: np.exp(-4 / b.mean(axis)) - np.exp(-4 / a.mean(axis))
+    question = {"data": data[:1], "times": [4], "at": {"arm": [0, 1]}, "contrast": "difference"}
+    # SciPy is given the same replicates, so only its jackknife differs from the influence function.
+    same = SimpleNamespace(bootstrap_distribution=boot.standardise(**question, each=True).estimate.to_numpy())
+    counts = boot.weights(7)[:60].astype(int)
+    close(same.bootstrap_distribution[7], gain(*np.repeat(time, counts, axis=1), 0), 1e-6)
+    want = stats.bootstrap(time, gain, paired=True, n_resamples=0, bootstrap_result=same).confidence_interval
+    error = lambda method: np.abs(
+        boot.standardise(**question, method=method)[["lower", "upper"]].to_numpy() - want
+    ).max()
+    assert error("bca") < 0.1 * error("percentile")
 
 
 def test_failed_replicates_are_flagged(data):
