@@ -6,6 +6,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from jaxsurv.models.cox._result import CoxFit
 from jaxsurv.models.parametric._result import Fit
+from jaxsurv.models.results._ratio_units import ratio_unit, ratios_per, unit_text
 from jaxsurv.models.results._regression_fit import model_of
 from jaxsurv.models.results._report import number
 
@@ -14,6 +15,8 @@ from . import _style
 
 def forest(fit: Fit | CoxFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Draw each term of a fit's formula as a ratio with limits, or as its coefficient where that is no log ratio.
+
+    Where a term's unit is tiny or huge, its ratio is for a change of a power of ten, which its label gives.
 
     Args:
         fit: A fit with covariates.
@@ -29,7 +32,12 @@ def forest(fit: Fit | CoxFit, *, level: float = 0.95, ax: Axes | None = None) ->
     model, parameters = model_of(fit), table.index.get_level_values("parameter")
     main = model.main_parameter if model.main_parameter in parameters else parameters[0]
     table, name = table[parameters == main], model.ratio_name(main)
-    estimate, lower, upper = (table[column].to_numpy() for column in ("natural", "natural_lower", "natural_upper"))
+    labels = list(table.index.get_level_values("term"))
+    shown = table[["natural", "natural_lower", "natural_upper"]].to_numpy(copy=True)
+    for k, (coef, se, *limits) in enumerate(table[["coef", "se", "lower", "upper"]].to_numpy() if name else ()):
+        if (unit := ratio_unit(model, labels[k], coef, se)) != 1:
+            shown[k], labels[k] = ratios_per(unit, coef, *limits), f"{labels[k]}, per {unit_text(unit)}"
+    estimate, lower, upper = shown.T
     ax, y, neutral = _style.axes(ax, (6.8, 1.2 + 0.36 * len(table))), np.arange(len(table)), 1.0 if name else 0.0
 
     # A coefficient that ran to infinity must not squeeze the others.
@@ -60,7 +68,7 @@ def forest(fit: Fit | CoxFit, *, level: float = 0.95, ax: Axes | None = None) ->
     for row, values in enumerate(zip(estimate, lower, upper, strict=True)):
         text = "{} ({} to {})".format(*(number(value, 3) for value in values))
         ax.annotate(text, (1, row), (8, 0), ("axes fraction", "data"), "offset points", va="center", fontsize="small")
-    ax.set_yticks(y, [_style.plain(term) for term in table.index.get_level_values("term")])
+    ax.set_yticks(y, [_style.plain(label) for label in labels])
     ax.set_ylim(len(table) - 0.4, -0.6)
     ax.set_xlabel(_style.plain(f"{(name or f'change in {main}').capitalize()} ({100 * level:g}% interval)"))
     ax.spines["left"].set_visible(False)

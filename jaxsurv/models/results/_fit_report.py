@@ -8,6 +8,7 @@ from jaxsurv.estimation._sandwich import are_counts
 
 from ._coefficients import INTERCEPT
 from ._fitted_model import FittedModel
+from ._ratio_units import ratio_unit, ratios_per, unit_text
 from ._report import Grid, Report, count, limits_text, number, p_text
 
 
@@ -30,11 +31,15 @@ class _Row(NamedTuple):
 def _term_table(model: FittedModel, parameter: str, rows: list[_Row]) -> Grid:
     ratio = model.ratio_name(parameter)
     heading = "term" if parameter in ("ph", "aft", "po", "logit") else f"term on {parameter}"
-    grid = [[heading, "coef", "se", "z", "p", *([ratio] if ratio else []), "95% interval"]]
-    for row in rows:
+    units = [ratio_unit(model, row.term, row.coef, row.se) if ratio else 1.0 for row in rows]
+    rescaled = any(unit != 1 for unit in units)
+    grid = [[heading, "coef", "se", "z", "p", *([ratio] if ratio else []), "95% interval", *["ratio per"] * rescaled]]
+    for row, unit in zip(rows, units, strict=True):
         tested = ["fixed", "-", "-"] if row.held else [number(row.se), f"{row.z:.2f}", p_text(row.p)]
-        limits = "-" if row.held else limits_text(row.natural_lower, row.natural_upper)
-        grid.append([row.term, number(row.coef), *tested, *([number(row.natural)] if ratio else []), limits])
+        natural = row.natural, row.natural_lower, row.natural_upper
+        estimate, *limits = natural if unit == 1 else ratios_per(unit, row.coef, row.lower, row.upper)
+        shown = [*([number(estimate)] if ratio else []), "-" if row.held else limits_text(*limits)]
+        grid.append([row.term, number(row.coef), *tested, *shown, *[unit_text(unit)] * rescaled])
     return grid
 
 
