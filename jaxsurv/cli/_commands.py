@@ -153,7 +153,7 @@ def _compare(arguments: Namespace) -> int:
         _as_text(table.drop(columns="note"), **fixed, df=lambda v: "-" if np.isnan(v) else f"{v:g}"),
         *notes,
     )
-    _draw(arguments, lambda: jaxsurv.plots.families(fits))
+    _draw(arguments, lambda: jaxsurv.plots.families([each for each in fits.values() if each.converged]))
     return 0
 
 

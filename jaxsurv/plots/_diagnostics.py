@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy.special import logit, ndtri
 
 from jaxsurv.distributions.families._royston_parmar import spline_basis
-from jaxsurv.frames._types import LabelColumns
+from jaxsurv.frames._types import Frame, LabelColumns
 from jaxsurv.models.cox._result import CoxFit
 from jaxsurv.models.curves._kaplan_meier import Curve, nelson_aalen
 from jaxsurv.models.curves._turnbull import IntervalCurves, Turnbull, turnbull
@@ -21,7 +22,7 @@ from jaxsurv.models.results._regression_fit import model_of
 from . import _style
 from ._curves import Estimate, draw_steps, estimate_of
 from ._observed import nonparametric
-from ._traces import label_condition, predicted, traces_of
+from ._traces import label_condition, predicted, times_reached, traces_of
 
 _PAPERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "weibull": lambda p: np.log(-np.log1p(-p)),
@@ -46,6 +47,7 @@ def probability(
     fit: Fit | CoxFit,
     *,
     paper: str | None = None,
+    new: Frame | None = None,
     by: LabelColumns | None = None,
     level: float | None = None,
     ax: Axes | None = None,
@@ -58,6 +60,8 @@ def probability(
     Args:
         fit: A fit that still has its rows.
         paper: 'weibull', 'lognormal' or 'loglogistic'. By default it is the family's own, or else Weibull's.
+        new: Rows of covariates, such as the conditions of use in an accelerated test. Each adds a dashed line, and
+            the time axis grows to hold it.
         by: A column whose groups are drawn apart. By default groups are chosen as in `fitted`.
         level: The confidence level of the bands, or None for no bands.
         ax: The axes to draw on; by default, those of a new figure.
@@ -75,27 +79,25 @@ def probability(
         raise ValueError("These outcomes have no nonparametric estimate to put on probability paper.")
     points, scale = [_plotting_positions(curve) for curve in estimates if curve], _PAPERS[paper]
     seen, failed = np.concatenate(points, axis=1)
-    times, ax, lines = np.geomspace(seen.min() / 1.5, seen.max() * 1.5, 128), _style.axes(ax, (6.4, 4.8)), []
-    for k, (trace, (time, fraction)) in enumerate(zip(traces, points, strict=True)):
-        style = _style.line_style(k)
-        shown = _style.thinned(len(time), 600)
-        table = predicted(model, trace.rows, "survival", times, level)
+    uses = [] if new is None else traces_of(model, "survival", new, None)
+    seen = np.concatenate([seen, *(times_reached(model, use.rows, [failed.min(), failed.max()]) for use in uses)])
+    times, ax = np.geomspace(seen.min() / 1.5, seen.max() * 1.5, 128), _style.axes(ax, (6.4, 4.8))
+
+    def draw_fit(rows: pd.DataFrame, style: _style.LineStyle) -> Artist:
+        table = predicted(model, rows, "survival", times, level)
         with np.errstate(divide="ignore"):
-            if "lower" in table:
-                _style.band(
-                    ax,
-                    times,
-                    scale(1 - table["upper"].to_numpy()),
-                    scale(1 - table["lower"].to_numpy()),
-                    style["color"],
-                )
-            line = ax.plot(times, scale(1 - table["estimate"].to_numpy()), **style | {"linewidth": 1.3})[0]
-        lines.append(
-            (
-                line,
-                ax.plot(time[shown], scale(fraction[shown]), "osD^v<>"[k % 7], color=style["color"], markersize=4)[0],
-            )
-        )
+            height = {name: scale(1 - table[name].to_numpy()) for name in table.filter(["estimate", "lower", "upper"])}
+        if "lower" in height:
+            _style.band(ax, times, height["upper"], height["lower"], style["color"])
+        return ax.plot(times, height["estimate"], **style | {"linewidth": 1.3})[0]
+
+    lines: list[Artist | tuple[Artist, ...]] = []
+    for k, (trace, (time, fraction)) in enumerate(zip(traces, points, strict=True)):
+        style, shown = _style.line_style(k), _style.thinned(len(time), 600)
+        line = draw_fit(trace.rows, style)
+        dots = ax.plot(time[shown], scale(fraction[shown]), "osD^v<>"[k % 7], color=style["color"], markersize=4)[0]
+        lines.append((line, dots))
+    lines += [draw_fit(use.rows, _style.line_style(k) | {"linestyle": "--"}) for k, use in enumerate(uses, len(traces))]
     ax.set_xscale("log")
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if times[-1] < 1e3 * times[0] else (1,)))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -104,7 +106,7 @@ def probability(
     ax.set(xlim=times[[0, -1]], ylim=(scale(failed.min()) - 0.4, scale(failed.max()) + 0.4), xlabel="Time")
     ax.set_ylabel(f"Percent failed ({paper.capitalize()} scale)")
     label_condition(ax, model)
-    _style.legend(ax, lines, [trace.label for trace in traces])
+    _style.legend(ax, lines, [*(trace.label for trace in traces), *(f"{use.label}, predicted" for use in uses)])
     return ax
 
 

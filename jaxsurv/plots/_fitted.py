@@ -11,14 +11,15 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.frames._types import Frame, LabelColumns
 from jaxsurv.models.cox._result import CoxFit
+from jaxsurv.models.parametric._compare import fits_of
 from jaxsurv.models.parametric._result import Fit
 from jaxsurv.models.results._fitted_model import FittedModel
 from jaxsurv.models.results._query import AT_TIMES, check_quantity
 from jaxsurv.models.results._regression_fit import model_of
 
 from . import _style
-from ._observed import covariates, draw_observed
-from ._traces import label_condition, predicted, stand_ins, time_grid, traces_of
+from ._observed import draw_observed
+from ._traces import label_condition, predicted, time_grid, traces_of
 
 
 def _draw(
@@ -92,18 +93,45 @@ def fitted(
     return _finish(ax, model, quantity, times, tables)
 
 
+def _named_models(
+    fits: pd.DataFrame | Sequence[Fit] | Mapping[str, Fit],
+) -> tuple[list[tuple[str, FittedModel]], list[str]]:
+    """Those to draw, best AIC first, and the families of a comparison that have no proper fit."""
+    failed = []
+    if isinstance(fits, pd.DataFrame):
+        table, fits = fits, {name: fit for name, fit in fits_of(fits).items() if fit.converged}
+        failed = list(table["family"][~table["converged"]])
+    labelled = fits.items() if isinstance(fits, Mapping) else [(model_of(fit).statistics.family, fit) for fit in fits]
+    named = sorted(((name, model_of(fit)) for name, fit in labelled), key=lambda pair: pair[1].aic)
+    if not named or not all(model.standardises for _, model in named):
+        raise ValueError("families draws one or more fits from js.fit, or those of js.compare that converged.")
+    return named, failed
+
+
+def _averaging_note(models: list[FittedModel], new: Frame | None, by: LabelColumns | None) -> str | None:
+    if new is not None or not any(model.columns for model in models):
+        return None
+    return "Averaged over the covariates of " + ("all rows" if by is None else "each group")
+
+
 def families(
-    fits: Sequence[Fit] | Mapping[str, Fit],
+    fits: pd.DataFrame | Sequence[Fit] | Mapping[str, Fit],
     quantity: str = "survival",
     *,
+    new: Frame | None = None,
+    by: LabelColumns | None = None,
     times: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw several parametric fits of one data set over its nonparametric estimate, best AIC first.
 
+    Without `new`, each curve is averaged over the covariates of the fitted rows, and the legend says so.
+
     Args:
-        fits: A list of fits, or a mapping from labels to fits.
-        quantity: 'survival', 'hazard' or 'cumulative_hazard', averaged over the fitted rows.
+        fits: The result of `js.compare`, a list of fits, or a mapping from labels to fits.
+        quantity: 'survival', 'hazard' or 'cumulative_hazard'.
+        new: Rows of covariates, each of which gets a curve from every fit.
+        by: A column whose groups each get a curve from every fit, and their own nonparametric estimate.
         times: The times at which to draw. Later ones show how the families differ in extrapolation.
         ax: The axes to draw on; by default, those of a new figure.
 
@@ -111,19 +139,32 @@ def families(
         The axes.
     """
     check_quantity(quantity, ("survival", "hazard", "cumulative_hazard"))
-    labelled = fits.items() if isinstance(fits, Mapping) else [(model_of(fit).statistics.family, fit) for fit in fits]
-    named = sorted(((name, model_of(fit)) for name, fit in labelled), key=lambda pair: pair[1].aic)
-    if not named or not all(model.standardises for _, model in named):
-        raise ValueError("families draws one or more fits from js.fit.")
-    first, ax, tables = named[0][1], _style.axes(ax), []
-    times = time_grid(first, pd.DataFrame()) if times is None else np.asarray(times, float)
+    if new is not None and by is not None:
+        raise ValueError("Give new= or by=, not both.")
+    named, failed = _named_models(fits)
+    models = [model for _, model in named]
+    traces = [traces_of(model, quantity, new, by, patterns=False) for model in models]
+    # The fit with the most covariates tells the rows of `new` apart best.
+    first, groups = max(zip(models, traces, strict=True), key=lambda pair: len(pair[0].columns))
+    times = time_grid(first, pd.concat([g.rows for g in groups])) if times is None else np.asarray(times, float)
+    ax, tables, several = _style.axes(ax), [], len(groups) > 1
     entries: list[tuple[Artist, str]] = []
-    for k, (name, model) in enumerate(named):
-        frame = covariates(model)
-        rows = stand_ins(model, frame, np.arange(len(frame))) if len(frame.columns) else frame.iloc[:1]
-        tables.append(predicted(model, rows, quantity, times, None))
-        line = _draw(ax, model, tables[-1], times, quantity, _style.line_style(k, dashed=True))
-        entries.append((line, f"{name} (AIC {model.aic:.1f})"))
-    entries += filter(None, [draw_observed(ax, first, slice(None), quantity, _style.GREY)])
-    _style.legend(ax, [line for line, _ in entries], [label for _, label in entries])
+    for k, ((name, model), own) in enumerate(zip(named, traces, strict=True)):
+        style = _style.line_style(k, dashed=not several)
+        for j, trace in enumerate(own):
+            tables.append(predicted(model, trace.rows, quantity, times, None))
+            _draw(ax, model, tables[-1], times, quantity, _style.in_group(style, j) if several else style)
+        entries.append((Line2D([], [], **style), f"{name} (AIC {model.aic:.1f})"))
+    entries += [(Line2D([], [], linestyle="none"), f"{name}: no proper fit") for name in failed]
+    if several:
+        entries += [(Line2D([], [], **_style.in_group({"color": "black"}, j)), g.label) for j, g in enumerate(groups)]
+    observed = None
+    for j, members in enumerate([slice(None)] if new is not None else [group.members for group in groups]):
+        if members is not None and (found := draw_observed(ax, first, members, quantity, _style.GREY)):
+            found[0].set(linestyle=_style.in_group({"color": _style.GREY}, j)["linestyle"])
+            observed = observed or found
+    if observed:
+        entries.append((observed[0], observed[1] + ", all rows" * (new is not None)))
+    title = groups[0].label if new is not None and not several and first.columns else _averaging_note(models, new, by)
+    _style.legend(ax, [line for line, _ in entries], [label for _, label in entries], title=title)
     return _finish(ax, first, quantity, times, tables)

@@ -1,7 +1,7 @@
 """The look that all figures share."""
 
 from collections.abc import Sequence
-from typing import Literal, Required, TypedDict
+from typing import Final, Literal, Required, TypedDict
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -11,17 +11,18 @@ from numpy.typing import ArrayLike
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#595959"
-_DASHES = ("-", "--", "-.", ":")
+_DASHES: Final = ("-", "--", "-.", ":")
 _LABELS = {"survival": "Survival probability", "cdf": "Probability of failure"}
 
 
 class LineStyle(TypedDict, total=False):
     color: Required[str]
-    linestyle: str
+    linestyle: Literal["", "-", "--", "-.", ":"]
     linewidth: float
     alpha: float
     marker: str
-    drawstyle: str
+    markevery: float
+    drawstyle: Literal["default", "steps-post"]
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
@@ -44,6 +45,11 @@ def line_style(k: int, dashed: bool = False) -> LineStyle:
     }
 
 
+def in_group(style: LineStyle, k: int) -> LineStyle:
+    """Where colours are taken, groups differ by their dashes, and by markers once those run out."""
+    return style | {"linestyle": _DASHES[k % 4], "marker": ("", *"osD^v<")[k // 4 % 7], "markevery": 0.15}
+
+
 def plain(text: object) -> str:
     """Text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")
@@ -55,11 +61,16 @@ def legend(
     labels: Sequence[object],
     loc: Literal["best", "upper left"] | None = None,
     columns: int = 1,
+    title: str | None = None,
 ) -> None:
     # Labels are set afterwards, because some releases hide those that start with an underscore.
     box = ax.legend(handles, ["label"] * len(handles), frameon=False, fontsize="small", loc=loc, ncols=columns)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set_text(plain(label))
+    if title:
+        box.set_title(plain(title))
+        box.get_title().set_fontsize("small")
+        box.set_alignment("left")
 
 
 def band(ax: Axes, x: ArrayLike, lower: ArrayLike, upper: ArrayLike, colour: str, stepped: bool = False) -> None:

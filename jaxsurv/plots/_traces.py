@@ -62,7 +62,10 @@ def _typical(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: middle(column).reset_index(drop=True) for name, column in frame.items()})
 
 
-def traces_of(model: FittedModel, quantity: str, new: Frame | None, by: LabelColumns | None) -> list[Trace]:
+def traces_of(
+    model: FittedModel, quantity: str, new: Frame | None, by: LabelColumns | None, patterns: bool = True
+) -> list[Trace]:
+    """With `patterns`, a few distinct rows of covariates each get a trace in place of their mean."""
     if new is not None:
         table = Table(new)
         used = [name for name in table.names if name in model.columns]
@@ -77,7 +80,8 @@ def traces_of(model: FittedModel, quantity: str, new: Frame | None, by: LabelCol
     if not len(frame.columns) and by is None:
         return [Trace("fitted", frame.iloc[:1], slice(None))]
     if (
-        by is None
+        patterns
+        and by is None
         and (frame.nunique() <= _MOST_PATTERNS).all()
         and len((found := label_codes(frame))[1]) <= _MOST_PATTERNS
     ):
@@ -97,6 +101,13 @@ def traces_of(model: FittedModel, quantity: str, new: Frame | None, by: LabelCol
 
 def _first_entry(model: FittedModel) -> float:
     return max(time_span(model)[0], 0) if model.kept_rows is not None else 0.0
+
+
+def times_reached(model: FittedModel, rows: pd.DataFrame, fractions: list[float]) -> np.ndarray:
+    """When these fractions of each row have failed, where that is ever."""
+    question = Question(rows, "quantile", p=fractions, given=_first_entry(model) or None)
+    times = model.predict(question, None)["estimate"].to_numpy()
+    return times[np.isfinite(times) & (times > 0)]
 
 
 def label_condition(ax: Axes, model: FittedModel) -> None:

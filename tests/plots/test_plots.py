@@ -64,6 +64,45 @@ def test_each_kind_of_fit_gets_the_right_overlay(make, last_label, ax):
 def test_families(gehan, ax):
     js.plots.families([js.fit(GEHAN, gehan, family) for family in ("exp", "weibull")], ax=ax)
     assert legend(ax) == ["weibull (AIC 219.2)", "exponential (AIC 221.0)", "Kaplan–Meier"]
+    assert ax.get_legend().get_title().get_text() == "Averaged over the covariates of all rows"
+
+
+@pytest.mark.parametrize("options", [{"by": "treat"}, {"new": {"treat": ["6-MP", "control"]}}])
+def test_families_of_a_comparison_for_groups_or_rows(options, gehan, ax):
+    ranking = js.compare(GEHAN, gehan, ["exp", "weibull"])
+    time, survival = js.plots.families(ranking, **options, ax=ax).lines[3].get_data()
+    control = gehan[gehan.treat == "control"]
+    close(survival, np.exp(-time * control.relapse.sum() / control.weeks.sum()), 1e-6)
+    assert legend(ax)[2:4] == ["treat = 6-MP", "treat = control"]
+    assert ("Averaged" in ax.get_legend().get_title().get_text()) == ("by" in options)
+    with pytest.raises(ValueError, match="no fits"):
+        js.plots.families(ranking[:1])
+    with pytest.raises(ValueError, match="not both"):
+        js.plots.families(ranking, by="treat", new=control[:1])
+
+
+@pytest.fixture(scope="module")
+def heated():
+    random, kelvin = np.random.default_rng(0), np.repeat([400.0, 425.0, 450.0], 25)
+    time = np.exp(8000 / kelvin - 12) * random.weibull(2, 75)
+    return {"time": time, "failed": np.ones(75), "kelvin": kelvin, "cost": random.normal(5e6, 1e6, 75)}
+
+
+def test_ratios_of_terms_with_tiny_and_huge_units(heated, ax):
+    fit = js.fit("Surv(time, failed) ~ I(1 / kelvin) + cost", heated)
+    want = np.exp(fit.coef["scale"].iloc[1:] * [1e-4, 1e6])
+    close(js.plots.forest(fit, ax=ax).lines[0].get_xdata(), want)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["I(1 / kelvin), per 0.0001", "cost, per 1,000,000"]
+    for text in (repr(fit), fit._repr_html_()):
+        assert "inf" not in text and "ratio per" in text and f"{want.iloc[0]:.3f}" in text
+
+
+def test_probability_paper_holds_the_line_at_a_condition_of_use(heated, ax):
+    fit = js.fit("Surv(time, failed) ~ I(1 / kelvin)", heated)
+    time, height = js.plots.probability(fit, new={"kelvin": 330}, ax=ax).lines[-1].get_data()
+    log_shape, log_scale = fit.coef.iloc[0], fit.coef["scale"] @ [1, 1 / 330]
+    close(height[40:], np.exp(log_shape) * (np.log(time[40:]) - log_scale), 1e-6)
+    assert ax.get_xlim()[1] > np.exp(log_scale) and legend(ax)[-1] == "kelvin = 330, predicted"
 
 
 def test_forest(veteran, ax):

@@ -22,14 +22,14 @@ DEFAULT_FAMILIES = ("exponential", "weibull", "lognormal", "loglogistic", "gompe
 
 def ranked_fits(
     formula: str | Surv, data: Frame | Scan | None, families: Sequence[FamilyLike], options: FitOptions, keep: bool
-) -> tuple[pd.DataFrame, list[Fit]]:
-    """The table and, if they are to be kept, the fits that converged."""
+) -> tuple[pd.DataFrame, dict[str, Fit]]:
+    """The table and, if they are to be kept, the fits by name, in its order."""
     chosen = [as_family(family) for family in ([families] if isinstance(families, str) else families)]
     if len({family.continuous for family in chosen}) != 1:
         raise ValueError(
             "Give one or more families, all continuous or all discrete: a density and a probability do not compare."
         )
-    rows, errors, fits = [], [], []
+    rows, errors, fits = [], [], {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for family in chosen:
@@ -40,8 +40,9 @@ def ranked_fits(
                 rows.append((family.name, *[np.nan] * 4, False, str(error) or repr(error)))
                 continue
             note = model_of(found).statistics.trouble or ""
+            if keep:
+                fits[len(rows)] = found
             rows.append((family.name, found.log_likelihood, found.df, found.aic, found.bic, found.converged, note))
-            fits += [found] * (keep and found.converged)
     if len(errors) == len(chosen):
         raise errors[0]
     for message, category in dict.fromkeys(
@@ -51,7 +52,22 @@ def ranked_fits(
     table = pd.DataFrame(rows, columns=["family", "log_likelihood", "df", "aic", "bic", "converged", "note"])
     for position, name in ((5, "aic"), (6, "bic")):
         table.insert(position, f"delta_{name}", table[name] - table[name][table["converged"]].min())
-    return table.sort_values(["converged", "aic"], ascending=[False, True], ignore_index=True), fits
+    table = table.sort_values(["converged", "aic"], ascending=[False, True])
+    named: dict[str, Fit] = {}
+    for position in table.index.intersection(list(fits), sort=False):
+        name = chosen[position].name
+        named[f"{name} #{position + 1}" if name in named else name] = fits[position]
+    return table.reset_index(drop=True), named
+
+
+def fits_of(table: pd.DataFrame) -> dict[str, Fit]:
+    """Those that `compare` left on its table."""
+    fits: dict[str, Fit] | None = vars(table).get("fits")
+    if fits is None:
+        raise ValueError(
+            "This table has no fits. Give the very result of js.compare, not a copy or a part of it, or give fits."
+        )
+    return fits
 
 
 def compare(
@@ -71,5 +87,10 @@ def compare(
     Returns:
         A row for each family, with `family`, `log_likelihood`, `df`, `aic`, `bic`, `delta_aic`, `delta_bic`,
             `converged` and `note`. One that fails or does not converge goes last, with the reason in `note`.
+            The table's attribute `fits` is a dictionary of the fits by family, in the same order. Copies and parts of
+            the table do not have it.
     """
-    return ranked_fits(formula, data, families, options, keep=False)[0]
+    table, fits = ranked_fits(formula, data, families, options, keep=True)
+    # Not in `attrs`, which pandas copies with every operation and writes into pickles and Parquet files.
+    vars(table)["fits"] = fits
+    return table
