@@ -22,7 +22,8 @@ lint: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-dev
 	$(BIN)/mkdocs build --strict
 
-# `make bench CASES="cox km"` prints just those cases. A full run rewrites docs/performance.md.
+# `make bench CASES="cox km"` prints just those cases. A whole set, "built-in" or "custom", rewrites its table in
+# docs/performance.md.
 bench: $(VENV)/.installed-dev $(PEERS)/.installed
 	$(BIN)/python benchmarks/run.py --peers $(PEERS)/bin/python $(CASES)
 

@@ -20,6 +20,10 @@ class Case(NamedTuple):
     first_target: float | None = None
     memory_target: float | None = None  # greatest peak, in bytes
     once: bool = False  # too long to repeat
+    effect: str | None = None
+    delayed: bool = False  # rows enter late
+    written: str | None = None  # the one method of a custom family, which is timed against the built-in `family`
+    twin_target: float | None = None  # greatest time, over that family's
 
 
 def _size(rows: int, columns: int = 10) -> str:
@@ -30,7 +34,26 @@ def _fit(name: str, title: str, rows: int, columns: int = 10, **options: object)
     return Case(name, f"{title}, {_size(rows, columns)}", "regression", rows, columns, **options)
 
 
+def _custom(name: str, title: str, rows: int, **options: object) -> list[Case]:
+    """One family in each way that it can be written and that covariates can act."""
+    ways = [("log-survival", None, 1.5), ("log-hazard", "ph", 3), ("log-hazard", "aft", 3), ("log-hazard", None, 10)]
+    return [
+        _fit(f"{name}_{written[4:]}_{effect or 'scale'}", title, rows, **options)._replace(
+            written=written, effect=effect, twin_target=target
+        )
+        for written, effect, target in ways
+    ]
+
+
 MILLION = 1_000_000
+CUSTOM = [
+    *_custom("loglogistic", "Log-logistic", 300_000, family="loglogistic"),
+    *_custom("weibull", "Weibull", MILLION),
+    *_custom("delayed", "Log-logistic with delayed entry", 300_000, family="loglogistic", delayed=True),
+    Case("makeham", "200 Makeham refits of 458 rows, against Gompertz", "channing_refits", 458, 1, "gompertz")._replace(
+        count=200, effect="ph", written="log-hazard", twin_target=3
+    ),
+]
 CASES = [
     _fit("weibull_1k", "Weibull", 1000, peers=PEERS, warm_target=1),
     _fit("weibull_10k", "Weibull", 10_000, peers=PEERS),
@@ -46,8 +69,6 @@ CASES = [
     _fit("spline_20k", "Spline with 2 knots", 20_000, family="spline"),
     _fit("spline_1m", "Spline with 2 knots", MILLION, family="spline"),
     _fit("piecewise", "Piecewise with 50 pieces", 100_000, family="piecewise"),
-    _fit("by_survival", "Custom Weibull from log-survival", MILLION, family="by_survival"),
-    _fit("by_hazard", "Custom Weibull from log-hazard", 100_000, family="by_hazard"),
     Case("cox", f"Cox, {_size(MILLION)}", "cox", MILLION, peers=PEERS, warm_target=3),
     Case("cox_ties", "Cox, the same with 100 distinct times", "cox", MILLION, peers=PEERS, count=100, warm_target=3),
     Case("km", "Kaplan–Meier, 1,000,000 rows", "kaplan_meier", MILLION, peers=PEERS, warm_target=5),
@@ -85,4 +106,5 @@ CASES = [
     Case("pass", f"One Weibull pass, {_size(MILLION)}", "one_pass", MILLION),
     Case("gram", f"NumPy's X.T @ X, {_size(MILLION)}", "gram", MILLION),
 ]
-BY_NAME = {case.name: case for case in CASES}
+BY_NAME = {case.name: case for case in (*CASES, *CUSTOM)}
+SETS = {"built-in": CASES, "custom": CUSTOM}  # each has its own section of the manual

@@ -24,7 +24,7 @@ def covariates(case: Case) -> list[str]:
 
 
 def formula(case: Case) -> str:
-    return "Surv(time, event) ~ " + " + ".join(covariates(case))
+    return f"Surv({'entry, ' * case.delayed}time, event) ~ " + " + ".join(covariates(case))
 
 
 def cohort(case: Case, seed: int = 0) -> pd.DataFrame:
@@ -34,6 +34,11 @@ def cohort(case: Case, seed: int = 0) -> pd.DataFrame:
     for slope, column in zip(np.linspace(-0.8, 0.8, case.columns) / case.columns**0.5, columns.values(), strict=True):
         log_time += slope * column
     time, limit = np.exp(log_time), random.exponential(_CENSORING_MEAN, case.rows)
+    if case.delayed:
+        # Those who would have failed before they could enter are followed from birth instead.
+        entry = random.uniform(0, 1.5, case.rows)
+        columns["entry"] = entry = np.where(entry < time, entry, 0.0)
+        limit += entry
     columns |= {"time": np.minimum(time, limit), "event": (time <= limit).astype(np.int64)}
     if case.task == "cox" and case.count:
         columns["time"] = np.ceil(np.minimum(columns["time"] / 10, 1) * case.count)

@@ -5,34 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from cases import Case
 from cohorts import cohort, covariates, formula
+from custom import FAMILIES
 
 import jaxsurv as js
 
 Work = Callable[[], Any]
-
-
-def _custom(defined_by: str) -> type:
-    class BySurvival(js.Distribution):
-        shape: js.Positive
-        scale: js.Positive
-        main_parameter = "scale"
-
-        def log_survival(self, t: Any) -> Any:
-            return -((t / self.scale) ** self.shape)
-
-    class ByHazard(js.Distribution):
-        shape: js.Positive
-        scale: js.Positive
-        main_parameter = "scale"
-
-        def log_hazard(self, t: Any) -> Any:
-            return jnp.log(self.shape / self.scale) + (self.shape - 1) * jnp.log(t / self.scale)
-
-    return BySurvival if defined_by == "by_survival" else ByHazard
 
 
 def _family(case: Case) -> Any:
@@ -40,7 +20,7 @@ def _family(case: Case) -> Any:
         return js.spline(knots=2)
     if case.family == "piecewise":
         return js.piecewise(np.linspace(0, 10, 50)[1:])
-    return _custom(case.family) if case.family.startswith("by_") else case.family
+    return FAMILIES[case.family, case.written] if case.written else case.family
 
 
 def _slopes(fit: Any, case: Case) -> np.ndarray:
@@ -52,7 +32,7 @@ def _slopes(fit: Any, case: Case) -> np.ndarray:
 
 def regression(case: Case, _: Path) -> Work:
     data, family = cohort(case), _family(case)
-    return lambda: _slopes(js.fit(formula(case), data, family), case)
+    return lambda: _slopes(js.fit(formula(case), data, family, effect=case.effect), case)
 
 
 def cox(case: Case, _: Path) -> Work:
@@ -79,6 +59,11 @@ def bootstrap(case: Case, _: Path) -> Work:
     )
 
 
+def channing_refits(case: Case, _: Path) -> Work:
+    fit = js.fit("Surv(entry, exit, death) ~ gender", js.datasets.load("channing"), _family(case), effect=case.effect)
+    return lambda: fit.bootstrap(case.count).se[-1:]
+
+
 def groups(case: Case, _: Path) -> Work:
     data = cohort(case)
     return lambda: js.fit_groups(formula(case), data, by="site").query("term == 'x0'")["coef"]
@@ -99,7 +84,7 @@ def scan(case: Case, folder: Path) -> Work:
 def one_pass(case: Case, _: Path) -> Work:
     """Value, score and information. It has no public name, so this reaches into a fit."""
     rows = js.fit(formula(case), cohort(case))._model.rows
-    placed = jax.enable_x64(True)(rows.cohort)()
+    placed = jax.enable_x64(True)(rows.packed)()
     return jax.enable_x64(True)(lambda: rows.objective.evaluate(placed, rows.x).gradient)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from cases import BY_NAME, GIB, PEERS
+from cases import BY_NAME, CASES, CUSTOM, GIB, PEERS, Case
 from pages import DOCS, replace_section, table
 
 Results = dict[str, dict[str, dict]]  # by case, then by library
@@ -43,6 +43,17 @@ def _times(results: Results) -> Iterator[list[str]]:
             f"{_rounded(peer / warm(ours))}×" if peer else "",
             f"{ours['peak'] / GIB:.2f}" if ours["peak"] else "",
         ]
+
+
+def _over_twin(found: dict[str, dict]) -> float:
+    return warm(found["jaxsurv"]) / warm(found["twin"])
+
+
+def _custom_times(results: Results) -> Iterator[list[str]]:
+    for name, found in results.items():
+        case, runs = BY_NAME[name], (found["jaxsurv"], found["twin"])
+        times = [seconds(time) for run in runs for time in (run["times"][0], warm(run))]
+        yield [case.title, str(case.written), case.effect or "on the scale", *times, _figure(_over_twin(found))]
 
 
 class _Ratio(NamedTuple):
@@ -88,6 +99,8 @@ def _targets(results: Results) -> Iterator[list[str]]:
         case, ours, peer = BY_NAME[name], found["jaxsurv"], _fastest_peer(found)
         if case.warm_target and peer:
             yield row(f"{case.title}: speed-up, warm", peer / warm(ours), case.warm_target, True)
+        if case.twin_target:
+            yield row(f"{name}: warm, over the built-in family", _over_twin(found), case.twin_target, False)
         if case.memory_target and ours["peak"]:
             yield row(f"{case.title}: peak memory", ours["peak"] / GIB, case.memory_target / GIB, False, " GiB")
     yield from (row(*speed_up, least=True) for speed_up in _first_call_speed_ups(results))
@@ -101,7 +114,7 @@ def _processor() -> str:
 
 
 def _setting(results: Results) -> str:
-    runs = [(library, run) for found in results.values() for library, run in found.items()]
+    runs = [(library, run) for found in results.values() for library, run in found.items() if library != "twin"]
     versions = {("JAX" if library == "jaxsurv" else _TITLES[library]): run["version"] for library, run in runs}
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return (
@@ -122,9 +135,24 @@ def _measurements(results: Results) -> str:
     return "\n\n".join([_setting(results), table(header, _times(results)), _agreement(results)])
 
 
+def _custom_measurements(results: Results) -> str:
+    header = ["work", "written as", "covariates", "first call", "warm", "built-in: first call", "warm", "warm ratio"]
+    return "\n\n".join([_setting(results), table(header, _custom_times(results))])
+
+
+def _among(cases: list[Case], results: Results) -> Results:
+    return {case.name: results[case.name] for case in cases if case.name in results}
+
+
 def tables(results: Results) -> str:
     """What the benchmark prints: the measurements, and whether each target is met."""
-    return "\n\n".join([_measurements(results), table(["target", "bound", "measured", ""], _targets(results))])
+    parts = (_measurements, _among(CASES, results)), (_custom_measurements, _among(CUSTOM, results))
+    return "\n\n".join(
+        [
+            *(text(found) for text, found in parts if found),
+            table(["target", "bound", "measured", ""], _targets(results)),
+        ]
+    )
 
 
 def _plot_scaling(results: Results) -> None:
@@ -147,7 +175,11 @@ def _plot_scaling(results: Results) -> None:
 
 
 def publish(results: Results) -> None:
-    """Writes the figures into the manual, without their targets."""
+    """Writes each complete set of figures into the manual, without their targets."""
+    if len(custom := _among(CUSTOM, results)) == len(CUSTOM):
+        replace_section("performance.md", "custom", _custom_measurements(custom))
+    if len(results := _among(CASES, results)) < len(CASES):
+        return
     ratios = [[ratio.title, _figure(ratio.value)] for ratio in (*_first_call_speed_ups(results), *_ratios(results))]
     replace_section("performance.md", "measured", f"{_measurements(results)}\n\n{table(['ratio', 'measured'], ratios)}")
     _plot_scaling(results)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import report
-from cases import BY_NAME, CASES, Case
+from cases import BY_NAME, SETS, Case
 
 _WORKER = Path(__file__).with_name("worker.py")
 _RAW = Path(__file__).parents[1] / "build" / "benchmark.json"
@@ -41,21 +41,24 @@ def _disagreement(case: Case, ours: dict, theirs: dict) -> float:
 def _allowed(case: Case, library: str) -> float:
     if case.task == "bootstrap":
         return 0.15  # the libraries draw different resamples: five Monte Carlo errors of a difference
+    if library == "twin":
+        return 1e-6 if case.task == "regression" else np.inf  # the Makeham and the Gompertz are different models
     return 0.1 if library == "lifelines" else 1e-3  # lifelines stops its search early
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"by default all: {', '.join(BY_NAME)}")
+    parser.add_argument("cases", nargs="*", help=f"by default all: {', '.join([*SETS, *BY_NAME])}")
     parser.add_argument("--peers", required=True, help="a Python that has lifelines and survival")
     arguments = parser.parse_args()
-    if unknown := set(arguments.cases) - set(BY_NAME):
+    if unknown := set(arguments.cases) - {*SETS, *BY_NAME}:
         parser.error(f"there is no case {unknown.pop()}")
-    pythons = {"survival": arguments.peers, "lifelines": arguments.peers} | ({"R": sys.executable} if _has_r() else {})
+    pythons = {"survival": arguments.peers, "lifelines": arguments.peers, "twin": sys.executable}
+    pythons |= {"R": sys.executable} if _has_r() else {}
     results, disagreements = {}, []
-    for case in [BY_NAME[name] for name in arguments.cases] or CASES:
+    for case in [case for name in arguments.cases or SETS for case in SETS.get(name) or [BY_NAME[name]]]:
         results[case.name] = found = {"jaxsurv": _measure(sys.executable, "jaxsurv", case)}
-        for library in (name for name in case.peers if name in pythons):
+        for library in ["twin"] if case.written else [name for name in case.peers if name in pythons]:
             found[library] = _measure(pythons[library], library, case)
             found[library]["disagreement"] = gap = _disagreement(case, found["jaxsurv"], found[library])
             if not gap <= _allowed(case, library):
@@ -63,7 +66,7 @@ def main() -> int:
     _RAW.parent.mkdir(exist_ok=True)
     _RAW.write_text(json.dumps(results))
     print(report.tables(results), *disagreements, sep="\n")
-    if not arguments.cases and not disagreements:
+    if not disagreements:
         report.publish(results)
     return bool(disagreements)
 

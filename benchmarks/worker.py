@@ -66,5 +66,7 @@ def _in_python(library: str, case: Case, folder: Path) -> dict[str, Any]:
 
 if __name__ == "__main__":
     library, case = sys.argv[1], BY_NAME[sys.argv[2]]
+    if library == "twin":
+        library, case = "jaxsurv", case._replace(written=None)
     with tempfile.TemporaryDirectory() as name:
         print(json.dumps(_in_r(case, Path(name)) if library == "R" else _in_python(library, case, Path(name))))

@@ -82,8 +82,8 @@ class PackedRows:
             yield from in_threads(lambda chunk: self.placement.get(launch(chunk)), placed, self.placement.threads)
 
     def _streamed(
-        self, source: Source, program: Callable[..., jax.Array], work: Callable[[Batch], np.ndarray | float]
-    ) -> Iterator[np.ndarray | float]:
+        self, source: Source, program: Callable[..., jax.Array], work: Callable[[Batch], np.ndarray]
+    ) -> Iterator[np.ndarray]:
         """A chunk to a thread, so that the next rows are read meanwhile."""
         chunks = (chunk for rows in source.batches() for chunk in pack(rows, self.packing, self.placement))
         batches = (([chunk], [self._place(chunk)]) for chunk in chunks)

@@ -132,7 +132,7 @@ class Reader(NamedTuple):
         def on_line(line: Array | int) -> Array:
             index = (self.lane * table.lines + line) * table.panels + panel
             cells = table.cells.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            return once(reduce(jnp.add, (jnp.asarray(w)[..., None] * cells[..., j, :] for j, w in weights.items())))
+            return once(reduce(jnp.add, [jnp.expand_dims(w, -1) * cells[..., j, :] for j, w in weights.items()]))
 
         if self.shift is None:
             return on_line(0)
@@ -145,7 +145,7 @@ class Reader(NamedTuple):
             math.prod(gaps[:k] + gaps[k + 1 :]) / math.prod(k - j for j in range(STENCIL) if j != k)
             for k in range(STENCIL)
         ]
-        return once(reduce(jnp.add, (weight[..., None] * found[k] for k, weight in enumerate(lagrange))))
+        return once(reduce(jnp.add, (jnp.expand_dims(weight, -1) * found[k] for k, weight in enumerate(lagrange))))
 
     def _mixed(self, components: Array) -> Array:
         if components.shape[-1] > 28:

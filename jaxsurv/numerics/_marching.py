@@ -140,7 +140,7 @@ def _march(integrand: Integrand, lower: Array, upper: Array, fades: bool) -> _Ma
         # Where there is one jump there may be a short burst, which others have stepped over. So all start again.
         again = ~m.wary & (batch_max(jnp.any(~after.done & (after.step < 1e-4 * (upper - lower))).astype(int)) > 0)
         restart = first._replace(wary=jnp.array(True))
-        return _March(after.ends, *map(partial(jnp.where, again), restart[1:], after[1:]))
+        return _March(after.ends, *jax.tree.map(partial(jnp.where, again), restart[1:], after[1:]))
 
     def running(m: _March) -> Array:
         return (batch_max(jnp.any(~m.done).astype(jnp.int32)) > 0) & (m.trials < 4 * capacity)
