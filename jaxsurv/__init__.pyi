@@ -9,8 +9,11 @@ from ._errors import DataWarning as DataWarning
 from .distributions._base import Distribution as Distribution
 from .distributions._calibrate import calibrate as calibrate
 from .distributions._links import Positive as Positive
+from .distributions._links import PositiveVector as PositiveVector
 from .distributions._links import Probability as Probability
 from .distributions._links import Real as Real
+from .distributions._links import RealVector as RealVector
+from .distributions._links import Simplex as Simplex
 from .distributions._unconstrained import constrain as constrain
 from .distributions._unconstrained import unconstrain as unconstrain
 from .distributions.families._discrete import Discrete as Discrete

@@ -407,6 +407,22 @@ class Distribution(ParameterTree):
         """Set if covariates add to every link value, in place of a wrapper."""
         return None
 
+    @property
+    def _default_effect(self) -> str:
+        """How a formula's covariates act if there is no main parameter."""
+        return "ph"
+
+    @property
+    def _jumps_within_support(self) -> bool:
+        """Whether the hazard jumps at a time that has failures on both sides."""
+        return len(self.hazard_jumps()) > 0
+
+    def _in_order(self, links: _starts.Links) -> _starts.Links:
+        """The same distribution, with any components that could change places in their standard order."""
+        for prefix, child in self._branches():
+            links = links | _starts.prefixed(prefix, child._in_order(_starts.within(prefix, links)))
+        return links
+
     def _start_links(self, time: np.ndarray, event: np.ndarray) -> list[_starts.Links]:
         """Candidate link values by parameter name, subtrees included."""
         return _starts.candidates(self, time, event)

@@ -13,16 +13,24 @@ import numpy.typing as npt
 from jaxsurv._types import EitherArray, PyTree
 from jaxsurv.numerics._settings import standard_promotion
 
-from ._links import VECTOR, Link
+from ._links import SIMPLEX, VECTOR, Link
+from ._one_by_one import FORMULAS, one_by_one
 
 # What users may pass as numbers: a scalar, a list, a NumPy or JAX array, or a pandas Series.
 Numbers: TypeAlias = jax.Array | npt.ArrayLike
+SUBTREES = "a tuple of subtrees"
 
 
 class Parameter(NamedTuple):
     name: str
     link: Link
     is_vector: bool
+    prefix: str = ""  # names the component that it belongs to, as in "weibull1."
+
+    @property
+    def key(self) -> str:
+        """Its name within the whole tree."""
+        return self.prefix + self.name
 
 
 def as_real(x: Numbers) -> EitherArray:
@@ -57,12 +65,26 @@ def _resolved(cls: type, annotation: object) -> object:
 
     # Under `from __future__ import annotations`, the name `js` may be local to the function that made the class.
     name = annotation.rpartition(".")[2]
-    if name in ("Positive", "Real", "Probability"):
+    if name in ("Positive", "Real", "Probability", "RealVector", "PositiveVector", "Simplex"):
         return getattr(_links, name)
     try:
         return eval(annotation, vars(sys.modules[cls.__module__]))
     except NameError:
         return annotation
+
+
+def _checked_shares(value: EitherArray, what: str) -> EitherArray:
+    """Equal values, such as zeros given only for their length, stand for equal shares."""
+    if np.shape(value)[-1] < 2:
+        raise ValueError(f"{what} must have two or more elements")
+    if isinstance(value, jax.core.Tracer):
+        return value
+    shares = np.asarray(value)
+    if not np.any(np.abs(shares.sum(axis=-1) - 1) > 1e-5):
+        return value
+    if np.ptp(shares) == 0:
+        return np.full(shares.shape, 1 / shares.shape[-1])
+    raise ValueError(f"{what} must sum to 1, got {value}")
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
@@ -72,6 +94,7 @@ class ParameterTree:
     _parameters = ()  # type: tuple[Parameter, ...]
     _children = ()  # type: tuple[str, ...]
     _static = ()  # type: tuple[str, ...]
+    _written = {}  # type: dict[str, Callable[..., PyTree]]  # the formulas of a user's class, as they were written
     # Link values, where the tree was built from them: exact, and valid even if the natural value overflows.
     _links = None  # type: dict[str, EitherArray] | None
 
@@ -90,8 +113,16 @@ class ParameterTree:
             for link in [note for note in notes[name] if isinstance(note, Link)][-1:]
         )
         cls._children = tuple(
-            n for n, kind in kinds.items() if isinstance(kind, type) and issubclass(kind, ParameterTree)
+            name
+            for name, kind in kinds.items()
+            if SUBTREES in notes[name] or (isinstance(kind, type) and issubclass(kind, ParameterTree))
         )
+        if not cls.__module__.startswith("jaxsurv."):
+            written = {name: vars(cls)[name] for name in FORMULAS if callable(vars(cls).get(name))}
+            cls._written = cls._written | written
+            if any(parameter.is_vector for parameter in cls._parameters):
+                for name, formula in written.items():
+                    setattr(cls, name, one_by_one(formula))
         leaves = {parameter.name for parameter in cls._parameters}
         dynamic = [name for name in kinds if name in leaves or name in cls._children]
         cls._static = tuple(name for name in kinds if name not in dynamic)
@@ -106,10 +137,12 @@ class ParameterTree:
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
     def __post_init__(self) -> None:
-        for name, link, is_vector in self._parameters:
+        for name, link, is_vector, _ in self._parameters:
             value = self.__dict__[name] = as_real(getattr(self, name))
-            if is_vector and np.ndim(value) == 0:
-                raise ValueError(f"{type(self).__name__}: {name} must be a sequence")
+            if is_vector and np.shape(value)[-1:] in ((), (0,)):
+                raise ValueError(f"{type(self).__name__}: {name} must be a sequence of one or more numbers")
+            if link == SIMPLEX:
+                value = self.__dict__[name] = _checked_shares(value, f"{type(self).__name__}: {name}")
             low, high = link.bounds
             if not isinstance(value, jax.core.Tracer) and np.any(
                 (np.asarray(value) < low) | (np.asarray(value) > high)
@@ -117,7 +150,7 @@ class ParameterTree:
                 allowed = "be positive" if high == np.inf else "lie between 0 and 1"
                 raise ValueError(f"{type(self).__name__}: {name} must {allowed}, got {value}")
         for name in self._children:
-            if not isinstance(getattr(self, name), ParameterTree):
+            if not all(isinstance(child, ParameterTree) for child in self._subtrees(name)):
                 raise TypeError(f"{type(self).__name__}: {name} must be a distribution, such as js.Weibull(1.5, 10.0)")
         for name in self._static:
             self.__dict__[name] = as_hashable(getattr(self, name))
@@ -137,7 +170,35 @@ class ParameterTree:
 
     def _element_name(self, parameter: Parameter, position: int) -> str:
         """What one element of a vector parameter is called among the coefficients."""
-        return f"{parameter.name}[{position}]"
+        return f"{parameter.name}{position}"
+
+    def _label(self) -> str:
+        """What it is called as a component of another tree."""
+        return type(self).__name__.lower()
+
+    def _subtrees(self, name: str) -> tuple[Self, ...]:
+        held = getattr(self, name)
+        return held if isinstance(held, tuple) else (held,)
+
+    def _branches(self) -> list[tuple[str, Self]]:
+        """Each direct child, after the prefix of its parameters' names. Only those in a tuple have one."""
+        branches = []
+        for name in self._children:
+            children = self._subtrees(name)
+            labels = [child._label() for child in children]
+            for position, (label, child) in enumerate(zip(labels, children, strict=True)):
+                prefix = f"{label}{position}." if labels.count(label) > 1 else f"{label}."
+                branches.append((prefix if isinstance(getattr(self, name), tuple) else "", child))
+        return branches
+
+    def _with_children(self, replace: Callable[[Self], "ParameterTree"]) -> Self:
+        """A copy with each direct child replaced, in the order of `_walk`."""
+        declared = (*self._children, *(parameter.name for parameter in self._parameters), *self._static, "_links")
+        fields = {name: getattr(self, name) for name in declared}
+        for name in self._children:
+            held = fields[name]
+            fields[name] = tuple(map(replace, held)) if isinstance(held, tuple) else replace(held)
+        return self._unchecked(**fields)
 
     def _linked(self, name: str) -> EitherArray:
         """A parameter on its link scale."""
@@ -148,16 +209,18 @@ class ParameterTree:
 
     def _walk(self) -> Iterator[tuple["ParameterTree", Parameter]]:
         """Every parameter with its owner, subtrees first."""
-        for name in self._children:
-            yield from getattr(self, name)._walk()
+        for prefix, child in self._branches():
+            for owner, parameter in child._walk():
+                yield owner, parameter._replace(prefix=prefix + parameter.prefix)
         for parameter in self._parameters:
             yield self, parameter._replace(link=self._link_of(parameter))
 
     def _mapped(self, natural: Callable[["ParameterTree", Parameter], object]) -> Self:
         """A copy with new parameter values, asked for in the order of `_walk`."""
-        fields = {name: getattr(self, name)._mapped(natural) for name in self._children}
-        fields |= {p.name: natural(self, p._replace(link=self._link_of(p))) for p in self._parameters}
-        return self._unchecked(**fields, **{name: getattr(self, name) for name in self._static})
+        copy = self._with_children(lambda child: child._mapped(natural))
+        vars(copy).update({p.name: natural(self, p._replace(link=self._link_of(p))) for p in self._parameters})
+        del vars(copy)["_links"]
+        return copy
 
     def _with_children(self, change: Callable[[PyTree], PyTree]) -> Self:
         """A copy with each direct subtree replaced."""
@@ -165,10 +228,10 @@ class ParameterTree:
 
     def _from_links(self, linked: Iterator[EitherArray]) -> Self:
         """A copy with the given link values, in the order of `_walk`."""
-        children = {name: getattr(self, name)._from_links(linked) for name in self._children}
+        copy = self._with_children(lambda child: child._from_links(linked))
         links = {parameter.name: next(linked) for parameter in self._parameters}
-        natural = {p.name: self._link_of(p).invert(links[p.name]) for p in self._parameters}
-        return self._unchecked(**children, **natural, **{n: getattr(self, n) for n in self._static}, _links=links)
+        vars(copy).update({p.name: self._link_of(p).invert(links[p.name]) for p in self._parameters}, _links=links)
+        return copy
 
     def _batch_shape(self) -> tuple[int, ...]:
         shapes = (np.shape(getattr(owner, p.name))[: -1 if p.is_vector else None] for owner, p in self._walk())

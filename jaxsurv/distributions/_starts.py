@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxsurv._types import EitherArray
 
-from ._links import Link
-from ._pytree import Numbers
+from ._links import SIMPLEX, Link
+from ._pytree import Numbers, Parameter
 
 if TYPE_CHECKING:
     from ._base import Distribution
@@ -59,9 +59,13 @@ def extreme_value_start(values: np.ndarray, event: np.ndarray) -> tuple[float, f
     return top + scale * math.log(np.sum(np.exp((values - top) / scale)) / max(np.sum(event), 0.5)), scale
 
 
+def _log_time_scale(time: np.ndarray, event: np.ndarray) -> float:
+    return -math.log(crude_rate(np.abs(time), event))
+
+
 def _by_dimension(link: Link, time: np.ndarray, event: np.ndarray) -> list[float]:
     """Link values for a parameter that may be a pure number, a time, a rate or the log of either."""
-    log_time = -math.log(crude_rate(np.abs(time), event))
+    log_time = _log_time_scale(time, event)
     if link.name == "log":
         return [0.0, log_time, -log_time]
     if link.name == "identity":
@@ -69,28 +73,63 @@ def _by_dimension(link: Link, time: np.ndarray, event: np.ndarray) -> list[float
     return [0.0]
 
 
+def _vectors_by_dimension(link: Link, length: int, time: np.ndarray, event: np.ndarray) -> list[np.ndarray]:
+    """Link values for a vector that may hold like things, or the coefficients of a polynomial in either order."""
+    if link == SIMPLEX:
+        return [np.zeros(length - 1)]
+    log_time, unit, powers = _log_time_scale(time, event), np.eye(length), np.arange(1, length + 1)
+    if link.name == "log":
+        # Unequal, because equal components of a mixture are a saddle point.
+        spread = np.linspace(-1, 1, length)
+        return [spread, spread + log_time, spread - log_time, -powers * log_time, -powers[::-1] * log_time]
+    line = -log_time * unit[0] + unit[min(1, length - 1)]
+    ordered = [-log_time * unit[0], log_time * unit[0], math.exp(-log_time) * unit[0], line]
+    levels = [np.full(length, level) for level in (0.0, -log_time, log_time, 1.0)]
+    return [*levels, *ordered, *(vector[::-1] for vector in ordered)]
+
+
+def prefixed(prefix: str, links: Links) -> Links:
+    return {prefix + name: value for name, value in links.items()}
+
+
+def within(prefix: str, links: Links) -> Links:
+    return {name.removeprefix(prefix): value for name, value in links.items() if name.startswith(prefix)}
+
+
+def combinations(choices: Sequence[list[Links]], most: int = _MOST_CANDIDATES) -> list[Links]:
+    """One option from each of `choices`, in every way or, if those are too many, in some."""
+    if math.prod(map(len, choices)) <= most:
+        picked: Iterable[Sequence[Links]] = itertools.product(*choices)
+    else:
+        random = np.random.default_rng(0)
+        draws = [[options[random.integers(len(options))] for options in choices] for _ in range(most)]
+        picked = [[options[0] for options in choices], *draws]
+    return [{name: value for part in parts for name, value in part.items()} for parts in picked]
+
+
 def candidates(d: Distribution, time: np.ndarray, event: np.ndarray) -> list[Links]:
     given = d.starting_values(time, event)
     if not given and (simpler := d._simpler()):
         return [simpler.to_start(links) for links in simpler.family._start_links(time, event)]
-    links = {parameter.name: d._link_of(parameter) for parameter in d._parameters}
-    children = [getattr(d, name)._start_links(time, event) for name in d._children]
+    children = [
+        [prefixed(prefix, links) for links in child._start_links(time, event)] for prefix, child in d._branches()
+    ]
+
+    def options(parameter: Parameter, values: Mapping[str, Numbers]) -> Sequence[EitherArray]:
+        link, shape = d._link_of(parameter), np.shape(getattr(d, parameter.name))[-1:] * parameter.is_vector
+        if parameter.name not in values:
+            return _vectors_by_dimension(link, shape[0], time, event) if shape else _by_dimension(link, time, event)
+        value = np.asarray(values[parameter.name], float)
+        if shape and value.shape not in ((), shape):
+            raise ValueError(
+                f"{type(d).__name__}.starting_values gives {value.size} values for {parameter.name}, "
+                f"which has {shape[0]}"
+            )
+        return [link.apply(np.broadcast_to(value, shape) if shape else value)]
+
     found = []
     for values in [given] if isinstance(given, Mapping) else given:
-        if unknown := set(values) - set(links):
+        if unknown := set(values) - {parameter.name for parameter in d._parameters}:
             raise ValueError(f"{type(d).__name__}.starting_values names {sorted(unknown)}, which are not parameters")
-        own = [
-            [{name: link.apply(np.asarray(values[name], float))}]
-            if name in values
-            else [{name: value} for value in _by_dimension(link, time, event)]
-            for name, link in links.items()
-        ]
-        choices = [*children, *own]
-        if math.prod(map(len, choices)) <= _MOST_CANDIDATES:
-            picked: Iterable[Sequence[Links]] = itertools.product(*choices)
-        else:
-            random = np.random.default_rng(0)
-            draws = [[options[random.integers(len(options))] for options in choices] for _ in range(_MOST_CANDIDATES)]
-            picked = [[options[0] for options in choices], *draws]
-        found += [{name: value for part in parts for name, value in part.items()} for parts in picked]
+        found += combinations([*children, *([{p.name: value} for value in options(p, values)] for p in d._parameters)])
     return found

@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxsurv._types import EitherArray
 from jaxsurv.distributions._base import Distribution
-from jaxsurv.distributions._links import UNITLESS, Link
+from jaxsurv.distributions._links import SIMPLEX, UNITLESS, Link
+from jaxsurv.distributions._pytree import Parameter
 from jaxsurv.distributions._starts import Links
 from jaxsurv.distributions.wrappers._effects import EFFECTS
 
@@ -32,14 +33,17 @@ class Parametrisation:
     """
 
     tree: jax.tree_util.PyTreeDef  # of the family, without its effect
-    sizes: tuple[int | None, ...]  # for each parameter: its length if it is a vector
+    sizes: tuple[int | None, ...]  # for each parameter: how many link values it has, if it is a vector
     effect: str | None = None
     targets: tuple[int, ...] = (0,)  # the slot on which each design acts; the formula's comes first
 
     @classmethod
     def of(cls, family: Distribution, effect: str | None = None, regressed: Sequence[str] = ()) -> Self:
         """`regressed` names the slots of the designs after the first."""
-        sizes = tuple(np.shape(getattr(owner, p.name))[-1] if p.is_vector else None for owner, p in family._walk())
+        sizes = tuple(
+            p.link.free_length(np.shape(getattr(owner, p.name))[-1]) if p.is_vector else None
+            for owner, p in family._walk()
+        )
         bare = cls(jax.tree.structure(family), sizes, effect)
         names = bare.names
         if len(set(names)) < len(names):
@@ -55,14 +59,19 @@ class Parametrisation:
         """With placeholders for values."""
         blank = self.tree.unflatten([0.0] * self.tree.num_leaves)
         sizes = iter(self.sizes)
-        return blank._mapped(lambda *_: np.full(next(sizes) or (), 0.5))
+
+        def placeholder(_: object, parameter: Parameter) -> EitherArray:
+            values = np.full(next(sizes) or (), 0.5)
+            return SIMPLEX.invert(0 * values) if parameter.link == SIMPLEX else values
+
+        return blank._mapped(placeholder)
 
     @cached_property
     def slots(self) -> list[Slot]:
         slots = []
         for (owner, parameter), size in zip(self.family._walk(), self.sizes, strict=True):
             names = [parameter.name] if size is None else [owner._element_name(parameter, j) for j in range(size)]
-            slots += [Slot(name, parameter.link) for name in names]
+            slots += [Slot(parameter.prefix + name, parameter.link) for name in names]
         return slots + ([Slot(self.effect, UNITLESS)] if self.effect else [])
 
     @property
@@ -96,11 +105,11 @@ class Parametrisation:
         self.__dict__.update(state, tree=jax.tree.structure(state["tree"]))
 
     def flatten(self, links: Links) -> np.ndarray:
-        values = [np.ravel(links[parameter.name]) for _, parameter in self.family._walk()]
+        values = [np.ravel(links[parameter.key]) for _, parameter in self.family._walk()]
         return np.concatenate([*values, [0.0] * bool(self.effect)])
 
     def unflatten(self, intercepts: np.ndarray) -> Links:
-        names = [parameter.name for _, parameter in self.family._walk()]
+        names = [parameter.key for _, parameter in self.family._walk()]
         return dict(zip(names, self._linked(intercepts, {}, np)[0], strict=True))
 
     def _linked(

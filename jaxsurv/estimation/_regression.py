@@ -11,14 +11,22 @@ from ._newton import Settings, State, Status
 from ._objective import Objective
 from ._packed_rows import PackedRows
 from ._rows import SMALL_COHORT, Rows, representative_times
-from ._starting import best_start, candidate_starts, level_start
+from ._search import is_spike, search
+from ._starting import in_order, starts_from
 from ._surrogate import approach
+
+_MOST_RETRIES = 40
+_UNBOUNDED = (
+    "The likelihood grows without limit as the density piles up on one time. A threshold does that at the first "
+    "failure if the hazard starts infinite, as with a shape below 1, and a component can do it on tied times. Hold the "
+    "threshold or the shape with fixed=, or give the times as the intervals to which they were rounded."
+)
 
 
 class Optimum(NamedTuple):
     objective: Objective
     state: State
-    obstacle: str | None  # why a nested fit says that there is no maximum
+    obstacle: str | None  # why there is no maximum, if that is known
 
 
 def settings_for(rows: int) -> Settings:
@@ -39,9 +47,7 @@ def solve(
 ) -> Optimum:
     """`packed` has `size` rows. With `mixed`, all but the last passes compute in float32."""
     sampled = packed if sample.size == size else PackedRows.of_rows(sample, objective.packing, packed.placement)
-    starts, obstacle = (
-        ([level_start(objective, start)], None) if start else candidate_starts(objective, sample, sampled)
-    )
+    starts, obstacle = starts_from(objective, start, sample, sampled)
     settings = settings_for(size)._replace(max_steps=25 if obstacle else 200)
 
     if objective.parametrisation.effect and len(objective.parametrisation.targets) == 1:
@@ -49,7 +55,8 @@ def solve(
             objective, absorbing_times=_absorbing_times(sample, objective.parametrisation.family._origin)
         )
     free = [objective.coordinates.nearest_free(z) for z in starts]
-    x = crude = free[0] if len(free) == 1 else best_start(objective, free, sample, sampled)
+    crude = free if len(free) == 1 else search(objective, free, sample, sampled)
+    x = crude[0] if start else in_order(objective, crude[0])
     rough = Settings(1e-2, min(settings.max_steps, 60), rough=True)
     if sampled is not packed or objective.absorbing_times is not None:
         x = objective.solve(sampled, x, rough).x
@@ -59,7 +66,7 @@ def solve(
         return plain, plain.coordinates.nearest_free(objective.coordinates.internal(x))
 
     if objective.absorbing_times is not None and not objective.absorbs_at(objective.coordinates.internal(x)):
-        (_, crude), (objective, x) = uncentred(crude), uncentred(x)
+        crude, (objective, x) = [uncentred(point)[1] for point in crude], uncentred(x)
         x = objective.solve(sampled, x, rough).x
     state = None
     if sampled is not packed:
@@ -67,13 +74,16 @@ def solve(
     elif mixed:
         x = objective.solve(packed, x, rough._replace(max_steps=20), single=True).x
     state = state or objective.solve(packed, x, settings)
-    if state.status == Status.NOT_FINITE and x is not crude:
-        # The sample's estimate can be impossible for a row outside it, as when a spline falls there.
-        state = objective.solve(packed, crude, settings)
+    for point in crude[:_MOST_RETRIES]:
+        # The sample's estimate can be impossible for a row outside it: below a threshold, or where a spline falls.
+        if state.status == Status.NOT_FINITE and point is not x:
+            state = objective.solve(packed, point if start else in_order(objective, point), settings)
     if objective.absorbing_times is not None and not objective.absorbs_at(objective.coordinates.internal(state.x)):
         objective, x = uncentred(state.x)
         state = objective.solve(packed, x, settings)
     if limits := objective.at_limits(state):
         z, objective = objective.coordinates.internal(state.x), replace(objective, held=objective.held | limits)
         state = objective.solve(packed, objective.coordinates.nearest_free(z), settings)
+    if state.status != Status.CONVERGED and (start or len(free) > 1) and is_spike(objective, state, size):
+        obstacle = obstacle or _UNBOUNDED
     return Optimum(objective, state, obstacle)

@@ -1,18 +1,15 @@
-"""Where a regression starts: from least squares, from a nested family's fit, or from the best of several guesses."""
+"""Where a regression starts: from least squares, from a nested family's fit, or from the family's guesses."""
 
 import numpy as np
 
 from jaxsurv.distributions._starts import Links
 
 from ._basis import stacked
-from ._newton import Settings, Status
+from ._newton import Settings
 from ._objective import Objective
 from ._packed_rows import PackedRows
 from ._parametrisation import Parametrisation
-from ._rows import Rows, has_failed, representative_times, subsample
-
-_STARTS_PURSUED = 4
-_SCREENING_ROWS, _PURSUIT_ROWS = 250, 1000
+from ._rows import Rows, has_failed, representative_times
 
 
 def level_start(objective: Objective, links: Links) -> np.ndarray:
@@ -75,18 +72,28 @@ def candidate_starts(objective: Objective, sample: Rows, packed: PackedRows) -> 
     return [start], simpler.obstacle(links)
 
 
-def best_start(objective: Objective, starts: list[np.ndarray], sample: Rows, packed: PackedRows) -> np.ndarray:
-    """Screen the starts on a few rows, follow the most promising, and keep the highest peak."""
+def starts_from(
+    objective: Objective, given: Links | None, sample: Rows, packed: PackedRows
+) -> tuple[list[np.ndarray], str | None]:
+    """As `candidate_starts`, but for the values that the caller gave. If those are all, they are the one start."""
+    parametrisation, slots = objective.parametrisation, objective.coordinates.slots
+    if given and len(given) == len(parametrisation.sizes):
+        return [level_start(objective, given)], None
+    starts, obstacle = candidate_starts(objective, sample, packed)
+    completed = [level_start(objective, parametrisation.unflatten(z[:slots]) | given) for z in starts] if given else []
+    return [*completed, *starts], obstacle
 
-    def fewer(size: int) -> PackedRows:
-        return PackedRows.of_rows(subsample(sample, size), packed.packing, packed.placement)
 
-    if sample.size > _PURSUIT_ROWS and objective.parametrisation.integrates:
-        packed = fewer(_PURSUIT_ROWS)
-    if len(starts) > _STARTS_PURSUED:
-        few = fewer(_SCREENING_ROWS)
-        found = [objective.evaluate(few, x, rough=True) for x in starts]
-        values = np.array([e.value if np.isfinite(e.information).all() else np.nan for e in found])
-        starts = [starts[k] for k in np.argsort(-values, kind="stable")[:_STARTS_PURSUED]]
-    ends = [objective.solve(packed, x, Settings(1e-3, max_steps=80, rough=True)) for x in starts]
-    return max(ends, key=lambda state: state.value + 1e-2 * (state.status == Status.CONVERGED)).x
+def in_order(objective: Objective, x: np.ndarray) -> np.ndarray:
+    """The same model with like components in their standard order, unless slopes or held values tell them apart."""
+    parametrisation, coordinates = objective.parametrisation, objective.coordinates
+    own = coordinates.slots - bool(parametrisation.effect)
+    moved = [
+        slot for slot, part in zip(parametrisation.targets, coordinates.slopes, strict=True) if part.stop > part.start
+    ]
+    marked = [slot for slot in (*moved, *coordinates.held) if slot < own]
+    z = coordinates.internal(x)
+    ordered = parametrisation.flatten(parametrisation.family._in_order(parametrisation.unflatten(z)))[:own]
+    if np.array_equal(ordered, z[:own]) or not np.array_equal(ordered[marked], z[marked]):
+        return x
+    return coordinates.nearest_free(np.r_[ordered, z[own:]])

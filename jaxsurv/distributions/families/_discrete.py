@@ -48,6 +48,9 @@ class Discrete(Distribution):
         if self.link not in ("logit", "cloglog"):
             raise ValueError(f"link must be 'logit' or 'cloglog', got {self.link!r}")
 
+    def _element_name(self, parameter: Parameter, position: int) -> str:
+        return f"{parameter.name}[{position}]"
+
     def _link_of(self, parameter: Parameter) -> Link:
         return LOGIT if self.link == "logit" else CLOGLOG
 

@@ -11,7 +11,7 @@ from jaxsurv._types import Coerced
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._links import LOG, VECTOR
 from jaxsurv.distributions._periods import Periods
-from jaxsurv.distributions._pytree import Numbers
+from jaxsurv.distributions._pytree import Numbers, Parameter
 from jaxsurv.distributions._shapes import shape_of_curve
 from jaxsurv.distributions._starts import Links, crude_rate
 from jaxsurv.numerics._autodiff import pick
@@ -52,6 +52,12 @@ class PiecewiseExponential(Distribution):
         super().__post_init__()
         if np.shape(self.rates)[-1] != len(self.breaks) + 1:
             raise ValueError(f"{len(self.breaks)} breaks need {len(self.breaks) + 1} rates, got {self.rates}")
+
+    def _element_name(self, parameter: Parameter, position: int) -> str:
+        return f"{parameter.name}[{position}]"
+
+    def _label(self) -> str:
+        return "piecewise"
 
     def _periods(self) -> Periods:
         return Periods((0.0, *self.breaks), discrete=False)

@@ -67,6 +67,9 @@ class RoystonParmar(Distribution):
     def _element_name(self, parameter: Parameter, position: int) -> str:
         return f"gamma{position}"
 
+    def _label(self) -> str:
+        return "spline"
+
     def _falling_times(self) -> np.ndarray:
         x, gamma = np.linspace(self.knots[0], self.knots[-1], 200), np.atleast_2d(self.coefficients)[:, 1:]
         slopes = gamma @ np.array([np.ones_like(x), *spline_basis(x, self.knots)[1]])

@@ -23,7 +23,7 @@ def inherits(*traits: str) -> Callable[[type[D]], type[D]]:
     return decorate
 
 
-@inherits("_origin", "_smooth_in_log_time", "_allows_event_at_zero")
+@inherits("_origin", "_smooth_in_log_time", "_allows_event_at_zero", "_jumps_within_support")
 class Wrapper(Distribution):
     """Subclasses define `log_hazard`, and `_tails` from the baseline's."""
 

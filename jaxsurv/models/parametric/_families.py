@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxsurv._errors import DataError, listed
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._catalogue import ALIASES, NAMED
+from jaxsurv.distributions._mistakes import check_formulas, placeholder_of
 from jaxsurv.distributions._starts import Links
 from jaxsurv.distributions.families._discrete import Discrete
 from jaxsurv.distributions.families._piecewise import PiecewiseExponential, checked_breaks, increasing_numbers
@@ -27,7 +28,7 @@ class Family:
 
     continuous = True
     lifetimes = True  # negative times are errors
-    start: Links | None = None
+    start: Links | None = None  # the values that the caller gave; any others are searched for
 
     @property
     def name(self) -> str:
@@ -51,10 +52,11 @@ class _Given(Family):
         self.continuous = member._continuous
         if member._batch_shape():
             raise ValueError("A distribution given as the family must have one value for each parameter")
+        check_formulas(member)
         if is_start:
-            self.start = {
-                p.name: p.link.apply(np.asarray(getattr(owner, p.name), float)) for owner, p in member._walk()
-            }
+            given = [(p, np.asarray(getattr(owner, p.name), float)) for owner, p in member._walk()]
+            # A vector of equal values is there only to give a length.
+            self.start = {p.key: p.link.apply(value) for p, value in given if not p.is_vector or np.ptp(value) > 0}
 
     @property
     def name(self) -> str:
@@ -87,15 +89,7 @@ def as_family(family: FamilyLike) -> Family:
         raise TypeError(
             f"family must be a name, a subclass of js.Distribution, or a call such as js.spline(); got {family!r}"
         )
-    try:
-        return _Given(family(**{parameter.name: 0.5 for parameter in family._parameters}), is_start=False)
-    except (TypeError, ValueError) as error:
-        if not family._defined:
-            raise
-        raise TypeError(
-            f"Cannot fit the class {family.__name__} ({error}). Annotate each parameter as js.Positive, js.Real or "
-            "js.Probability and give other fields defaults, or pass an instance, whose values are then the start."
-        ) from None
+    return _Given(placeholder_of(family), is_start=False)
 
 
 @dataclass(frozen=True, repr=False)

@@ -60,9 +60,9 @@ class ParametricModel(FittedModel):
         return f"in {time} time" + " with a background hazard" * self.statistics.relative
 
     def parameter_name(self, parameter: str) -> str:
-        for owner, _ in self.equation.parametrisation.family._walk():
-            if (periods := owner._periods()) and parameter.endswith("]"):
-                return periods.label(int(parameter[parameter.index("[") + 1 : -1]))
+        for owner, vector in self.equation.parametrisation.family._walk():
+            if (periods := owner._periods()) and parameter.startswith(f"{vector.key}["):
+                return vector.prefix + periods.label(int(parameter[parameter.index("[") + 1 : -1]))
         return parameter
 
     def ratio_name(self, parameter: str) -> str:

@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsurv._errors import DataError, rows_text
+from jaxsurv._types import EitherArray
 from jaxsurv.distributions._base import Distribution
+from jaxsurv.distributions._links import SIMPLEX
+from jaxsurv.distributions._pytree import Parameter
 from jaxsurv.distributions.wrappers._effects import EFFECTS
 from jaxsurv.estimation._basis import learn_basis
 from jaxsurv.estimation._chunks import plan
@@ -49,19 +52,25 @@ def _effect_for(family: Distribution, effect: str | None, acts: bool) -> str | N
                 "Covariates on a discrete family act on its link: choose js.discrete('logit') or ('cloglog')."
             )
         return own
-    if effect == "aft" and len(family.hazard_jumps()):
+    if effect == "aft" and family._jumps_within_support:
         raise ValueError(
             "effect='aft' would move the jumps of the hazard, and the likelihood would have no derivative."
         )
-    is_vector = any(parameter.is_vector for parameter in family._parameters)
-    return effect or ("ph" if family.main_parameter is None and (acts or is_vector) else None)
+    needs_one = family.main_parameter is None and (acts or family._periods() is not None)
+    return effect or (family._default_effect if needs_one else None)
 
 
 def _allows_event_at_zero(family: Distribution) -> bool:
     if family._allows_event_at_zero is not None:
         return family._allows_event_at_zero
-    trial = family._mapped(lambda _, parameter: parameter.link.invert(np.array([-0.7, 0.3, 0.9])))
-    return bool(np.isfinite(trial.log_hazard(0.0)).all())
+
+    def trials(owner: object, parameter: Parameter) -> EitherArray:
+        linked = np.array([-0.7, 0.3, 0.9])
+        if parameter.is_vector:
+            linked = np.outer(linked, np.ones(parameter.link.free_length(len(getattr(owner, parameter.name)))))
+        return parameter.link.invert(linked)
+
+    return bool(np.isfinite(family._mapped(trials).log_hazard(0.0)).all())
 
 
 def _check_times_at_zero(family: Distribution, name: str, census: Census) -> None:
@@ -78,11 +87,31 @@ def _check_times_at_zero(family: Distribution, name: str, census: Census) -> Non
         )
 
 
+def _with_shares_as_ratios(fixed: Fixed, parametrisation: Parametrisation) -> dict[str | Label, float]:
+    """A share depends on every log ratio of its simplex, so the shares can be held only all together."""
+    values: dict[str | Label, float] = dict(fixed.items())
+    for (_, parameter), size in zip(parametrisation.family._walk(), parametrisation.sizes, strict=True):
+        *names, last = [f"{parameter.key}{position}" for position in range((size or 0) + 1)]
+        if parameter.link != SIMPLEX or not values.keys() & {*names, last}:
+            continue
+        if last in values or not values.keys() >= set(names):
+            raise ValueError(
+                f"To fix {parameter.key}, give every share but the last: {', '.join(names)}. "
+                f"To fix only the log of one's ratio to the last, use a key such as {(names[0], INTERCEPT)}."
+            )
+        shares = [float(values.pop(name)) for name in names]
+        if not (min(shares) > 0 and sum(shares) < 1):
+            raise ValueError(f"{parameter.key} cannot be fixed at {shares}: shares are positive, and sum to below 1")
+        ratios = SIMPLEX.apply(np.array([*shares, 1 - sum(shares)]))
+        values |= {(name, INTERCEPT): ratio for name, ratio in zip(names, ratios, strict=True)}
+    return values
+
+
 def _held(
     fixed: Fixed | None, parametrisation: Parametrisation, labels: list[Label], reported: np.ndarray
 ) -> dict[int, float]:
     held = {}
-    for key, value in fixed.items() if fixed is not None else ():
+    for key, value in _with_shares_as_ratios(fixed, parametrisation).items() if fixed is not None else ():
         entry = int(reported[find_label(key, [labels[k] for k in reported])])
         natural = isinstance(key, str) and labels[entry] == (key, INTERCEPT)
         with np.errstate(all="ignore"):
@@ -121,6 +150,8 @@ def specify(
     hidden = {
         slot for slot, design in zip(parametrisation.targets, encoder.designs, strict=True) if not design.intercept
     }
+    if any(parametrisation.slots[slot].link == SIMPLEX for slot in hidden):
+        raise ValueError("Terms that act on a share need their intercept. Remove the 0 or -1 from them.")
     reported = reported_entries(
         labels, hidden | ({len(parametrisation.slots) - 1} if parametrisation.effect else set())
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsurv._errors import listed
-from jaxsurv.distributions._links import Link
+from jaxsurv.distributions._links import LOGIT, SIMPLEX, Link
 from jaxsurv.estimation._coordinates import Coordinates
 from jaxsurv.estimation._newton import State, Status, covariance, unsettled_direction
 
@@ -21,7 +21,7 @@ class Coefficients:
     labels: list[Label]
     values: np.ndarray
     covariance: np.ndarray
-    links: list[str]  # the transform that makes each readable: 'log', 'logit', 'cloglog' or 'identity'
+    links: list[str]  # the transform that makes each readable: 'log', 'logit', 'cloglog', 'simplex' or 'identity'
     held: list[bool]
 
     @property
@@ -36,8 +36,31 @@ class Coefficients:
             z = np.where(self.held, np.nan, self.values / se)
         columns = {"coef": self.values, "se": se, "lower": lower, "upper": upper, "z": z, "p": p_values(z)}
         for name, values in (("natural", self.values), ("natural_lower", lower), ("natural_upper", upper)):
-            columns[name] = np.array([Link(link).invert(x) for link, x in zip(self.links, values, strict=True)], float)
+            pairs = zip(self.links, values, strict=True)
+            columns[name] = np.array([np.nan if link == SIMPLEX.name else Link(link).invert(x) for link, x in pairs])
+        for positions in self.simplexes().values():
+            share, _, low, high = self.shares(positions, level)[:, :-1]
+            for name, values in (("natural", share), ("natural_lower", low), ("natural_upper", high)):
+                columns[name][positions] = values
         return columns
+
+    def simplexes(self) -> dict[str, list[int]]:
+        """The positions of the log ratios of each parameter that holds shares."""
+        found: dict[str, list[int]] = {}
+        for position, ((name, _), link) in enumerate(zip(self.labels, self.links, strict=True)):
+            if link == SIMPLEX.name:
+                stem = next((stem for stem, own in found.items() if name == f"{stem}{len(own)}"), name[:-1])
+                found.setdefault(stem, []).append(position)
+        return found
+
+    def shares(self, positions: list[int], level: float) -> np.ndarray:
+        """Rows of every share, the last included, its error, and its limits, which are taken on the logit scale."""
+        share = SIMPLEX.invert(self.values[positions])
+        jacobian = (np.diag(share) - np.outer(share, share))[:, :-1]
+        with np.errstate(all="ignore"):
+            se = np.sqrt(np.diag(jacobian @ self.covariance[np.ix_(positions, positions)] @ jacobian.T))
+            limits = plain_limits(LOGIT.apply(share), se / (share * (1 - share)), critical_value(level))
+        return np.array([share, se, *map(LOGIT.invert, limits)])
 
 
 def entry_labels(slots: Sequence[str], targets: Sequence[int], terms: Sequence[list[str]]) -> list[Label]:

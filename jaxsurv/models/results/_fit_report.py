@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsurv.estimation._sandwich import are_counts
 
-from ._coefficients import INTERCEPT
+from ._coefficients import INTERCEPT, Coefficients
 from ._fitted_model import FittedModel
 from ._ratio_units import ratio_unit, ratios_per, unit_text
 from ._report import Grid, Report, count, limits_text, number, p_text
@@ -43,11 +43,23 @@ def _term_table(model: FittedModel, parameter: str, rows: list[_Row]) -> Grid:
     return grid
 
 
+def _share_lines(found: Coefficients, name: str, positions: list[int]) -> Grid:
+    held = all(found.held[position] for position in positions)
+    return [
+        [f"{name}{k}", number(share), *(["fixed", "-"] if held else [number(se), limits_text(lower, upper)])]
+        for k, (share, se, lower, upper) in enumerate(found.shares(positions, 0.95).T)
+    ]
+
+
 def _parameter_table(model: FittedModel, rows: list[_Row], has_terms: bool) -> Grid:
     grid = [["parameter" + (" at covariates 0" if has_terms else ""), "estimate", "se", "95% interval"]]
+    simplexes = model.coefficients.simplexes()
     for row in rows:
         name = model.parameter_name(row.parameter)
-        if row.held:
+        if row.link == "simplex":
+            if name[-1] == "0" and name[:-1] in simplexes:
+                grid += _share_lines(model.coefficients, name[:-1], simplexes[name[:-1]])
+        elif row.held:
             grid.append([name, number(row.natural), "fixed" if np.isfinite(row.coef) else "-", "-"])
         elif row.link == "log" and abs(row.coef) > 700:
             grid.append([f"log({name})", number(row.coef), number(row.se), limits_text(row.lower, row.upper)])
