@@ -7,7 +7,8 @@ from jaxsurv import __version__
 _FAMILIES = (
     "exponential, weibull, lognormal, loglogistic, gompertz, gamma, gengamma, gengamma.orig, genf, genf.orig, "
     "truncated_normal, extreme_value, logistic, normal; spline:KNOTS[:SCALE]; piecewise:BREAK:BREAK...; "
-    "discrete[:LINK]; mixture_cure:FAMILY; nonmixture_cure:FAMILY"
+    "discrete[:LINK]; mixture_cure:FAMILY; nonmixture_cure:FAMILY; shifted:FAMILY; mixture:FAMILY+FAMILY...; "
+    "additive:FAMILY+FAMILY..."
 )
 
 

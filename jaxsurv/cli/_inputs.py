@@ -9,7 +9,8 @@ import pandas as pd
 from jaxsurv import datasets
 from jaxsurv.frames._files import Dialect, Wanted, is_parquet, read_file
 from jaxsurv.frames._scan import Scan, scan
-from jaxsurv.models.parametric import _families
+from jaxsurv.models.parametric import _composed, _flexible
+from jaxsurv.models.parametric._families import FamilyLike
 from jaxsurv.models.results._fitted_model import FittedModel
 
 _ROWS_IN_MEMORY = 5_000_000
@@ -67,18 +68,35 @@ def open_data(arguments: Namespace, may_stream: bool) -> pd.DataFrame | Scan:
     return read_data(arguments, wanted_by_formula(arguments))
 
 
-def family_of(text: str) -> _families.FamilyLike:
-    """A name, or a builder and its arguments joined by colons."""
+def _components(text: str) -> list[str]:
+    """The parts between the plus signs that are outside brackets."""
+    parts: list[str] = []
+    for piece in text.split("+"):
+        if parts and parts[-1].count("[") > parts[-1].count("]"):
+            parts[-1] += f"+{piece}"
+        else:
+            parts.append(piece)
+    return [part.strip() for part in parts]
+
+
+def family_of(text: str) -> FamilyLike:
+    """A name, or a builder and its arguments joined by colons. Plus signs join components, and brackets group."""
+    if text.startswith("[") and text.endswith("]"):
+        return family_of(text[1:-1])
     name, *rest = text.split(":")
-    if name in ("mixture_cure", "nonmixture_cure"):
-        return getattr(_families, name)(family_of(":".join(rest) or "weibull"))
+    if name in ("mixture_cure", "nonmixture_cure", "shifted"):
+        return getattr(_composed, name)(family_of(":".join(rest) or "weibull"))
+    if name in ("mixture", "additive"):
+        if len(components := _components(":".join(rest))) < 2:
+            raise ValueError(f"Cannot read the family {text!r}: name two or more, as in {name}:weibull+lognormal")
+        return getattr(_composed, name)([family_of(component) for component in components])
     try:
         if name == "spline" and len(rest) <= 2:
-            return _families.spline(int(rest[0]) if rest else 2, *rest[1:])
+            return _flexible.spline(int(rest[0]) if rest else 2, *rest[1:])
         if name == "piecewise":
-            return _families.piecewise([float(part) for part in rest])
+            return _flexible.piecewise([float(part) for part in rest])
         if name == "discrete" and len(rest) <= 1:
-            return _families.discrete(*rest)
+            return _flexible.discrete(*rest)
     except ValueError as error:
         raise ValueError(f"Cannot read the family {text!r}: {error}") from None
     return text

@@ -15,8 +15,11 @@ from .families._real_line import ExtremeValue, Logistic, Normal
 from .families._royston_parmar import RoystonParmar
 from .families._truncated_normal import TruncatedNormal
 from .families._weibull import Weibull
+from .wrappers._additive import Additive
 from .wrappers._cure import MixtureCure, NonMixtureCure
 from .wrappers._effects import EFFECTS
+from .wrappers._mixture import Mixture
+from .wrappers._shifted import Shifted
 
 NAMED: dict[str, type[Distribution]] = {
     "exponential": Exponential,
@@ -46,6 +49,7 @@ TITLES = {
 }
 
 _UNNAMED = (Discrete, LogLocationScale, MixtureCure, NonMixtureCure, PiecewiseExponential, RoystonParmar)
+_COMPOSED = (Additive, Mixture, Shifted)
 BY_CLASS_NAME: dict[str, type[Distribution]] = {
-    cls.__name__: cls for cls in (*NAMED.values(), *EFFECTS.values(), *_UNNAMED)
+    cls.__name__: cls for cls in (*NAMED.values(), *EFFECTS.values(), *_UNNAMED, *_COMPOSED)
 }

@@ -59,6 +59,12 @@ def extreme_value_start(values: np.ndarray, event: np.ndarray) -> tuple[float, f
     return top + scale * math.log(np.sum(np.exp((values - top) / scale)) / max(np.sum(event), 0.5)), scale
 
 
+def threshold_just_below(failures: np.ndarray) -> float:
+    """Close to the first of these positive times, measured both by its size and by their spread."""
+    first = float(np.min(failures))
+    return first - 0.1 * min(first, float(np.median(failures)) - first or first)
+
+
 def _log_time_scale(time: np.ndarray, event: np.ndarray) -> float:
     return -math.log(crude_rate(np.abs(time), event))
 

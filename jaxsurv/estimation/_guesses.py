@@ -4,15 +4,18 @@ A positive parameter may be a pure number, a time, a rate, a threshold below eve
 real one may also be the log of any of those. Each guess is made from the data's own times, so it suits any unit.
 """
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxsurv.distributions._links import Link
+from jaxsurv.distributions._starts import threshold_just_below
 
 _QUANTILES = (0.03, 0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.9, 0.97)
 _SHAPES = np.log([0.4, 0.7, 1.0, 1.5, 2.5, 4.0, 8.0, 20.0])
 _CHANGES_KIND = 0.15
+_MOST_WITH_THRESHOLD = 16
 
 
 def _kinds(link: Link, failures: np.ndarray, latest: float) -> list[np.ndarray]:
@@ -34,13 +37,28 @@ class Guesses:
     def __init__(self, links: Sequence[Link], time: np.ndarray, failed: np.ndarray) -> None:
         size = np.abs(time)
         failures = size[failed & (size > 0)]
-        self._kinds = [_kinds(link, failures if len(failures) else np.ones(1), size.max() or 1.0) for link in links]
+        failures = failures if len(failures) else np.ones(1)
+        self._links, self._kinds = links, [_kinds(link, failures, size.max() or 1.0) for link in links]
+        self._threshold = threshold_just_below(failures)
+        self._log_elapsed = np.log(np.mean(failures) - self._threshold)
         self._random = np.random.default_rng(0)
 
     def one_changed(self, around: np.ndarray, slot: int) -> list[np.ndarray]:
         """`around`, with each guess in turn in one slot."""
         values = np.concatenate(self._kinds[slot])
         return list(np.where(np.arange(len(around)) == slot, values[:, None], around))
+
+    def with_threshold(self, slot: int) -> list[np.ndarray]:
+        """With a threshold in one slot, and in the others pure numbers, or times and rates that count from it."""
+        link, levels = self._links[slot], (0.0, self._log_elapsed, -self._log_elapsed)
+        if link.name != "log" and not link.has_units:
+            return []
+        others = len(self._links) - 1
+        if len(levels) ** others <= _MOST_WITH_THRESHOLD:
+            rest = np.array(list(itertools.product(levels, repeat=others)))
+        else:
+            rest = self._random.choice(levels, (_MOST_WITH_THRESHOLD, others))
+        return list(np.insert(rest, slot, link.apply(self._threshold), axis=1))
 
     def all_changed(self, around: np.ndarray | None) -> np.ndarray:
         """A random guess in every slot, mostly of the kind that its value in `around` suggests."""

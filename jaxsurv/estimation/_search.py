@@ -15,7 +15,7 @@ from ._rows import Rows, concatenate, has_failed, representative_times, subsampl
 _ROWS, _ROWS_A_COEFFICIENT = 1000, 20
 _CLIMB = Settings(1e-3, max_steps=80, rough=True)
 _ALWAYS_CLIMBED = 4  # so few starts were each chosen for a reason
-_DRAWN, _DRAWS_CLIMBED, _STARTS_CLIMBED, _CHANGES_CLIMBED = 160, 16, 10, 10
+_DRAWN, _DRAWS_CLIMBED, _STARTS_CLIMBED, _CHANGES_CLIMBED, _THRESHOLDS_CLIMBED = 160, 16, 10, 10, 3
 _SAME_HEIGHT = 0.02
 _RIVAL_HEIGHT, _RIVALS = 8.0, 3  # a peak this much lower on a few rows may yet be the highest on all
 _SPIKE = 1e9  # information a row, on a scale where a change of 1 is large
@@ -78,8 +78,9 @@ class _Landscape:
         return bool(np.all(np.diag(gauge @ covariance(np, end.information) @ gauge.T) < 10.0**2))
 
     def agrees(self) -> bool:
-        heights = [end.value for end in self.ends]
-        return len(heights) > 1 and np.ptp(heights) < _SAME_HEIGHT and all(map(self.is_proper, self.ends))
+        """Whether every climb ended on one peak. On a ridge that only looks like one, the information keeps falling."""
+        heights, on_peak = [end.value for end in self.ends], lambda end: self.is_proper(end) and end.collapses < 3
+        return len(heights) > 1 and np.ptp(heights) < _SAME_HEIGHT and all(map(on_peak, self.ends))
 
     def summits(self) -> list[State]:
         """The distinct ends, the best first. A climb that never settled counts only if none found a proper peak."""
@@ -102,7 +103,7 @@ def _is_plain(objective: Objective) -> bool:
 
 
 def _widen(landscape: _Landscape, starts: list[np.ndarray], sample: Rows) -> list[np.ndarray]:
-    """Climb from guesses all over the data's range, then from changes to the best end. Returns the usable guesses."""
+    """Climb from random guesses, from thresholds, and from changes to the best end. Returns the usable guesses."""
     coordinates, parametrisation = landscape.objective.coordinates, landscape.objective.parametrisation
     links = [slot.link for slot in parametrisation.slots[: coordinates.slots - bool(parametrisation.effect)]]
     guesses = Guesses(links, representative_times(sample.y), has_failed(sample.y))
@@ -118,6 +119,9 @@ def _widen(landscape: _Landscape, starts: list[np.ndarray], sample: Rows) -> lis
     landscape.climb(usable[:_DRAWS_CLIMBED])
 
     slots = [slot for slot in coordinates.free if slot < len(links)][:_CHANGES_CLIMBED]
+    late = [point(intercepts, like) for slot in slots for intercepts in guesses.with_threshold(slot)]
+    landscape.climb(landscape.ranked(late)[:_THRESHOLDS_CLIMBED])
+
     for best in landscape.summits()[:1]:
         intercepts = coordinates.internal(best.x)[: len(links)]
         for slot in slots:

@@ -23,6 +23,20 @@ def inherits(*traits: str) -> Callable[[type[D]], type[D]]:
     return decorate
 
 
+def from_components(**traits: Callable[..., object]) -> Callable[[type[D]], type[D]]:
+    """Makes a combination take each trait from those of its components, by the function given."""
+
+    def combined(name: str) -> property:
+        return property(lambda d: traits[name]([getattr(component, name) for component in d.components]))
+
+    def decorate(cls: type[D]) -> type[D]:
+        for name in traits:
+            setattr(cls, name, combined(name))
+        return cls
+
+    return decorate
+
+
 @inherits("_origin", "_smooth_in_log_time", "_allows_event_at_zero", "_jumps_within_support")
 class Wrapper(Distribution):
     """Subclasses define `log_hazard`, and `_tails` from the baseline's."""

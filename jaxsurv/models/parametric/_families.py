@@ -1,26 +1,12 @@
-"""What `family=` accepts: names, classes, instances, and families that take their knots or times from the data."""
-
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+"""What `family=` accepts: names, classes, instances, and what builders such as `spline` return."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from jaxsurv._errors import DataError, listed
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._catalogue import ALIASES, NAMED
 from jaxsurv.distributions._mistakes import check_formulas, placeholder_of
 from jaxsurv.distributions._starts import Links
-from jaxsurv.distributions.families._discrete import Discrete
-from jaxsurv.distributions.families._piecewise import PiecewiseExponential, checked_breaks, increasing_numbers
-from jaxsurv.distributions.families._royston_parmar import RoystonParmar, checked_scale
-from jaxsurv.distributions.wrappers._cure import Cure, MixtureCure, NonMixtureCure
-from jaxsurv.estimation._rows import Source, has_failed, representative_times
-from jaxsurv.estimation._sandwich import are_counts
-from jaxsurv.likelihood._surv import Surv
-
-_MOST_DISCRETE_TIMES = 400
+from jaxsurv.estimation._rows import Source
 
 
 class Family:
@@ -28,7 +14,6 @@ class Family:
 
     continuous = True
     lifetimes = True  # negative times are errors
-    start: Links | None = None  # the values that the caller gave; any others are searched for
 
     @property
     def name(self) -> str:
@@ -37,6 +22,10 @@ class Family:
     def instance(self, source: Source) -> Distribution:
         """A member, with placeholders for its parameters."""
         raise NotImplementedError
+
+    def start(self, member: Distribution) -> Links:
+        """The link values that the caller gave for the parameters of `instance`. Any others are searched for."""
+        return {}
 
     def parts(self) -> list[Distribution]:
         """The distributions that it was built from."""
@@ -53,10 +42,7 @@ class _Given(Family):
         if member._batch_shape():
             raise ValueError("A distribution given as the family must have one value for each parameter")
         check_formulas(member)
-        if is_start:
-            given = [(p, np.asarray(getattr(owner, p.name), float)) for owner, p in member._walk()]
-            # A vector of equal values is there only to give a length.
-            self.start = {p.key: p.link.apply(value) for p, value in given if not p.is_vector or np.ptp(value) > 0}
+        self.is_start = is_start
 
     @property
     def name(self) -> str:
@@ -65,6 +51,11 @@ class _Given(Family):
 
     def instance(self, source: Source) -> Distribution:
         return self.member
+
+    def start(self, member: Distribution) -> Links:
+        given = [(p, np.asarray(getattr(owner, p.name), float)) for owner, p in member._walk() if self.is_start]
+        # A vector of equal values is there only to give a length.
+        return {p.key: p.link.apply(value) for p, value in given if not p.is_vector or np.ptp(value) > 0}
 
     def parts(self) -> list[Distribution]:
         return [self.member]
@@ -90,193 +81,3 @@ def as_family(family: FamilyLike) -> Family:
             f"family must be a name, a subclass of js.Distribution, or a call such as js.spline(); got {family!r}"
         )
     return _Given(placeholder_of(family), is_start=False)
-
-
-@dataclass(frozen=True, repr=False)
-class _Piecewise(Family):
-    breaks: tuple[float, ...]
-
-    @property
-    def name(self) -> str:
-        return f"piecewise({len(self.breaks) + 1} piece{'s' if self.breaks else ''})"
-
-    def instance(self, source: Source) -> Distribution:
-        return PiecewiseExponential(np.ones(len(self.breaks) + 1), self.breaks)
-
-
-def piecewise(breaks: ArrayLike) -> Family:
-    """Build the piecewise exponential family, on which covariates act as proportional hazards.
-
-    Args:
-        breaks: The positive, increasing times at which the hazard changes.
-
-    Returns:
-        A family to give to `js.fit`.
-    """
-    return _Piecewise(checked_breaks(breaks))
-
-
-class _Failures(NamedTuple):
-    time: np.ndarray
-    weight: np.ndarray | None
-
-
-def _failures(source: Source, time_of: Callable[[Surv], np.ndarray]) -> _Failures:
-    parts = []
-    for rows in source.batches():
-        failed = has_failed(rows.y)
-        parts.append((time_of(rows.y)[failed], None if rows.weight is None else rows.weight[failed]))
-    parts = [part for own in source.gather(parts) for part in own]
-    weight = None if parts[0][1] is None else np.concatenate([part[1] for part in parts])
-    return _Failures(np.concatenate([part[0] for part in parts]), weight)
-
-
-@dataclass(frozen=True, repr=False)
-class _Discrete(Family):
-    continuous = False
-    link: str
-    times: tuple[float, ...] | None
-
-    @property
-    def name(self) -> str:
-        return f"discrete({self.link})"
-
-    def instance(self, source: Source) -> Distribution:
-        times = np.array(self.times or ())
-        if self.times is None:
-            failed_by = lambda y: y.time if y.upper is None else np.where(y.event, y.time, y.upper)
-            times = np.unique(_failures(source, failed_by).time)
-            if len(times) > _MOST_DISCRETE_TIMES:
-                raise DataError(
-                    f"Events fall at {len(times):,} distinct times. Group them into periods for a discrete-time model."
-                )
-        elif len(strays := np.setdiff1d(_failures(source, lambda y: np.where(y.event, y.time, times[0])).time, times)):
-            raise DataError(f"There are events at {listed(strays)}, which are not among the family's times.")
-        return Discrete(np.full(len(times), 0.5), times, self.link)
-
-
-def discrete(link: str = "logit", times: ArrayLike | None = None) -> Family:
-    """Build the discrete-time family, which has one hazard for each period.
-
-    Args:
-        link: With 'logit', coefficients are log odds ratios of failing in a period. With 'cloglog', they are log
-            hazard ratios.
-        times: The times at which an event can happen; by default, the distinct event times.
-
-    Returns:
-        A family to give to `js.fit`.
-    """
-    if link not in ("logit", "cloglog"):
-        raise ValueError(f"link must be 'logit' or 'cloglog', got {link!r}")
-    return _Discrete(link, None if times is None else increasing_numbers(times, "times"))
-
-
-def _quantiles(values: np.ndarray, weight: np.ndarray | None, p: np.ndarray) -> np.ndarray:
-    """R's default quantiles, of the values repeated by their weights."""
-    if weight is None:
-        return np.quantile(values, p, overwrite_input=True)
-    order = np.argsort(values)
-    ends = np.cumsum(weight[order] / (1 if are_counts(weight) else weight.mean()))
-    rank = (ends[-1] - 1) * p
-    low, high = (
-        values[order][np.minimum(np.searchsorted(ends, np.floor(rank) + k, "right"), len(ends) - 1)] for k in (0, 1)
-    )
-    return np.where(p == 0, values.min(), np.where(p == 1, values.max(), low + (high - low) * (rank % 1)))
-
-
-@dataclass(frozen=True, repr=False)
-class _Spline(Family):
-    knots: int | tuple[float, ...]
-    scale: str
-
-    @property
-    def name(self) -> str:
-        count = self.knots if isinstance(self.knots, int) else len(self.knots)
-        return f"spline({count} knot{'' if count == 1 else 's'}, {self.scale})"
-
-    def instance(self, source: Source) -> Distribution:
-        time, weight = _failures(source, representative_times)
-        if not time.all():
-            # An event at time 0 is refused by the caller, who knows its row.
-            return RoystonParmar(np.zeros(2), (0.0, 1.0), self.scale)
-        count = self.knots if isinstance(self.knots, int) else 0
-        knots = _quantiles(np.log(time, out=time), weight, np.linspace(0, 1, count + 2))
-        if not isinstance(self.knots, int):
-            if self.knots and not (knots[0] < self.knots[0] and self.knots[-1] < knots[1]):
-                raise DataError(
-                    f"Knots are log times, and must lie between those of the extreme events, "
-                    f"{knots[0]:.4g} and {knots[1]:.4g}."
-                )
-            knots = np.r_[knots[0], self.knots, knots[1]]
-        if len(knots) == 2 and knots[0] == knots[1]:
-            knots[1] += 1  # with no interior knot the spline is a line, and the boundary knots play no part
-        if np.any(np.diff(knots) <= 0):
-            raise DataError(
-                f"There are too few distinct event times for {count} knots. Use fewer, or give their positions."
-            )
-        return RoystonParmar(np.zeros(len(knots)), knots, self.scale)
-
-
-def spline(knots: int | ArrayLike = 2, scale: str = "hazard") -> Family:
-    """Build the Royston–Parmar family, in which a transform of survival is a natural cubic spline in log time.
-
-    The boundary knots are the extreme event times. `ancillary={"gamma1": "x"}` lets the effect of x vary with time.
-
-    Args:
-        knots: The number of interior knots, which go at equally spaced quantiles of the log event times, or a list
-            of their positions in log time.
-        scale: The transform: 'hazard' for the log cumulative hazard, 'odds' for the log odds of failure, or 'normal'
-            for its probit.
-
-    Returns:
-        A family to give to `js.fit`.
-    """
-    if np.ndim(knots):
-        return _Spline(increasing_numbers(knots, "knots"), checked_scale(scale))
-    if not isinstance(knots, int | np.integer) or knots < 0:
-        raise ValueError(f"knots must be a count or a list of log times, got {knots!r}")
-    return _Spline(int(knots), checked_scale(scale))
-
-
-class _Cure(Family):
-    def __init__(self, wrapper: type[Cure], name: str, family: FamilyLike) -> None:
-        self.wrapper, self.family = wrapper, as_family(family)
-        self.builder, self.lifetimes = name, self.family.lifetimes
-
-    @property
-    def name(self) -> str:
-        return f"{self.builder}({self.family.name})"
-
-    def instance(self, source: Source) -> Distribution:
-        return self.wrapper(self.family.instance(source), 0.5)
-
-    def parts(self) -> list[Distribution]:
-        return self.family.parts()
-
-
-def mixture_cure(family: FamilyLike) -> Family:
-    """Build a model in which a fraction never fails, and the rest follow `family`.
-
-    The formula's covariates act on the log odds of cure, and `ancillary` on the other parameters. See `MixtureCure`.
-
-    Args:
-        family: Any continuous family that `js.fit` takes.
-
-    Returns:
-        A family to give to `js.fit`.
-    """
-    return _Cure(MixtureCure, "mixture_cure", family)
-
-
-def nonmixture_cure(family: FamilyLike) -> Family:
-    """Build a model in which a fraction never fails, and the cumulative hazard grows as the CDF of `family`.
-
-    The formula's covariates act on the log odds of cure, and `ancillary` on the other parameters. See `NonMixtureCure`.
-
-    Args:
-        family: Any continuous family that `js.fit` takes.
-
-    Returns:
-        A family to give to `js.fit`.
-    """
-    return _Cure(NonMixtureCure, "nonmixture_cure", family)

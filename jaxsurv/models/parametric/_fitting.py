@@ -219,7 +219,9 @@ def fit(
         packed = PackedRows(packing, placement, census.weight / census.size, chunks)
         if not isinstance(data, Scan):
             packed.on_pass = bar.advance
-        optimum = solve(specification.objective, packed, source.sample, census.size, precision == "mixed", family.start)
+        optimum = solve(
+            specification.objective, packed, source.sample, census.size, precision == "mixed", specification.start
+        )
         errors = "clustered" if cluster is not None else "robust" if robust else "model"
         model = _fitted_model(
             specification,

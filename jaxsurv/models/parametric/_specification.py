@@ -10,6 +10,7 @@ from jaxsurv._types import EitherArray
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._links import SIMPLEX
 from jaxsurv.distributions._pytree import Parameter
+from jaxsurv.distributions._starts import Links
 from jaxsurv.distributions.wrappers._effects import EFFECTS
 from jaxsurv.estimation._basis import learn_basis
 from jaxsurv.estimation._chunks import plan
@@ -34,6 +35,7 @@ class Specification(NamedTuple):
     reported: np.ndarray  # the entries that are coefficients, in their order
     fixed: set[int]  # the entries that the caller held
     period_totals: np.ndarray | None
+    start: Links  # the values that the caller gave
 
 
 def checked_ancillary(ancillary: Mapping[str, str] | None, effect: str | None) -> dict[str, str]:
@@ -162,5 +164,10 @@ def specify(
         limits = limiting_hazards(periods, totals)
     packing = plan(member, source.sample, source.census.size, bases, placement)
     return Specification(
-        Objective(parametrisation, packing, limits | held, penalty), labels, reported, set(held), totals
+        Objective(parametrisation, packing, limits | held, penalty),
+        labels,
+        reported,
+        set(held),
+        totals,
+        family.start(member),
     )

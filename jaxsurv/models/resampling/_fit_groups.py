@@ -80,7 +80,7 @@ def fit_groups(
         specification = specify(family, source, encoder, effect, ancillary, fixed, checked_penalty(penalty), placement)
         sample = PackedRows.of_rows(source.sample, specification.objective.packing, placement)
         objective, pooled, _ = solve(
-            specification.objective, sample, source.sample, source.sample.size, False, family.start
+            specification.objective, sample, source.sample, source.sample.size, False, specification.start
         )
         for part in solve_groups(objective, rows, codes, pooled.x):
             states.append(part)

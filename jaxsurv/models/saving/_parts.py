@@ -147,7 +147,9 @@ def write_family(d: Distribution) -> dict[str, Json]:
         },
         "constants": {name: _write_state(value) for name, value in static.items() if _is_json(value)},
         "distributions": {
-            n: write_family(v) for n in (*d._children, *d._static) if isinstance(v := getattr(d, n), Distribution)
+            name: write_family(held) if isinstance(held, Distribution) else [write_family(each) for each in held]
+            for name in (*d._children, *d._static)
+            if isinstance(held := getattr(d, name), Distribution) or name in d._children
         },
     }
 
@@ -170,4 +172,8 @@ def read_family(saved: dict[str, Json], supplied: Supplied) -> Distribution:
         cls = BY_CLASS_NAME[name]
     fields |= {key: read_array(p["value"], *np.shape(p["value"])) for key, p in saved["parameters"].items()}
     fields |= {key: as_hashable(_read_state(value)) for key, value in saved["constants"].items()}
-    return cls(**fields, **{key: read_family(value, supplied) for key, value in saved["distributions"].items()})
+    for key, held in saved["distributions"].items():
+        fields[key] = (
+            [read_family(each, supplied) for each in held] if isinstance(held, list) else read_family(held, supplied)
+        )
+    return cls(**fields)
