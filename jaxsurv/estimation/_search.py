@@ -85,13 +85,15 @@ class _Landscape:
     def summits(self) -> list[State]:
         """The distinct ends, the best first. A climb that never settled counts only if none found a proper peak."""
         ends = [end for end in self.ends if not is_spike(self.objective, end, self.rows)] or self.ends
-        scored = [(end.value + _SAME_HEIGHT / 2 * self.is_proper(end), end) for end in ends]
-        if any(score > end.value for score, end in scored):
-            scored = [pair for pair in scored if pair[1].status not in (Status.STALLED, Status.OUT_OF_STEPS)]
+        ends = sorted(ends, key=lambda end: not self.is_proper(end))
+        if ends and self.is_proper(ends[0]):
+            ends = [end for end in ends if end.status not in (Status.STALLED, Status.OUT_OF_STEPS)]
         distinct: list[State] = []
-        for _, end in sorted(scored, key=lambda pair: -pair[0]):
-            if not distinct or end.value < distinct[-1].value - _SAME_HEIGHT:
-                distinct.append(end)
+        while ends:
+            # Among ends of one height, a proper one is best, and then the one that was found first.
+            floor = max(end.value for end in ends) - _SAME_HEIGHT
+            distinct.append(next(end for end in ends if end.value >= floor))
+            ends = [end for end in ends if end.value < floor]
         return distinct
 
 
@@ -118,7 +120,7 @@ def _widen(landscape: _Landscape, starts: list[np.ndarray], sample: Rows) -> lis
     usable = landscape.ranked([point(intercepts, like) for intercepts in drawn])
     landscape.climb(usable[:_DRAWS_CLIMBED])
 
-    slots = [slot for slot in coordinates.free if slot < len(links)][:_CHANGES_CLIMBED]
+    slots = [int(slot) for slot in coordinates.free if slot < len(links)][:_CHANGES_CLIMBED]
     late = [point(intercepts, like) for slot in slots for intercepts in guesses.with_threshold(slot)]
     landscape.climb(landscape.ranked(late)[:_THRESHOLDS_CLIMBED])
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxsurv.distributions._links import SIMPLEX
 from jaxsurv.distributions._starts import Links
 
 from ._basis import stacked
@@ -81,7 +82,8 @@ def starts_from(
         return [level_start(objective, given)], None
     starts, obstacle = candidate_starts(objective, sample, packed)
     completed = [level_start(objective, parametrisation.unflatten(z[:slots]) | given) for z in starts] if given else []
-    return [*completed, *starts], obstacle
+    lacks_only_shares = all(p.key in (given or {}) or p.link == SIMPLEX for _, p in parametrisation.family._walk())
+    return completed if completed and lacks_only_shares else [*completed, *starts], obstacle
 
 
 def in_order(objective: Objective, x: np.ndarray) -> np.ndarray:
