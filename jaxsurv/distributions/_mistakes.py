@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ._base import Distribution
-from ._one_by_one import FUNCTIONS_OF_TIME
+from ._definitions import DEFINING
 
 _ANNOTATE = "js.Positive, js.Real or js.Probability, as in `rate: js.Positive`"
 _BRANCHES = (
@@ -61,7 +61,7 @@ def check_formulas(d: Distribution) -> None:
 def _check_traces(tree: jax.tree_util.PyTreeDef, shapes: tuple[tuple[int, ...], ...]) -> None:
     with jax.enable_x64(True):
         d = tree.unflatten([jax.ShapeDtypeStruct(shape, float) for shape in shapes])
-        for name in FUNCTIONS_OF_TIME:
+        for name in DEFINING:
             if name in d._written and (mistake := _mistake_in(d, name)):
                 raise TypeError(f"{type(d).__name__}.{name} {mistake}")
 

@@ -17,13 +17,13 @@ import numpy as np
 
 from jaxsurv._types import PyTree
 
+from ._definitions import DEFINING
+
 if TYPE_CHECKING:
     from ._pytree import ParameterTree
 
-_CURVES = ("hazard", "survival", "cdf", "prob")
-FUNCTIONS_OF_TIME = (*_CURVES, *(f"log_{name}" for name in _CURVES), "cumulative_hazard")
 _SUMMARIES = ("quantile", "mean", "variance", "moment", "mean_residual_life", "restricted_mean")
-FORMULAS = (*FUNCTIONS_OF_TIME, *_SUMMARIES, "hazard_jumps")
+FORMULAS = (*DEFINING, *_SUMMARIES, "hazard_jumps")
 
 
 def one_by_one(formula: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -40,7 +40,10 @@ def one_by_one(formula: Callable[..., PyTree]) -> Callable[..., PyTree]:
 def _mapped_over_batch(formula: Callable[..., PyTree], d: ParameterTree, args: list[jax.Array]) -> PyTree:
     def for_one(*values: jax.Array) -> PyTree:
         remaining = iter(values)
-        found = formula(d._mapped(lambda *_: next(remaining)), *remaining)
+        member = d._mapped(lambda *_: next(remaining))
+        # Methods that the formula is to see as they were written must belong to the member too.
+        vars(member).update({name: functools.partial(d._written[name], member) for name in DEFINING if name in vars(d)})
+        found = formula(member, *remaining)
         return list(found) if formula.__name__ == "hazard_jumps" else found
 
     parts = [(getattr(owner, p.name), p.is_vector) for owner, p in d._walk()] + [(arg, False) for arg in args]

@@ -191,7 +191,7 @@ class ParameterTree:
                 branches.append((prefix if isinstance(getattr(self, name), tuple) else "", child))
         return branches
 
-    def _with_children(self, replace: Callable[[Self], "ParameterTree"]) -> Self:
+    def _with_children(self, replace: Callable[[PyTree], PyTree]) -> Self:
         """A copy with each direct child replaced, in the order of `_walk`."""
         declared = (*self._children, *(parameter.name for parameter in self._parameters), *self._static, "_links")
         fields = {name: getattr(self, name) for name in declared}
@@ -221,10 +221,6 @@ class ParameterTree:
         vars(copy).update({p.name: natural(self, p._replace(link=self._link_of(p))) for p in self._parameters})
         del vars(copy)["_links"]
         return copy
-
-    def _with_children(self, change: Callable[[PyTree], PyTree]) -> Self:
-        """A copy with each direct subtree replaced."""
-        return self._unchecked(**vars(self) | {name: change(getattr(self, name)) for name in self._children})
 
     def _from_links(self, linked: Iterator[EitherArray]) -> Self:
         """A copy with the given link values, in the order of `_walk`."""

@@ -100,8 +100,9 @@ class _Landscape:
 def _is_plain(objective: Objective) -> bool:
     """Whether a few climbs that agree can be trusted. A vector of coefficients counts as one parameter."""
     family = objective.parametrisation.family
-    links = [parameter.link for _, parameter in family._walk()]
-    return len(links) <= 3 and SIMPLEX not in links and not family._jumps_within_support
+    parameters = [parameter for _, parameter in family._walk()]
+    has_components = any(parameter.prefix or parameter.link == SIMPLEX for parameter in parameters)
+    return len(parameters) <= 3 and not (has_components or family._jumps_within_support)
 
 
 def _widen(landscape: _Landscape, starts: list[np.ndarray], sample: Rows) -> list[np.ndarray]:

@@ -9,20 +9,20 @@ from jax import Array
 from jaxsurv._types import Coerced
 from jaxsurv.distributions._derived import log_complement
 
-from ._combination import Combination, log_sum, stack
+from ._combination import Combination, log_sum, total
 from ._wrapper import from_components
 
 
 def _of_all_causes(each: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
     """From the log-probabilities of surviving each cause, and of not."""
     log_survives, log_fails = zip(*each, strict=True)
-    log_survive, log_any = stack(log_survives).sum(axis=-1), log_sum(stack(log_fails))
+    log_survive, log_any = total(log_survives), log_sum(log_fails)
     # Tiny chances of failure add, even where survival has rounded to 1.
     tiny = log_any < -40
     return log_survive, jnp.where(tiny, log_any, log_complement(jnp.where(tiny, -1.0, log_survive)))
 
 
-@from_components(_always_fails=any)
+@from_components(_always_fails=any, _marches_on_hazard=any)
 class Additive(Combination):
     """h(t) = Σ hₖ(t): the lifetime is the least of independent lifetimes, one from each component.
 
@@ -31,7 +31,7 @@ class Additive(Combination):
     """
 
     def log_hazard(self, t: Coerced) -> Array:
-        return log_sum(stack([part._log_hazard(t) for part in self._parts()]))
+        return log_sum([part._log_hazard(t) for part in self._parts()])
 
     def log_survival(self, t: Coerced) -> Array:
         return self._tails(t)[0]

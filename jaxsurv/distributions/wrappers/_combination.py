@@ -1,7 +1,8 @@
 """The base of distributions that are made of several others."""
 
-from collections.abc import Sequence
-from typing import Annotated
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import Annotated, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,18 +19,20 @@ from ._wrapper import from_components
 _SPLITS, _MOST_STARTS = 8, 240
 
 
-def stack(values: Sequence[Array]) -> Array:
-    """One value for each component, on a new last axis."""
-    return jnp.stack(jnp.broadcast_arrays(*values), axis=-1)
+def total(terms: Iterable[Array]) -> Array:
+    return reduce(jnp.add, terms)
 
 
-def log_sum(terms: Array) -> Array:
-    """Over the last axis. A term that is too small to count adds nothing to a derivative either, even a NaN."""
-    top = lax.stop_gradient(terms.max(axis=-1, keepdims=True))
+def log_sum(terms: Sequence[Array]) -> Array:
+    """A term that is too small to count adds nothing to a derivative either, even a NaN."""
+    top = lax.stop_gradient(reduce(jnp.maximum, terms))
     finite = ~jnp.isinf(top)
-    counts = finite & ~(terms < top - 700)
-    shares = jnp.where(counts, jnp.exp(jnp.where(counts, terms - jnp.where(finite, top, 0.0), 0.0)), 0.0)
-    return top[..., 0] + jnp.log(jnp.where(finite[..., 0], shares.sum(axis=-1), 1.0))
+
+    def share(term: Array) -> Array:
+        counts = finite & ~(term < top - 700)
+        return jnp.where(counts, jnp.exp(jnp.where(counts, term - top, 0.0)), 0.0)
+
+    return top + jnp.log(jnp.where(finite, total(map(share, terms)), 1.0))
 
 
 def _unanimous(answers: Sequence[bool | None]) -> bool | None:
@@ -41,6 +44,8 @@ class Combination(Distribution):
     """Subclasses define the formulas, and say in `_share_of` which rows a component starts from."""
 
     components: Annotated[Sequence[Distribution], SUBTREES]
+
+    _keeps_times: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         name = type(self).__name__

@@ -1,32 +1,33 @@
 """A finite mixture: each subject follows one of several distributions."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsurv._types import Coerced
-from jaxsurv.distributions._derived import log_complement
 from jaxsurv.distributions._links import SIMPLEX, Simplex
 from jaxsurv.distributions._starts import Links
+from jaxsurv.numerics._elementary import expm1
 
-from ._combination import Combination, log_sum, stack
+from ._combination import Combination, log_sum, total
 from ._wrapper import from_components
 
 
-def _normalised(terms: Array) -> Array:
-    return terms - log_sum(terms)[..., None]
+def _normalised(terms: list[Array]) -> list[Array]:
+    whole = log_sum(terms)
+    return [term - whole for term in terms]
 
 
-def _plus(a: Array, b: Array) -> Array:
-    return jnp.add(*jnp.broadcast_arrays(a, b))
+def _average(log_weights: list[Array], values: list[Array]) -> Array:
+    """An infinite value makes it infinite, unless that component has no weight at all."""
 
+    def term(log_weight: Array, value: Array) -> Array:
+        endless, weight = (value == jnp.inf) & (log_weight > -jnp.inf), jnp.exp(log_weight)
+        return jnp.where(endless, jnp.inf, weight * jnp.where(endless | (weight == 0), 0.0, value))
 
-def _average(log_weights: Array, values: list[Array]) -> Array:
-    """A component with no weight is left out, whatever its value."""
-    log_weights, stacked = jnp.broadcast_arrays(log_weights, stack(values))
-    endless, weights = (stacked == jnp.inf) & (log_weights > -jnp.inf), jnp.exp(log_weights)
-    total = jnp.sum(weights * jnp.where(endless | (weights == 0), 0.0, stacked), axis=-1)
-    return jnp.where(endless.any(axis=-1), jnp.inf, total)
+    return total(map(term, log_weights, values))
 
 
 @from_components(_always_fails=all)
@@ -45,22 +46,22 @@ class Mixture(Combination):
         if np.shape(self.weights)[-1] != len(self.components):
             raise ValueError(f"{len(self.components)} components need as many weights, got {self.weights}")
 
-    def _log_weights(self) -> Array:
+    def _log_weights(self) -> list[Array]:
+        size = len(self.components)
         if not self._links:
-            return _normalised(jnp.log(self.weights))
+            return _normalised([jnp.log(self.weights[..., k]) for k in range(size)])
         ratios = jnp.asarray(self._links["weights"])
-        return _normalised(jnp.concatenate([ratios, jnp.zeros_like(ratios[..., :1])], axis=-1))
+        return _normalised([*(ratios[..., k] for k in range(size - 1)), jnp.zeros((), ratios.dtype)])
 
-    def _weighted(self, log_values: list[Array]) -> Array:
-        return _plus(self._log_weights(), stack(log_values))
+    def _weighted(self, log_values: Sequence[Array]) -> list[Array]:
+        return list(map(jnp.add, self._log_weights(), log_values))
 
-    def _log_weights_of_survivors(self, t: Array) -> Array:
+    def _log_weights_of_survivors(self, t: Array) -> list[Array]:
         return _normalised(self._weighted([part._tails(t)[0] for part in self._parts()]))
 
     def log_hazard(self, t: Coerced) -> Array:
-        log_weights = self._log_weights_of_survivors(t)
-        terms = _plus(log_weights, stack([part._log_hazard(t) for part in self._parts()]))
-        return log_sum(jnp.where(log_weights == -jnp.inf, -jnp.inf, terms))
+        pairs = zip(self._log_weights_of_survivors(t), self._parts(), strict=True)
+        return log_sum([jnp.where(share == -jnp.inf, -jnp.inf, share + part._log_hazard(t)) for share, part in pairs])
 
     def log_survival(self, t: Coerced) -> Array:
         return self._tails(t)[0]
@@ -69,14 +70,17 @@ class Mixture(Combination):
         return self._tails(t)[1]
 
     def _tails(self, t: Array) -> tuple[Array, Array]:
-        tails = [part._tails(t) for part in self._parts()]
-        log_survival, log_cdf = (log_sum(self._weighted(list(side))) for side in zip(*tails, strict=True))
+        log_survivals, log_cdfs = zip(*(part._tails(t) for part in self._parts()), strict=True)
+        return self._log_average(log_survivals), self._log_average(log_cdfs)
 
-        # A sum near 1 has lost the digits that its complement keeps.
-        def refined(log_p: Array, log_other: Array) -> Array:
-            return jnp.where(log_other < -1, log_complement(jnp.minimum(log_other, -0.5)), log_p)
-
-        return refined(log_survival, log_cdf), refined(log_cdf, log_survival)
+    def _log_average(self, log_ps: Sequence[Array]) -> Array:
+        """Near 1, a sum of probabilities has lost the digits that the sum of their complements keeps."""
+        pairs = zip(self._log_weights(), log_ps, strict=True)
+        shortfall = total(
+            jnp.exp(log_weight) * expm1(jnp.where(log_p < -50, -50.0, log_p)) for log_weight, log_p in pairs
+        )
+        near = shortfall > -0.1
+        return jnp.where(near, jnp.log1p(jnp.where(near, shortfall, 0.0)), log_sum(self._weighted(log_ps)))
 
     def mean(self) -> Array:
         return _average(self._log_weights(), [part._mean() for part in self.components])
