@@ -15,6 +15,7 @@ from ._rows import Rows, concatenate, has_failed, representative_times, subsampl
 _ROWS, _ROWS_A_COEFFICIENT = 1000, 20
 _CLIMB = Settings(1e-3, max_steps=80, rough=True)
 _ALWAYS_CLIMBED = 4  # so few starts were each chosen for a reason
+_FIRST_CLIMBS = (2, 4)  # for up to two parameters, and for more
 _DRAWN, _DRAWS_CLIMBED, _STARTS_CLIMBED, _CHANGES_CLIMBED, _THRESHOLDS_CLIMBED = 160, 16, 10, 10, 3
 _SAME_HEIGHT = 0.02
 _RIVAL_HEIGHT, _RIVALS = 8.0, 3  # a peak this much lower on a few rows may yet be the highest on all
@@ -144,7 +145,7 @@ def search(objective: Objective, starts: list[np.ndarray], sample: Rows, packed:
 
     few_given, plain = len(starts) <= _ALWAYS_CLIMBED, _is_plain(objective)
     usable = starts if few_given else landscape.ranked(starts)
-    first = len(starts) if few_given else max(len(list(objective.parametrisation.family._walk())), 2)
+    first = len(starts) if few_given else _FIRST_CLIMBS[len(objective.parametrisation.sizes) > 2]
     landscape.climb(usable[:first])
     if not (landscape.agrees() and (plain or few_given)):
         landscape.climb(usable[first:_STARTS_CLIMBED])

@@ -35,7 +35,11 @@ def _term_table(model: FittedModel, parameter: str, rows: list[_Row]) -> Grid:
     rescaled = any(unit != 1 for unit in units)
     grid = [[heading, "coef", "se", "z", "p", *([ratio] if ratio else []), "95% interval", *["ratio per"] * rescaled]]
     for row, unit in zip(rows, units, strict=True):
-        tested = ["fixed", "-", "-"] if row.held else [number(row.se), f"{row.z:.2f}", p_text(row.p)]
+        tested = (
+            ["fixed", "-", "-"]
+            if row.held
+            else [number(row.se), "-" if np.isnan(row.z) else f"{row.z:.2f}", p_text(row.p)]
+        )
         natural = row.natural, row.natural_lower, row.natural_upper
         estimate, *limits = natural if unit == 1 else ratios_per(unit, row.coef, row.lower, row.upper)
         shown = [*([number(estimate)] if ratio else []), "-" if row.held else limits_text(*limits)]

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import WeibullBySurvival, close, cohort
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxsurv as js
 from jaxsurv.estimation._objective import Objective
@@ -33,8 +33,7 @@ class LateWeibull(js.Distribution):
     location: js.Positive
 
     def log_survival(self, t):
-        past = t > self.location
-        return jnp.where(past, -((jnp.where(past, t - self.location, 1.0) / self.scale) ** self.shape), 0.0)
+        return -((jnp.maximum(t - self.location, 0) / self.scale) ** self.shape)
 
 
 class Pareto(js.Distribution):
@@ -43,6 +42,15 @@ class Pareto(js.Distribution):
 
     def log_survival(self, t):
         return -jnp.log1p(self.xi * t / self.sigma) / self.xi
+
+
+class Makeham(js.Distribution):
+    background: js.Positive
+    rate: js.Positive
+    shape: js.Real
+
+    def cumulative_hazard(self, t):
+        return self.background * t + self.rate * jnp.expm1(self.shape * t) / self.shape
 
 
 THRESHOLDS = pytest.mark.parametrize("family", [LateWeibull, js.shifted("weibull")], ids=str)
@@ -63,6 +71,17 @@ def height(time, family, event=1, unit=1.0):
 @pytest.mark.parametrize("family", [TwoWeibulls, js.mixture(["weibull", "weibull"])], ids=str)
 def test_a_mixture_passes_a_lower_peak_and_the_spikes_on_ties(family, unit):
     close(height(DEVICES, family, unit=unit), -212.93, 0, atol=0.01)
+
+
+@pytest.mark.parametrize("family", [Makeham, js.additive(["exponential", "gompertz"])], ids=str)
+def test_added_hazards_find_the_wear_out_and_not_only_the_early_failures(family):
+    time = np.array(DEVICES)
+
+    def loss(x):
+        background, wear = np.exp(x[0]), np.exp(x[1] + x[2] * (time - 85))
+        return np.sum(background * time + (wear - np.exp(x[1] - 85 * x[2])) / x[2] - np.log(background + wear))
+
+    close(height(time, family), -optimize.minimize(loss, [-4.0, 0.0, 1.0]).fun)
 
 
 @THRESHOLDS
@@ -94,9 +113,9 @@ def test_a_support_that_ends(unit):
 def test_a_plain_family_searches_briefly_and_on_few_rows(monkeypatch):
     sizes, evaluate = [], Objective.evaluate
 
-    def counted(objective, packed, *args):
+    def counted(objective, packed, *args, **options):
         sizes.append(sum(chunk.size for chunk in packed.chunks))
-        return evaluate(objective, packed, *args)
+        return evaluate(objective, packed, *args, **options)
 
     monkeypatch.setattr(Objective, "evaluate", counted)
     assert js.fit("Surv(time, event) ~ x + arm", cohort(20_000), WeibullBySurvival).converged
