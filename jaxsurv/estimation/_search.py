@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._links import SIMPLEX
 
 from ._guesses import Guesses
@@ -98,12 +99,18 @@ class _Landscape:
         return distinct
 
 
+def _has_changepoint(family: Distribution) -> bool:
+    """Whether a parameter moves a jump of the hazard."""
+    other = family._mapped(lambda owner, parameter: 0.7 * getattr(owner, parameter.name))
+    return family._jumps_within_support and not np.array_equal(family.hazard_jumps(), other.hazard_jumps())
+
+
 def _is_plain(objective: Objective) -> bool:
     """Whether a few climbs that agree can be trusted. A vector of coefficients counts as one parameter."""
     family = objective.parametrisation.family
     parameters = [parameter for _, parameter in family._walk()]
     has_components = any(parameter.prefix or parameter.link == SIMPLEX for parameter in parameters)
-    return len(parameters) <= 3 and not (has_components or family._jumps_within_support)
+    return len(parameters) <= 3 and not (has_components or _has_changepoint(family))
 
 
 def _widen(landscape: _Landscape, starts: list[np.ndarray], sample: Rows) -> list[np.ndarray]:
