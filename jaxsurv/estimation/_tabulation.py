@@ -215,7 +215,8 @@ def tabulate(
     with np.errstate(all="ignore"):
         for integrand in integrands(parametrisation):
             # Where it costs little, the first mesh is fine enough to meet a short burst that was not declared.
-            steps = 128 if len(lanes) == 1 and integrand.design is None else 8
+            one_line = integrand.design is None or np.ptp(extent.shifts[integrand.design]) == 0
+            steps = 128 if len(lanes) == 1 and one_line else 8
             if (table := _Builder(integrand, lanes, extent, rough, placement).table(steps)) is None:
                 return None
             each.append(table)

@@ -41,6 +41,10 @@ def _require_one_hazard(d: Distribution, sample: Rows) -> None:
     times = np.quantile(times[times > 0], [0.1, 0.3, 0.5, 0.7, 0.9]) * 0.9973 if times.max() > 0 else np.ones(5)
     one = _first_member(d)
     stated, implied = jax.device_get(_both_hazards(*jax.device_put((one, times))))
+    if not np.any(implied * times > 1e-8):
+        # The slip may have sent the fit to where both hazards vanish, so they are compared at ordinary values.
+        one, times = one._from_links(np.full_like(o._linked(p.name), 0.3) for o, p in one._walk()), times / times[2]
+        stated, implied = jax.device_get(_both_hazards(*jax.device_put((one, times))))
     if (differ := np.abs(stated - implied) > 1e-4 * np.abs(stated) + 1e-12 / times).any():
         raise ValueError(
             f"{type(d).__name__}'s {' and '.join(sorted(d._sources))} disagree: "
