@@ -3,9 +3,12 @@
 Only the names listed in `__init__.pyi` are public. Each loads on first use, so importing the package costs nothing.
 """
 
+import time as _time
+
 import lazy_loader as _lazy_loader
 
 __version__ = "0.1.0"
+_IMPORTED_AT = _time.time()
 
 __getattr__, __dir__, _names = _lazy_loader.attach_stub(__name__, __file__)
 # `from jaxsurv import *` must work without the extra that plots need.

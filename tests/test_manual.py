@@ -78,7 +78,6 @@ def test_custom_likelihoods_recover_the_truth():
 
 
 def test_commands_run(monkeypatch, capsys):
-    monkeypatch.setattr("jaxsurv.cli._main._keep_compiled_programs", lambda: None)
     commands = re.findall(r"(?m)^jaxsurv (.*)", (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8"))
     assert [main(shlex.split(command)) for command in commands] == [0] * 5
     assert capsys.readouterr().err == ""

@@ -5,27 +5,8 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
 from ._arguments import parser
-
-
-def _cache_folder() -> Path:
-    if chosen := os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"):
-        return Path(chosen) / "jaxsurv"
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jaxsurv"
-
-
-def _keep_compiled_programs() -> None:
-    import jax
-
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        try:
-            (folder := _cache_folder()).mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return  # without a cache every run compiles, and nothing else changes
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _say(kind: str, message: object) -> None:
@@ -44,7 +25,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             from ._commands import run
 
-            _keep_compiled_programs()
             return run(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -16,8 +16,8 @@ from jax import Array
 
 from jaxsurv.numerics._autodiff import with_partials
 
-from ._devices import program
 from ._parametrisation import Parametrisation
+from ._programs import Program
 
 
 class Move(NamedTuple):
@@ -35,7 +35,7 @@ def _log_hazard_program(parametrisation: Parametrisation) -> Callable[..., tuple
         (value, first), (_, second) = with_partials(partial(with_partials, log_hazard), intercepts)
         return value, first, second
 
-    return program(jaxsurv_absorption)
+    return Program(jaxsurv_absorption, parametrisation.identity(), quick=True)
 
 
 def _log_hazard(

@@ -117,33 +117,3 @@ class Placement:
 
 def split(x: ArrayLike, axis: int | None) -> PartitionSpec:
     return PartitionSpec() if axis is None else PartitionSpec(*[None] * (axis % np.ndim(x)), AXIS)
-
-
-_CPU_OPTIONS: dict[str, bool | str] = {
-    # XLA's older code generator compiles these programs in half the time. JAX 0.12 no longer has it.
-    "xla_cpu_use_fusion_emitters": False,
-    # The first pass would drop the barriers of `once`; the second hides repeated work from the pass that removes it.
-    "xla_disable_hlo_passes": "cse_barrier_expander,while-loop-invariant-code-motion",
-}
-
-
-def _is_accepted(option: str, value: bool | str) -> bool:
-    try:
-        # The identity needs no machine code, so it compiles at once.
-        jax.jit(lambda x: x, compiler_options={option: value}).lower(np.float32(0)).compile()
-    except (RuntimeError, ValueError):
-        return False
-    return True
-
-
-@cache
-def _compiler_options() -> dict[str, bool | str]:
-    """Those of the options above that this release of XLA takes."""
-    if jax.default_backend() != "cpu":
-        return {}
-    return {option: value for option, value in _CPU_OPTIONS.items() if _is_accepted(option, value)}
-
-
-def program(function: Callable[..., PyTree]) -> jax.stages.Wrapped:
-    """`jit`, for a function that is only ever called from the host."""
-    return jax.jit(function, compiler_options=_compiler_options())

@@ -5,6 +5,7 @@ from enum import Enum, auto
 from functools import lru_cache
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,9 +14,10 @@ from jaxsurv.distributions.wrappers._conditional import Conditional
 from jaxsurv.numerics._autodiff import with_partials
 from jaxsurv.numerics._settings import double_precision
 
-from ._devices import Placement, in_threads, program
+from ._devices import Placement, in_threads
 from ._integrands import BY_LANE, Tables, distribution_at, integrands
 from ._parametrisation import Parametrisation
+from ._programs import Program
 from ._tabulation import Extent, tabulate, whole_range
 
 Quantity = Callable[[Distribution, Array], Array]
@@ -27,10 +29,13 @@ def element_program(
     derivatives: bool,
     one_by_one: bool = False,
     sets: bool = False,
-) -> Callable[..., Array]:
+    name: str | None = None,
+    quick: bool = False,
+) -> Program:
     """(intercepts, shifts, argument, given) → the value, then any derivatives, as (1 + slots, elements).
 
-    With `sets`, the intercepts, the shifts and the result have a first axis for sets of coefficients.
+    With `sets`, the intercepts, the shifts and the result have a first axis for sets of coefficients. A quantity with
+    a `name` is the same in every process. One that stacks several values gives them on a further axis, after the slots.
     """
 
     def value(intercepts: Array, tables: Tables | None, shifts: Array, argument: Array, given: Array | None) -> Array:
@@ -41,9 +46,13 @@ def element_program(
         batch = jax.vmap(value, in_axes=(None, None, 1, 0, 0)) if one_by_one else value
 
         def function(at: Array) -> Array:
-            return jax.numpy.broadcast_to(batch(at, tables, shifts, argument, given), argument.shape)
+            found = batch(at, tables, shifts, argument, given)
+            return jnp.broadcast_to(found, np.broadcast_shapes(jnp.shape(found), argument.shape))
 
-        return jax.numpy.vstack(with_partials(function, intercepts)) if derivatives else function(intercepts)[None]
+        if not derivatives:
+            return function(intercepts)[None]
+        values, partials = with_partials(function, intercepts)
+        return jnp.concatenate([values[None], partials])
 
     def jaxsurv_elements(
         intercepts: Array, shifts: Array, argument: Array, given: Array | None, tables: Tables | None = None
@@ -51,10 +60,16 @@ def element_program(
         each = jax.vmap(of_set, (0, 0, None, None, tables and BY_LANE)) if sets else of_set
         return each(intercepts, shifts, argument, given, tables)
 
-    return program(jaxsurv_elements)
+    return Program(jaxsurv_elements, name and parametrisation.identity(name, derivatives, one_by_one, sets), quick)
 
 
-shared_element_program = lru_cache(maxsize=512)(element_program)
+@lru_cache(maxsize=512)
+def shared_element_program(
+    parametrisation: Parametrisation, quantity: Quantity, derivatives: bool, sets: bool = False, quick: bool = False
+) -> Program:
+    """For a quantity of our own: a function of a module, or a tuple of settings that prints the same in any process."""
+    name = repr(quantity) if isinstance(quantity, tuple) else f"{quantity.__module__}.{quantity.__name__}"
+    return element_program(parametrisation, quantity, derivatives, False, sets, name, quick)
 
 
 class Needs(Enum):

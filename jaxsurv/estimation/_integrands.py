@@ -17,8 +17,9 @@ from jaxsurv.numerics._integral_table import NODES, Reader
 from jaxsurv.numerics._settings import double_precision
 
 from ._chunks import aligned_zeros
-from ._devices import Placement, program
+from ._devices import Placement
 from ._parametrisation import Parametrisation
+from ._programs import Program
 
 _CELLS_A_STEP, _STEPS_A_CALL = 32, 32
 
@@ -132,7 +133,7 @@ def distribution_at(
 
 
 @lru_cache(maxsize=256)
-def _jet_program(integrand: Integrand) -> jax.stages.Wrapped:
+def _jet_program(integrand: Integrand) -> Program:
     slots = np.array(integrand.slots, int)
     i, j = np.triu_indices(len(slots))
 
@@ -150,7 +151,7 @@ def _jet_program(integrand: Integrand) -> jax.stages.Wrapped:
 
         return lax.fori_loop(0, count, fill, jnp.zeros((len(times), integrand.components, *times.shape[1:])))
 
-    return program(jaxsurv_integrand)
+    return Program(jaxsurv_integrand)
 
 
 def jets(integrand: Integrand, intercepts: np.ndarray, times: np.ndarray, placement: Placement) -> np.ndarray:

@@ -20,9 +20,10 @@ from jaxsurv.likelihood._rows import row_log_likelihood
 from jaxsurv.numerics._autodiff import Tree, once, with_partials
 
 from ._chunks import Blocks
-from ._devices import AXIS, program, split
+from ._devices import AXIS, split
 from ._integrands import BY_LANE, Tables, distribution_at
 from ._parametrisation import Parametrisation
+from ._programs import Program
 
 # Of a bordered Hessian: the intercepts' corner, an edge for each design, and the lower triangle of their products.
 Pieces = tuple[Array, list[Array], list[list[Array]]]
@@ -174,7 +175,7 @@ def sums_program(parametrisation: Parametrisation, single: bool, mesh: Mesh | No
             z, blocks, count, tables
         )
 
-    return program(jaxsurv_sums)
+    return Program(jaxsurv_sums, None if mesh is not None else parametrisation.identity(single))
 
 
 @lru_cache(maxsize=256)
@@ -196,7 +197,7 @@ def replicate_sums_program(parametrisation: Parametrisation, mesh: Mesh | None) 
             batch = jax.shard_map(batch, mesh=mesh, in_specs=specs, out_specs=apart, check_vma=False)
         return batch(z, own, blocks, count, tables)
 
-    return program(jaxsurv_replicate_sums)
+    return Program(jaxsurv_replicate_sums, None if mesh is not None else parametrisation.identity())
 
 
 @lru_cache(maxsize=256)
@@ -207,7 +208,7 @@ def separate_sums_program(parametrisation: Parametrisation) -> Callable[..., Arr
         one = lambda z, block, tables: assemble(block_sums(parametrisation, z, block, tables))
         return jax.vmap(one, in_axes=(0, 0, tables and BY_LANE))(z, blocks, tables)
 
-    return program(jaxsurv_separate_sums)
+    return Program(jaxsurv_separate_sums, parametrisation.identity())
 
 
 @lru_cache(maxsize=256)
@@ -224,4 +225,4 @@ def scores_program(parametrisation: Parametrisation) -> Callable[..., Array]:
         capacity, rows = blocks.weight.shape
         return lax.fori_loop(0, count, fill, jnp.zeros((capacity, len(parametrisation.slots), rows), z.dtype))
 
-    return program(jaxsurv_scores)
+    return Program(jaxsurv_scores, parametrisation.identity())

@@ -16,6 +16,7 @@ from jaxsurv.distributions._links import SIMPLEX, UNITLESS, Link
 from jaxsurv.distributions._pytree import Parameter
 from jaxsurv.distributions._starts import Links
 from jaxsurv.distributions.wrappers._effects import EFFECTS
+from jaxsurv.numerics._settings import double_precision
 
 
 class Slot(NamedTuple):
@@ -23,6 +24,16 @@ class Slot(NamedTuple):
 
     name: str
     link: Link
+
+
+def _is_public_code(tree: jax.tree_util.PyTreeDef) -> bool:
+    """A user's class may read anything, and constants such as knots come from the data."""
+    if (node := tree.node_data()) is None:
+        return True
+    kind, constants = node
+    built_in = kind is tuple or kind.__module__.startswith("jaxsurv.")
+    plain = all(isinstance(value, str | bool) for value in jax.tree.leaves(constants))
+    return built_in and plain and all(map(_is_public_code, tree.children()))
 
 
 @dataclass(frozen=True)
@@ -78,10 +89,21 @@ class Parametrisation:
     def names(self) -> list[str]:
         return [slot.name for slot in self.slots]
 
+    def identity(self, *details: object) -> str | None:
+        """Text that names a program of this model in any process, or None if the program must not be kept on disk."""
+        if not _is_public_code(self.tree):
+            return None
+        return repr((str(self.tree), self.sizes, self.effect, self.targets, details))
+
     @cached_property
     def integrates(self) -> bool:
         """Whether survival comes from quadrature of a hazard or a density."""
         return any(owner._integrates_hazard or owner._integrates_density for owner, _ in self.family._walk())
+
+    @cached_property
+    def has_jumps(self) -> bool:
+        with double_precision(), jax.transfer_guard("allow"):
+            return len(self.family.hazard_jumps()) > 0
 
     @property
     def marches(self) -> bool:

@@ -16,9 +16,7 @@ FORMULA = "Surv(weeks, relapse) ~ treat + dose"
 
 
 @pytest.fixture
-def run(capsys, monkeypatch):
-    monkeypatch.setattr(_main, "_keep_compiled_programs", lambda: None)
-
+def run(capsys):
     def run(*arguments):
         code = _main.main([str(argument) for argument in arguments])
         return code, *capsys.readouterr()
@@ -130,4 +128,4 @@ def test_help_imports_no_jax_and_a_run_fills_the_cache(tmp_path):
     subprocess.run(
         [*command, "fit", "gehan", "Surv(weeks, relapse) ~ 1"], env=environment, capture_output=True, check=True
     )
-    assert list((tmp_path / "jaxsurv").glob("*jaxsurv_sums*"))
+    assert list((tmp_path / "jaxsurv").glob("*.program"))

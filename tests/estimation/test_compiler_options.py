@@ -3,17 +3,17 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.estimation import _devices
+from jaxsurv.estimation import _programs
 from jaxsurv.numerics._autodiff import once
 
 
 def test_an_unknown_option_does_not_drop_the_others(monkeypatch):
     known = {"xla_disable_hlo_passes": "cse_barrier_expander"}
-    monkeypatch.setattr(_devices, "_CPU_OPTIONS", {"xla_retired": False, **known, "xla_not_yet_invented": True})
-    assert _devices._compiler_options.__wrapped__() == known
+    monkeypatch.setattr(_programs, "_CPU_OPTIONS", {"xla_retired": False, **known, "xla_not_yet_invented": True})
+    assert _programs._compiler_options.__wrapped__() == known
 
 
 def test_compiled_programs_keep_their_barriers():
     # XLA ignores the name of a pass that it no longer has, which would cost speed and nothing else.
-    program = _devices.program(lambda x: 2 * once(jnp.exp(x)))
+    program = _programs.Program(lambda x: 2 * once(jnp.exp(x))).jitted
     assert "opt-barrier" in program.lower(np.ones(8, np.float32)).compile().as_text()

@@ -15,8 +15,8 @@ from jaxsurv.estimation._packed_rows import padded_positions
 from jaxsurv.estimation._rows import InMemory
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._request import read
+from jaxsurv.models.parametric._evaluator import NamedQuantity
 from jaxsurv.models.parametric._families import as_family
-from jaxsurv.models.parametric._predict import NamedQuantity
 from jaxsurv.models.parametric._specification import specify
 
 FORMULA = "Surv(time, event) ~ x + arm"
@@ -133,6 +133,6 @@ def test_programs_export_for_cuda_without_callbacks(family, x64):
     ]
     for program, arguments in programs:
         leaves, tree = jax.tree.flatten(arguments)
-        flat = jax.jit(lambda *leaves, program=program, tree=tree: program.__wrapped__(*tree.unflatten(leaves)))
+        flat = jax.jit(lambda *leaves, program=program, tree=tree: program.function(*tree.unflatten(leaves)))
         module = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
         assert "stablehlo" in module and not re.search(r"custom_call @\w*(callback|lapack)", module)

@@ -6,7 +6,7 @@ from jaxsurv._errors import DataWarning, warn
 from jaxsurv.models.results._coefficients import Coefficients, Label, entry_labels
 
 from ._equation import Equation
-from ._predict import Evaluator
+from ._evaluator import Evaluator
 
 _LARGEST_EXPONENT = 650.0  # its exponential leaves float64 some room for a factor
 _ADVICE = "Centre the covariates, as in I(year - 2000), or use the bootstrap."

@@ -1,20 +1,11 @@
 """Predictions of a parametric model, with delta-method intervals, in blocks."""
 
-import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
-from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataWarning, rows_text, warn
-from jaxsurv.distributions._base import Distribution
-from jaxsurv.estimation import _elements
-from jaxsurv.estimation._elements import Needs
-from jaxsurv.estimation._parametrisation import Parametrisation
 from jaxsurv.models.results._fitted_model import PointPredictor
 from jaxsurv.models.results._intervals import (
     INTERVAL_COLUMNS,
@@ -28,133 +19,8 @@ from jaxsurv.models.results._intervals import (
 from jaxsurv.models.results._query import QUANTITIES, Quantity, Query, Question, check_quantity, read_query
 
 from ._equation import Equation, Offset
+from ._evaluator import Evaluator
 from ._family_checks import check_new_rows
-
-_ELEMENTS_A_BLOCK = 2**17
-# The distribution's method behind each quantity, and the function that turns its value into the quantity.
-_METHODS: dict[str, tuple[str, Callable[[Array], Array]]] = {
-    "survival": ("log_survival", jnp.negative),  # as the cumulative hazard, which keeps its digits in both tails
-    "cumulative_hazard": ("log_survival", jnp.negative),
-    "hazard": ("log_hazard", jnp.exp),
-    "log_hazard": ("log_hazard", jnp.positive),
-    "density": ("log_prob", jnp.exp),
-    "quantile": ("quantile", jnp.positive),
-    "median": ("quantile", jnp.positive),
-    "mean": ("mean", jnp.positive),
-    "restricted_mean": ("restricted_mean", jnp.positive),
-    "mean_residual_life": ("mean_residual_life", jnp.positive),
-}
-
-
-class NamedQuantity(NamedTuple):
-    """Hashable by value, so programs are shared. Away from the edges it skips their guards, to compile faster."""
-
-    method: str
-    finish: Callable[[Array], Array]
-    inside: bool
-
-    @classmethod
-    def of(cls, quantity: str, inside: bool) -> "NamedQuantity":
-        return cls(*_METHODS[quantity], inside)
-
-    def __call__(self, d: Distribution, argument: Array) -> Array:
-        method = getattr(d, f"_{self.method}" if self.inside else self.method)
-        return self.finish(method() if self.method == "mean" else method(argument))
-
-
-def _user_quantity(function: Callable[..., ArrayLike], takes_time: bool) -> _elements.Quantity:
-    def quantity(d: Distribution, t: Array) -> Array:
-        value = jnp.asarray(function(d, t) if takes_time else function(d), float)
-        if value.shape:
-            raise ValueError(
-                f"A function to predict must return one number for one row, not shape {value.shape}. Use times=."
-            )
-        return value
-
-    return quantity
-
-
-def _needs(parametrisation: Parametrisation, quantity: Quantity) -> Needs:
-    # A user's function must get the family itself, and no stand-in.
-    if callable(quantity) or ("mean" in quantity and parametrisation.marches):
-        return Needs.NOTHING
-    if _METHODS[quantity][0] == "log_hazard" and parametrisation.marches:
-        return Needs.NOTHING
-    return Needs.ARGUMENTS if _METHODS[quantity][0].startswith("log_") else Needs.EVERYWHERE
-
-
-class Evaluator:
-    """One quantity of a model at given arguments, for any rows and any internal coefficients."""
-
-    def __init__(
-        self,
-        equation: Equation,
-        quantity: Quantity,
-        arguments: np.ndarray,
-        rows: int,
-        derivatives: bool,
-        takes_time: bool = True,
-        sets: int = 1,
-    ) -> None:
-        """`sets` is how many sets of coefficients `in_batches` will be given."""
-        self.equation, self.width, parametrisation = equation, arguments.shape[1], equation.parametrisation
-        elements = rows * self.width
-        self._needs, is_area = _needs(parametrisation, quantity), callable(quantity) or "mean" in quantity
-        self._block = _elements.block_size(parametrisation, sets * elements, self._needs, is_area)
-        # Sets with few elements share a block. Powers of 4 keep the shapes to compile few.
-        self._together = max(self._block // 4 ** math.ceil(math.log2(elements or 1) / 2), 1) if sets > 1 else 1
-        self._block //= self._together
-        if callable(quantity):
-            # Never cached: a closure may have changed since the last call.
-            self._program = _elements.element_program(
-                parametrisation, _user_quantity(quantity, takes_time), derivatives, True, self._together > 1
-            )
-        else:
-            low, high = (0, 1) if _METHODS[quantity][0] == "quantile" else (parametrisation.family._origin, np.inf)
-            inside = bool(np.all(~(arguments <= low) & ~(arguments >= high)))
-            self._program = _elements.shared_element_program(
-                parametrisation, NamedQuantity.of(quantity, inside), derivatives, False, self._together > 1
-            )
-        self.rows_a_block = max(_ELEMENTS_A_BLOCK * 4 // max(equation.slots, 4) // max(self.width, 1), 1)
-
-    def __call__(
-        self,
-        z: np.ndarray,
-        designs: list[np.ndarray],
-        offset: Offset,
-        arguments: np.ndarray,
-        given: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """The value, then any derivatives in the slots, as (1 + slots, rows, arguments a row)."""
-        shifts = self.equation.shifts(z, designs, offset)
-        rows = shifts.shape[-1]
-        flat = np.broadcast_to(arguments, (rows, self.width)).reshape(-1)
-        given = None if given is None else np.repeat(given, self.width)
-        found = _elements.evaluate(
-            self.equation.parametrisation,
-            self._program,
-            self._needs,
-            self._block,
-            z[..., : self.equation.slots],
-            np.repeat(shifts, self.width, -1),
-            flat,
-            given,
-        )
-        return found.reshape(*z.shape[:-1], -1, rows, self.width)
-
-    def in_batches(
-        self,
-        zs: np.ndarray,
-        designs: list[np.ndarray],
-        offset: Offset,
-        arguments: np.ndarray,
-        given: np.ndarray | None = None,
-    ) -> Iterator[tuple[slice, np.ndarray]]:
-        """A few rows of `zs` at a time: their span, and the result of a call for each."""
-        for start in range(0, len(zs), self._together):
-            batch = zs[np.minimum(np.arange(start, start + self._together), len(zs) - 1)]
-            found = self(batch if self._together > 1 else batch[0], designs, offset, arguments, given)
-            yield slice(start, start + len(batch)), found.reshape(len(batch), *found.shape[-3:])[: len(zs) - start]
 
 
 def _blocks(

@@ -12,7 +12,7 @@ from jaxsurv.models.results._intervals import critical_value, plain_limits
 from jaxsurv.models.results._query import Question, read_query
 
 from ._equation import Equation, Offset
-from ._predict import Evaluator
+from ._evaluator import Evaluator
 
 _NAMES = {
     "ph": "hazard ratio",

@@ -21,7 +21,7 @@ from jaxsurv.models.results._intervals import (
 from jaxsurv.models.results._query import check_quantity, numbers
 
 from ._equation import Equation
-from ._predict import Evaluator
+from ._evaluator import Evaluator
 
 _ROWS_A_SLICE = 2**18
 
