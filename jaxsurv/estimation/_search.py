@@ -18,7 +18,7 @@ _CLIMB = Settings(1e-3, max_steps=80, rough=True)
 _ALWAYS_CLIMBED = 4  # so few starts were each chosen for a reason
 _FIRST_CLIMBS = (2, 4)  # for up to two parameters, and for more
 _DRAWN, _DRAWS_CLIMBED, _STARTS_CLIMBED, _CHANGES_CLIMBED, _THRESHOLDS_CLIMBED = 160, 16, 10, 10, 3
-_SAME_HEIGHT = 0.02
+_SAME_HEIGHT, _SAME_PLACE = 0.02, 0.02
 _RIVAL_HEIGHT, _RIVALS = 8.0, 3  # a peak this much lower on a few rows may yet be the highest on all
 _SPIKE = 1e9  # information a row, on a scale where a change of 1 is large
 _RIDGE = 0.25
@@ -80,9 +80,12 @@ class _Landscape:
         return bool(np.all(np.diag(gauge @ covariance(np, end.information) @ gauge.T) < 10.0**2))
 
     def agrees(self) -> bool:
-        """Whether every climb ended on one peak. On a ridge that only looks like one, the information keeps falling."""
-        heights, on_peak = [end.value for end in self.ends], lambda end: self.is_proper(end) and end.collapses < 3
-        return len(heights) > 1 and np.ptp(heights) < _SAME_HEIGHT and all(map(on_peak, self.ends))
+        """Whether every climb ended on one peak. On a ridge the information keeps falling, and the ends lie apart."""
+        if len(self.ends) < 2 or np.ptp([end.value for end in self.ends]) >= _SAME_HEIGHT:
+            return False
+        spread = np.ptp([self.objective.coordinates.gauge @ end.x for end in self.ends], axis=0).max(initial=0)
+        is_ridge = spread > _SAME_PLACE and any(end.collapses >= 3 for end in self.ends)
+        return not is_ridge and all(map(self.is_proper, self.ends))
 
     def summits(self) -> list[State]:
         """The distinct ends, the best first. A climb that never settled counts only if none found a proper peak."""

@@ -18,7 +18,8 @@ from ._devices import Placement
 from ._integrands import Integrand, Tables, integrands, jets
 from ._parametrisation import Parametrisation
 
-_ROUGH_EDGES, _MOST_EDGES, _MOST_LINES, _MOST_NUMBERS = 512, 8192, 600, 2**25
+_MOST_EDGES, _MOST_LINES, _MOST_NUMBERS = 8192, 600, 2**25
+_ROUGH_EDGES, _ROUGH_NUMBERS = 512, 2**20
 
 
 class Extent(NamedTuple):
@@ -86,6 +87,7 @@ class _Builder:
     ) -> None:
         self.integrand, self.lanes, self.extent, self.placement = integrand, lanes, extent, placement
         self.tolerance, self.most_edges = (1e-4, _ROUGH_EDGES) if rough else (1e-8, _MOST_EDGES)
+        self.most_numbers = _ROUGH_NUMBERS if rough else _MOST_NUMBERS
         self.relative = integrand.is_density or (extent.relative and not rough)
 
     def _values(self, shifts: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -126,7 +128,7 @@ class _Builder:
             if not rough.any():
                 return edges, values, beyond
             parts = np.where(rough, np.clip(np.ceil(1.15 * excess ** (1 / 7)), 2, 16), 1).astype(int)
-            if parts.sum() >= self.most_edges or values.size / len(parts) * parts.sum() > _MOST_NUMBERS:
+            if parts.sum() >= self.most_edges or values.size / len(parts) * parts.sum() > self.most_numbers:
                 return None
             edges, new = _split(edges, parts), np.repeat(rough, parts)
             values = np.repeat(values, parts, axis=-2)
@@ -161,7 +163,7 @@ class _Builder:
         for _ in range(8):
             shifts = np.linspace(least, most, lines)
             size = integrand.components * len(self.lanes) * lines * len(edges) * NODES
-            if len(edges) > _MOST_EDGES or size > _MOST_NUMBERS or (found := self._refined(edges, shifts)) is None:
+            if len(edges) > _MOST_EDGES or size > self.most_numbers or (found := self._refined(edges, shifts)) is None:
                 return None
             edges, values, (beyond, error) = found
             if not origin:
@@ -216,7 +218,7 @@ def tabulate(
         for integrand in integrands(parametrisation):
             # Where it costs little, the first mesh is fine enough to meet a short burst that was not declared.
             one_line = integrand.design is None or np.ptp(extent.shifts[integrand.design]) == 0
-            steps = 128 if len(lanes) == 1 and one_line else 8
+            steps = 128 if len(lanes) == 1 and one_line and not rough else 8
             if (table := _Builder(integrand, lanes, extent, rough, placement).table(steps)) is None:
                 return None
             each.append(table)
@@ -272,10 +274,18 @@ def whole_range(
 
 
 def sampled_integrals(
-    integrand: Integrand, intercepts: np.ndarray, earliest: float, latest: float
+    integrand: Integrand,
+    intercepts: np.ndarray,
+    earliest: float,
+    latest: float,
+    steps: int,
+    edges: Iterable[float] = (),
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """For checking: the edges of a table like a fit's, and the integrals below them and, for a density, above."""
-    extent, plain = Extent(earliest, latest, np.zeros((0, 2))), integrand._replace(jumps=integrand.jumps_at(intercepts))
+    """For checks: a table's edges, with those given, and the integrals below them and, for a density, above."""
+    extent, plain = (
+        Extent(earliest, latest, np.zeros((0, 2))),
+        integrand._replace(jumps=(*integrand.jumps_at(intercepts), *edges)),
+    )
     with np.errstate(all="ignore"):
-        table = _Builder(plain, intercepts[None], extent, False, Placement.of()).table(8)
+        table = _Builder(plain, intercepts[None], extent, False, Placement.of()).table(steps)
     return table and (table.edges[: table.panels], table.cells[: table.panels, NODES:, 0].T)

@@ -1,5 +1,7 @@
 """Checks of a fitted family that its likelihood cannot make."""
 
+from functools import partial
+
 import jax
 import numpy as np
 
@@ -7,13 +9,13 @@ from jaxsurv._errors import DataWarning, warn
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._shapes import member_of
 from jaxsurv.estimation._basis import stacked
-from jaxsurv.estimation._integrands import all_integrands
+from jaxsurv.estimation._programs import Program
 from jaxsurv.estimation._rows import Rows, representative_times
-from jaxsurv.estimation._tabulation import sampled_integrals
 from jaxsurv.frames._encoder import NewRows
 from jaxsurv.numerics._autodiff import derivative
 
 from ._equation import Equation
+from ._integral_checks import check_integrals
 
 
 def _warn_of_negative_hazard(d: Distribution) -> None:
@@ -29,7 +31,7 @@ def _first_member(d: Distribution) -> Distribution:
     return member_of(d, (0,) * len(d._batch_shape()))
 
 
-@jax.jit
+@partial(Program, quick=True)
 def _both_hazards(d: Distribution, t: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.numpy.exp(d._log_hazard(t)), -derivative(d._log_survival, t)
 
@@ -53,7 +55,7 @@ def _require_one_hazard(d: Distribution, sample: Rows) -> None:
         )
 
 
-@jax.jit
+@partial(Program, quick=True)
 def _earliest_log_survivals(d: Distribution) -> jax.Array:
     return d._log_survival(jax.numpy.array([1e-100, 1e-70]))
 
@@ -66,59 +68,6 @@ def _warn_of_mass_at_zero(d: Distribution) -> None:
             "it must tend to 1 as t tends to 0.",
             DataWarning,
         )
-
-
-@jax.jit
-def _adaptive_spans(d: Distribution, start: jax.Array, stop: jax.Array) -> jax.Array:
-    return -d._span(start, stop)[0]
-
-
-def _warn_of_missed_hazard(d: Distribution, latest: float, tables: list[tuple[np.ndarray, np.ndarray]]) -> None:
-    """A rule can step over a short burst, which the sum over many short spans finds.
-
-    That sum checks the adaptive rule over long spans, and `tables` of times and integrals such as refits read.
-    """
-    edges = np.linspace(0, latest, 481)
-    read = np.array([(times[-1], integrals[0, -1]) for times, integrals in tables]).reshape(-1, 2)
-    asked = np.r_[edges[15::15], read[:, 0]]
-    fine = np.sort(np.r_[edges, np.resize(asked[::-1], 32)])
-    ends = np.r_[fine[:-1], np.zeros(32)], np.r_[fine[1:], asked[:32]]
-    found = jax.device_get(_adaptive_spans(*jax.device_put((d, *ends))))
-    summed, direct = np.r_[0, np.cumsum(found[:-32])][np.searchsorted(fine, asked)], np.r_[found[-32:], read[:, 1]]
-    if (missed := np.abs(summed - direct) > 1e-5 * summed + 1e-9).any():
-        warn(
-            f"{type(d).__name__}'s hazard has a jump or a burst that integration can miss, so this fit and its "
-            f"predictions may be wrong: H({asked[missed][0]:.4g}) comes out as {direct[missed][0]:.6g}, not "
-            f"{summed[missed][0]:.6g}. Give the family hazard_jumps() or log_survival().",
-            DataWarning,
-        )
-
-
-def _check_integrals(equation: Equation, shifts: np.ndarray, sample: Rows) -> None:
-    """At the first row's parameters."""
-    parametrisation, times = equation.parametrisation, representative_times(sample.y)
-    intercepts, latest = equation.z[: equation.slots].copy(), float(times.max())
-    np.add.at(intercepts, list(parametrisation.targets), shifts[:, 0])
-    if not (latest > 0 and np.isfinite(intercepts).all()):
-        return
-    in_tables = []
-    for integrand in all_integrands(parametrisation):
-        part = _first_member(integrand.part_at(intercepts))
-        earliest, shares = float(times[times > 0].min()) / 4, (1.0,) if integrand.is_density else (1.0, 0.83, 0.61)
-        found = [
-            table for share in shares if (table := sampled_integrals(integrand, intercepts, earliest, share * latest))
-        ]
-        in_tables.append(type(part))
-        if not integrand.is_density:
-            _warn_of_missed_hazard(part, latest, found)
-        elif found and abs((total := found[0][1][:, 0].sum()) - 1) > 1e-6:
-            raise ValueError(
-                f"{type(part).__name__}'s density integrates to {total:.6g} over positive times, not to 1, for {part}. "
-                "Is a constant or a factor of 1/t missing? If some never fail, define the survival instead."
-            )
-    for member in _members(equation, shifts):
-        if member._integrates_hazard and type(member) not in in_tables:
-            _warn_of_missed_hazard(_first_member(member), latest, [])
 
 
 def _members(equation: Equation, shifts: np.ndarray) -> list[Distribution]:
@@ -148,7 +97,7 @@ def check_family(equation: Equation, sample: Rows) -> None:
     designs = [basis.apply(stacked(x, rows.size)) for basis, x in zip(equation.bases, rows.designs, strict=True)]
     shifts = equation.shifts(equation.z, designs, 0.0)
     if equation.parametrisation.integrates:
-        _check_integrals(equation, shifts, sample)
+        check_integrals(equation, shifts[:, 0], sample)
     for member in _members(equation, shifts):
         if member._can_fall:
             _warn_of_negative_hazard(member)
