@@ -9,8 +9,6 @@ from importlib.metadata import version
 
 # Virtual devices for the sharding tests. Most of the suite's time is compilation, which is quicker unoptimised.
 _XLA_FLAGS = ["--xla_force_host_platform_device_count=3", "--xla_backend_optimization_level=0"]
-# One process may meet a cache entry that another is still writing. It then compiles the program itself.
-_UNFINISHED_ENTRY = "ignore:Error reading persistent compilation cache entry"
 
 
 def _prepare_environment():
@@ -19,12 +17,11 @@ def _prepare_environment():
     os.environ["XLA_FLAGS"] = " ".join([*_XLA_FLAGS, os.environ.get("XLA_FLAGS", "")])
     os.environ["MPLBACKEND"] = "agg"
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
-    # All processes of a run share their compiled programs. Set this variable to keep them between runs.
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="jaxsurv-tests-")
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    os.environ["PYTHONWARNINGS"] = ",".join(filter(None, [os.environ.get("PYTHONWARNINGS"), _UNFINISHED_ENTRY]))
+    # All processes of a run share their compiled programs, but not with the user's own work.
+    os.environ["XDG_CACHE_HOME"] = folder = tempfile.mkdtemp(prefix="jaxsurv-tests-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    for name in ("JAXSURV_CACHE", "JAX_COMPILATION_CACHE_DIR"):
+        os.environ.pop(name, None)
 
 
 if "PYTEST_XDIST_WORKER" not in os.environ:  # workers inherit it
@@ -37,7 +34,6 @@ import jaxsurv as js  # noqa: E402
 
 
 def pytest_configure(config):
-    config.addinivalue_line("filterwarnings", _UNFINISHED_ENTRY)
     # Tracing leaves millions of live objects, which the collector would otherwise walk again and again.
     gc.set_threshold(50_000, 20, 100)
 

@@ -16,8 +16,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxsurv._types import PyTree
 from jaxsurv.distributions.wrappers._conditional import WithBackground
-from jaxsurv.likelihood._rows import row_log_likelihood
-from jaxsurv.numerics._autodiff import Tree, once, with_partials
+from jaxsurv.likelihood._rows import is_right_censored, row_log_likelihood
+from jaxsurv.numerics._autodiff import Tree, batch_max, once, with_partials
 
 from ._chunks import Blocks
 from ._devices import AXIS, split
@@ -82,17 +82,30 @@ def _predictors(parametrisation: Parametrisation, z: Array, block: Blocks) -> tu
 
 
 def _rows(
-    parametrisation: Parametrisation, block: Blocks, intercepts: Array, shifts: list[Array], tables: Tables | None
+    parametrisation: Parametrisation,
+    block: Blocks,
+    intercepts: Array,
+    shifts: list[Array],
+    tables: Tables | None,
+    any_censored: bool | None = None,
 ) -> Array:
     d = distribution_at(parametrisation, intercepts, shifts, tables)
     # XLA cancels this exponential against the family's logarithm, the slowest operation in most passes.
     y = block.y if block.log_time is None else block.y._replace(time=jnp.exp(block.log_time))
     if block.background is None:
-        return row_log_likelihood(d, y)
+        return row_log_likelihood(d, y, any_censored)
     # As in flexsurv, the value leaves out survival from the background alone, which no parameter affects.
     entry = 0.0 if y.entry is None else y.entry
     constant = block.background * (jnp.maximum(jnp.maximum(y.time, 0), entry) - entry)
     return row_log_likelihood(WithBackground._unchecked(baseline=d, background=block.background), y) + constant
+
+
+def _by_censoring(parametrisation: Parametrisation, block: Blocks, compute: Callable[[bool | None], Tree]) -> Tree:
+    """Blocks of events skip a costly tail. The branch lies outside autodiff, which would trace it many times over."""
+    if not (parametrisation.has_direct_density and is_right_censored(block.y) and block.background is None):
+        return compute(None)
+    censored = batch_max(jnp.any(~block.y.event).astype(jnp.int32)) > 0
+    return lax.cond(censored, partial(compute, True), partial(compute, False))
 
 
 def block_sums(parametrisation: Parametrisation, z: Array, block: Blocks, tables: Tables | None) -> Pieces:
@@ -104,8 +117,13 @@ def block_sums(parametrisation: Parametrisation, z: Array, block: Blocks, tables
         return jnp.where(block.weight > 0, block.weight * values, 0)
 
     if not parametrisation.reverse_mode:
-        first_order = partial(with_partials, lambda at: _rows(parametrisation, block, at, shifts, tables))
-        (value, scores), (_, hessians) = once(jax.tree.map(weighted, with_partials(first_order, intercepts)))
+
+        def derivatives(any_censored: bool | None) -> tuple[Array, Array, Array]:
+            rows = lambda at: _rows(parametrisation, block, at, shifts, tables, any_censored)
+            (value, scores), (_, hessians) = with_partials(partial(with_partials, rows), intercepts)
+            return weighted(value), weighted(scores), weighted(hessians)
+
+        value, scores, hessians = once(_by_censoring(parametrisation, block, derivatives))
         value, score, hessian = value.sum(-1), scores.sum(-1), hessians.sum(-1)
         row_scores, row_hessians = [scores[slot] for slot in targets], [hessians[:, slot] for slot in targets]
     else:

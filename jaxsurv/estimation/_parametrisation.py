@@ -106,6 +106,10 @@ class Parametrisation:
             return len(self.family.hazard_jumps()) > 0
 
     @property
+    def has_direct_density(self) -> bool:
+        return self.with_effect(self.family, np.zeros(()))._direct_density
+
+    @property
     def marches(self) -> bool:
         """Whether areas under survival come straight from the hazard."""
         return self.family._marches_on_hazard and self.effect != "po"

@@ -64,12 +64,19 @@ class Program:
         return self.identity is not None and store.is_on()
 
     def __call__(self, *args: PyTree) -> PyTree:
-        if not self._is_stored or jax.default_device.value or getattr(jax.config, "jax_disable_jit", False):
+        if not self._is_stored or _is_left_to_jax():
             return self.jitted(*args)
         leaves, tree = jax.tree.flatten(args)
         if any(isinstance(leaf, jax.Array) and leaf.devices() != {_default_device()} for leaf in leaves):
             return self.jitted(*args)
         return _executable(self, tree, tuple([(leaf.shape, leaf.dtype) for leaf in leaves]))(*args)
+
+
+def _is_left_to_jax() -> bool:
+    # A program that came out of JAX's own cache has no machine code left to save.
+    return any(
+        getattr(jax.config, f"jax_{name}") for name in ("default_device", "disable_jit", "compilation_cache_dir")
+    )
 
 
 def _setting() -> str:
@@ -80,19 +87,29 @@ def _setting() -> str:
     return repr((versions, device.platform, device.device_kind, device.id, os.environ.get("XLA_FLAGS"), values))
 
 
-@lru_cache(maxsize=256)
-def _executable(
-    program: Program, tree: jax.tree_util.PyTreeDef, types: tuple[tuple[tuple[int, ...], np.dtype], ...]
-) -> jax.stages.Compiled:
-    args, device = tree.unflatten([jax.ShapeDtypeStruct(*each) for each in types]), _default_device()
-    description = repr((program.function.__name__, program.identity, str(tree), types, _setting()))
-    if content := store.load(description):
-        with contextlib.suppress(Exception):  # XLA may refuse it in any way
-            serialised, result = pickle.loads(content)
-            trees = jax.tree.structure((args, {})), jax.tree.structure(result)
-            return serialize_executable.deserialize_and_load(serialised, *trees, device.client, [device])
-    compiled = program.jitted.lower(*args).compile()
-    with contextlib.suppress(Exception):  # not every backend can do this
-        serialised, _, result = serialize_executable.serialize(compiled)
-        store.save(description, pickle.dumps((serialised, result.unflatten([0] * result.num_leaves))))
-    return compiled
+class _Executable:
+    """A program for arguments of one structure and type."""
+
+    def __init__(self, program: Program, tree: jax.tree_util.PyTreeDef, types: tuple[object, ...]) -> None:
+        self._program = program
+        self._compiled: jax.stages.Compiled | None = None
+        self._description = repr((program.function.__name__, program.identity, str(tree), types, _setting()))
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        if self._compiled is not None:
+            return self._compiled(*args)
+        if content := store.load(self._description):
+            with contextlib.suppress(Exception):  # XLA may refuse it in any way, and as late as its first run
+                (serialised, like), device = pickle.loads(content), _default_device()
+                trees = jax.tree.structure((args, {})), jax.tree.structure(like)
+                loaded = serialize_executable.deserialize_and_load(serialised, *trees, device.client, [device])
+                result, self._compiled = jax.block_until_ready(loaded(*args)), loaded
+                return result
+        self._compiled = self._program.jitted.lower(*args).compile()
+        with contextlib.suppress(Exception):  # not every backend can do this
+            serialised, _, tree = serialize_executable.serialize(self._compiled)
+            store.save(self._description, pickle.dumps((serialised, tree.unflatten([0] * tree.num_leaves))))
+        return self._compiled(*args)
+
+
+_executable = lru_cache(maxsize=256)(_Executable)

@@ -16,17 +16,26 @@ from ._crossing import warn_if_crossed
 from ._surv import Surv
 
 
-def _right_censored(d: Distribution, t: Array, event: Array) -> Array:
+def _right_censored(d: Distribution, t: Array, event: Array, any_censored: bool | None) -> Array:
     if not d._direct_density:
         return jnp.where(event, d._log_hazard(t), 0.0) + d._log_survival(t)
     density = d._log_prob(t)
-    return jnp.where(event, density, only_if(~event, lambda: d._log_survival(t), density))
+    if any_censored is None:
+        return jnp.where(event, density, only_if(~event, lambda: d._log_survival(t), density))
+    return jnp.where(event, density, d._log_survival(t)) if any_censored else density
 
 
-def row_log_likelihood(d: Distribution, y: Surv) -> Array:
-    """As `log_likelihood`, for rows whose event and censoring times lie strictly inside the support."""
-    if y.upper is None and y.entry is None and y.right_truncation is None:
-        return _right_censored(d, y.time, y.event)
+def is_right_censored(y: Surv) -> bool:
+    return y.upper is None and y.entry is None and y.right_truncation is None
+
+
+def row_log_likelihood(d: Distribution, y: Surv, any_censored: bool | None = None) -> Array:
+    """As `log_likelihood`, for rows whose event and censoring times lie strictly inside the support.
+
+    A costly tail is skipped if no row is censored. Unless `any_censored` says, that is found out as the program runs.
+    """
+    if is_right_censored(y):
+        return _right_censored(d, y.time, y.event, any_censored)
 
     origin = jnp.full_like(y.time, d._origin)
     entry = origin if y.entry is None else y.entry

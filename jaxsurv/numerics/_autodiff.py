@@ -33,7 +33,7 @@ def _with_partials(function: Callable[..., PyTree], moving: tuple[int, ...]) -> 
         def along(direction: Array) -> tuple[PyTree, PyTree]:
             return jax.jvp(moved, (origin,), (direction,))
 
-        value, stacked = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving), dtype=origin.dtype))
+        value, stacked = once(jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving), dtype=origin.dtype)))
         return value, [jax.tree.map(lambda d, k=k: d[k], stacked) for k in range(len(moving))]
 
     return value_and_partials

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
-from ._autodiff import derivative, once
+from ._autodiff import along_first_axis, derivative, once
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 EULER_GAMMA = 0.5772156649015329
@@ -137,14 +136,20 @@ def log_cumulative_hazard_from_tails(log_survival: Array, log_cdf: Array) -> Arr
 
 
 def _stirling_remainder(x: Array, n: int) -> Array:
-    def closed(x: Array) -> Array:
-        s = 1 / x
-        return gammaln(s) - (s - 0.5) * jnp.log(s) + s - HALF_LOG_2PI - x / 12
+    # Γ(s + 1) = s·Γ(s) moves a small s to where the series holds, in far fewer operations than polygammas take.
+    near, steps = x < 0.1, 10
+    shifted = jnp.where(near, x, x / (1 + steps * x))
+    coefficient = lambda k: _STIRLING[k // 2] if k % 2 and k > 1 else 0.0
+    series = [_series_derivative(coefficient, 2 * len(_STIRLING) - k, k, shifted) for k in range(n + 1)]
+
+    def moved(at: Array) -> Array:
+        s, small = 1 / at + along_first_axis(np.arange(steps), at), at / (1 + steps * at)
+        taylor = polynomial((term / math.factorial(k) for k, term in enumerate(series)), small - shifted)
+        return jnp.sum((s + 0.5) * jnp.log1p(1 / s) - 1, 0) + taylor + (small - at) / 12
 
     for _ in range(n):
-        closed = partial(derivative, closed)  # noqa: F811
-    series = _series_derivative(lambda k: _STIRLING[k // 2] if k % 2 and k > 1 else 0.0, 2 * len(_STIRLING) - n, n, x)
-    return jnp.where(x < 0.1, series, closed(x))
+        moved = partial(derivative, moved)  # noqa: F811
+    return jnp.where(near, series[n], moved(x))
 
 
 # log Γ(s) less Stirling's formula and less its first correction x/12, at s = 1/x. Smooth at x = 0.

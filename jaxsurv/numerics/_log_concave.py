@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._autodiff import along_first_axis, elementwise
+from ._autodiff import along_first_axis, elementwise, once
 from ._elementary import (
     EULER_GAMMA,
     HALF_LOG_2PI,
@@ -100,7 +100,6 @@ def gengamma_log_density(w: Array, Q: Array) -> Array:
     return -HALF_LOG_2PI - Q * Q / 12 - stirling_remainder(Q * Q) - w * w * exprel2(Q * w)
 
 
-@jax.jit
 def gengamma_tails(w: Array, Q: Array) -> Tails:
     """Both tails and the hazard of the law of `gengamma_log_density`."""
     upper = w >= 0
@@ -139,7 +138,7 @@ def _kernel_series(power: int, du: int, dv: int, u: Array, v: Array) -> Array:
 
     degree = 7 + du + 2 * dv
     rows = (polynomial((coefficient(i, j) for i in range(du, degree - 2 * j + 1)), u) for j in range(dv, dv + 4))
-    return polynomial(rows, v)
+    return once(polynomial(rows, v))
 
 
 @_kernel_series.defjvp
@@ -167,18 +166,21 @@ def _genf_kernel(s: Array, Q: Array, P: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def _genf_drop(s: Array, slope: Array | float, Q: Array, P: Array) -> Array:
-    kernel, kernel_slope, beyond = _genf_kernel(s, Q, P)
-    rise = slope * kernel_slope + kernel
+def _genf_fall(rise: Array, beyond: Array, P: Array) -> Array:
     # Past the cap, 1 + (P/2)·rise is all but its second term, so the missing factor leaves the logarithm.
     return rise * log1prel(P / 2 * rise) + jnp.where(beyond > 0, beyond * (2 / P), 0.0)
+
+
+def _genf_drop(s: Array, slope: Array, Q: Array, P: Array) -> Array:
+    kernel, kernel_slope, beyond = _genf_kernel(s, Q, P)
+    return _genf_fall(slope * kernel_slope + kernel, beyond, P)
 
 
 @elementwise
 def _genf_depth(w: Array, Q: Array, P: Array) -> tuple[Array, Array]:
     """g(w) and g'(w), for w ≥ 0."""
     kernel, kernel_slope, beyond = _genf_kernel(w, Q, P)
-    return _genf_drop(w, 0.0, Q, P), kernel_slope / (jnp.exp(-beyond) + P * kernel / 2)
+    return _genf_fall(kernel, beyond, P), kernel_slope / (jnp.exp(-beyond) + P * kernel / 2)
 
 
 _genf_log_area = _log_area(_genf_drop)
@@ -190,17 +192,15 @@ def _genf_reflected(w: Array, Q: Array, P: Array) -> tuple[Array, Array, Array]:
     depth, slope = _genf_depth(sign * w, sign * Q, P)
     alpha, beta = genf_roots(Q, P)
     delta = alpha + beta
-    remainders = stirling_remainder(P / 2) - stirling_remainder(delta * alpha) - stirling_remainder(delta * beta)
-    return -HALF_LOG_2PI - (Q * Q + 1.5 * P) / 12 + remainders - depth, slope, sign * Q
+    whole, first, second = stirling_remainder(jnp.stack(jnp.broadcast_arrays(P / 2, delta * alpha, delta * beta)))
+    return -HALF_LOG_2PI - (Q * Q + 1.5 * P) / 12 + (whole - first - second) - depth, slope, sign * Q
 
 
-@jax.jit
 def genf_log_density(w: Array, Q: Array, P: Array) -> Array:
     """Log-density of Prentice's standardised log-F law; that of `gengamma_log_density` at P = 0."""
     return _genf_reflected(w, Q, P)[0]
 
 
-@jax.jit
 def genf_tails(w: Array, Q: Array, P: Array) -> Tails:
     """Both tails and the hazard of the law of `genf_log_density`."""
     log_density, slope, reflected_Q = _genf_reflected(w, Q, P)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import lru_cache
 from typing import ClassVar, NamedTuple, Protocol
 
 import jax
@@ -87,6 +87,15 @@ class CohortCurves(Protocol):
     def frame(self, columns: dict[str, np.ndarray]) -> pd.DataFrame: ...
 
 
+@lru_cache(maxsize=64)
+def _index_of(labels: tuple[tuple[str, str], ...]) -> pd.MultiIndex:
+    """Building one takes a tenth of the time of a small fit."""
+    parts = [[label[k] for label in labels] for k in (0, 1)]
+    levels = [list(dict.fromkeys(part)) for part in parts]
+    codes = [[level.index(name) for name in part] for level, part in zip(levels, parts, strict=True)]
+    return pd.MultiIndex(levels, codes, names=["parameter", "term"], verify_integrity=False)
+
+
 class FittedModel(ABC):
     """The state behind a public result. A new kind of regression model subclasses it."""
 
@@ -112,16 +121,9 @@ class FittedModel(ABC):
     def rows(self) -> FittedRows:
         return required(self.kept_rows)
 
-    @cached_property
-    def _shared_index(self) -> pd.MultiIndex:
-        parts = [[label[k] for label in self.coefficients.labels] for k in (0, 1)]
-        levels = [list(dict.fromkeys(part)) for part in parts]
-        codes = [[level.index(name) for name in part] for level, part in zip(levels, parts, strict=True)]
-        return pd.MultiIndex(levels, codes, names=["parameter", "term"], verify_integrity=False)
-
     @property
     def index(self) -> pd.Index:
-        return self._shared_index.view()
+        return _index_of(tuple(self.coefficients.labels)).view()
 
     @property
     def converged(self) -> bool:
