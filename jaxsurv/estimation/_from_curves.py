@@ -25,7 +25,7 @@ _Curves = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _FEW = {"log_survival": 1024, "log_hazard": 1024, "log_prob": 1024, "quantile": 1024, "restricted_mean": 64}
 _BLOCK = 128
 _NODES, _MOST_ROUNDS, _MOST_PANELS = 24, 10, 200
-_FIRST_EDGES = np.array([-36.0, -20.0, -10.0, -5.0, -2.0, 0.0])  # in the log of time over the horizon
+_FIRST_EDGES = np.array([-44.0, -22.0, -10.0, -5.0, -2.0, 0.0])  # in the log of time over the horizon
 
 
 def _quantiles(curves: _Curves, p: np.ndarray) -> np.ndarray:

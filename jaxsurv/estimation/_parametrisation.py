@@ -32,7 +32,7 @@ def _is_public_code(tree: jax.tree_util.PyTreeDef) -> bool:
         return True
     kind, constants = node
     built_in = kind is tuple or kind.__module__.startswith("jaxsurv.")
-    plain = all(isinstance(value, str | bool) for value in jax.tree.leaves(constants))
+    plain = all(isinstance(value, str | bool) for value in constants or ())
     return built_in and plain and all(map(_is_public_code, tree.children()))
 
 

@@ -9,6 +9,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import WeibullBySurvival, close, cohort
@@ -134,9 +135,13 @@ def test_users_code_and_knots_from_the_data_are_never_kept():
     class Renamed(js.Weibull):
         pass
 
+    class Standard(js.Distribution):
+        def log_survival(self, t):
+            return -jnp.exp(t)
+
     mine, weibull = WeibullBySurvival(1.0, 1.0), js.Weibull(1.0, 1.0)
     private = [mine, Renamed(1.0, 1.0), js.MixtureCure(mine, 0.1), js.Additive([weibull, mine])]
-    private += [js.LogLocationScale(Renamed, 1.0, 1.0), js.RoystonParmar([0.0, 1.0], (0.0, 1.0))]
+    private += [js.LogLocationScale(Standard, 1.0, 1.0), js.RoystonParmar([0.0, 1.0], (0.0, 1.0))]
     private += [js.PiecewiseExponential([1.0, 1.0], [2.0])]
     assert [Parametrisation.of(d).identity() for d in private] == [None] * len(private)
     public = [weibull, js.WeibullPH(1.0, 1.0), js.MixtureCure(weibull, 0.1), js.Additive([weibull, weibull])]
