@@ -55,6 +55,15 @@ CUSTOM = [
     ),
 ]
 CASES = [
+    Case(
+        "everyday",
+        "An everyday analysis of 3,000 rows, as a whole process",
+        "everyday",
+        3000,
+        3,
+        "gengamma",
+        ("lifelines",),
+    ),
     _fit("weibull_1k", "Weibull", 1000, peers=PEERS, warm_target=1),
     _fit("weibull_10k", "Weibull", 10_000, peers=PEERS),
     _fit("weibull_100k", "Weibull", 100_000, peers=PEERS),
@@ -69,6 +78,9 @@ CASES = [
     _fit("spline_20k", "Spline with 2 knots", 20_000, family="spline"),
     _fit("spline_1m", "Spline with 2 knots", MILLION, family="spline"),
     _fit("piecewise", "Piecewise with 50 pieces", 100_000, family="piecewise"),
+    Case("median", "Weibull fit and median, 458 rows", "channing_median", 458, 1),
+    Case("makeham_median", "Makeham fit and median, 458 rows", "channing_median", 458, 1, "makeham"),
+    Case("cox_1k", f"Cox, {_size(1000)}", "cox", 1000, peers=PEERS, warm_target=1),
     Case("cox", f"Cox, {_size(MILLION)}", "cox", MILLION, peers=PEERS, warm_target=3),
     Case("cox_ties", "Cox, the same with 100 distinct times", "cox", MILLION, peers=PEERS, count=100, warm_target=3),
     Case("km", "Kaplan–Meier, 1,000,000 rows", "kaplan_meier", MILLION, peers=PEERS, warm_target=5),

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from cases import Case
 from cohorts import cohort, covariates, formula
-from custom import FAMILIES
+from custom import FAMILIES, Makeham
 
 import jaxsurv as js
 
@@ -57,6 +57,11 @@ def bootstrap(case: Case, _: Path) -> Work:
         .bootstrap(case.count)
         .se["scale" if case.family == "weibull" else "mu"][1:]
     )
+
+
+def channing_median(case: Case, _: Path) -> Work:
+    data, family = js.datasets.load("channing"), Makeham if case.family == "makeham" else case.family
+    return lambda: js.fit("Surv(entry, exit, death) ~ gender", data, family).predict(data[:1], "median")["estimate"]
 
 
 def channing_refits(case: Case, _: Path) -> Work:

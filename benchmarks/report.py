@@ -65,10 +65,21 @@ class _Ratio(NamedTuple):
 
 
 def _ratios(results: Results) -> Iterator[_Ratio]:
-    """Ratios of our own times and memory, for which less is better."""
+    """Ratios for which less is better."""
     ours = {name: found["jaxsurv"] for name, found in results.items()}
     if small := ours.get("weibull_1k"):
         yield _Ratio("First small fit in a process, over `import jax`", small["times"][0] / small["import_jax"], 2)
+    if (everyday := results.get("everyday")) and (peer := _fastest_peer(everyday)):
+        yield _Ratio(
+            "The everyday analysis with nothing cached, over lifelines", ours["everyday"]["times"][0] / peer, 1.5
+        )
+        yield _Ratio("The everyday analysis in a later process, over lifelines", warm(ours["everyday"]) / peer, 0.6)
+    for name, other, title, target in [
+        ("makeham_median", "median", "First Makeham fit and median, over the Weibull's", 3),
+        ("genf", "gengamma", "First generalized F fit, over the generalized gamma's", 2),
+    ]:
+        if {name, other} <= set(ours):
+            yield _Ratio(title, ours[name]["times"][0] / ours[other]["times"][0], target)
     if {"pass", "gram"} <= set(ours):
         yield _Ratio("One Weibull pass, over `X.T @ X`", warm(ours["pass"]) / warm(ours["gram"]), 2)
     if (large := ours.get("weibull_10m")) and "weibull_1m" in ours:
@@ -116,9 +127,10 @@ def _processor() -> str:
 def _setting(results: Results) -> str:
     runs = [(library, run) for found in results.values() for library, run in found.items() if library != "twin"]
     versions = {("JAX" if library == "jaxsurv" else _TITLES[library]): run["version"] for library, run in runs}
+    device = next((run["device"] for _, run in runs if "device" in run), "not recorded")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return (
-        f"Measured on {cores} cores of an {_processor()}, with JAX's device `{runs[0][1]['device']}`; "
+        f"Measured on {cores} cores of an {_processor()}, with JAX's device `{device}`; "
         f"{', '.join(map(' '.join, versions.items()))}."
     )
 

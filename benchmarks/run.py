@@ -1,6 +1,7 @@
 """Runs the benchmark, each library and case in a fresh process, and checks that the estimates agree."""
 
 import argparse
+import compileall
 import json
 import shutil
 import subprocess
@@ -55,6 +56,7 @@ def main() -> int:
         parser.error(f"there is no case {unknown.pop()}")
     pythons = {"survival": arguments.peers, "lifelines": arguments.peers, "twin": sys.executable}
     pythons |= {"R": sys.executable} if _has_r() else {}
+    compileall.compile_dir(Path(__file__).parents[1] / "jaxsurv", quiet=1)  # as pip does on installing any package
     results, disagreements = {}, []
     for case in [case for name in arguments.cases or SETS for case in SETS.get(name) or [BY_NAME[name]]]:
         results[case.name] = found = {"jaxsurv": _measure(sys.executable, "jaxsurv", case)}

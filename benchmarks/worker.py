@@ -1,11 +1,13 @@
 """Times one case for one library in this process, and prints JSON. Usage: worker.py LIBRARY CASE"""
 
 import json
+import os
 import re
 import subprocess
 import sys
 import tempfile
 import time
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +50,24 @@ def _in_r(case: Case, folder: Path) -> dict[str, Any]:
     return {"version": version, "times": list(map(float, times)), "estimates": list(map(float, estimates))}
 
 
+def _in_new_processes(library: str, case: Case, folder: Path) -> dict[str, Any]:
+    """The first finds nothing cached."""
+    from cohorts import cohort
+
+    cohort(case).to_csv(folder / "rows.csv", index=False)
+    command, times = [sys.executable, Path(__file__).with_name("everyday.py"), library, folder / "rows.csv"], []
+    for _ in range(4):
+        start = time.perf_counter()
+        printed = subprocess.check_output(command)
+        times.append(time.perf_counter() - start)
+    own = {"version": version("jax" if library == "jaxsurv" else library), "peak": None}
+    return own | {"times": times, "estimates": json.loads(printed)}
+
+
 def _in_python(library: str, case: Case, folder: Path) -> dict[str, Any]:
+    os.environ["XDG_CACHE_HOME"] = str(folder / "cache")
+    if case.task == "everyday":
+        return _in_new_processes(library, case, folder)
     if library != "jaxsurv":
         import peers
 

@@ -94,15 +94,24 @@ def tails_from_density(d: Distribution, t: Array) -> tuple[Array, Array]:
     level = jnp.where(jnp.isfinite(level) & (level < -50), level, 0.0)
     relative = lambda u: d._log_prob(u) - level
 
+    below = _integral(d, _plain(relative), jnp.zeros_like(t), t).value
+    return tails_from_areas(below, _expected_after(d, t, lambda _: -level), level)
+
+
+def _expected_after(d: Distribution, t: Array, log_weight: LogFunction) -> Array:
+    """∫ exp(log_weight)·f from t to ∞. Means from the density need no integral within an integral."""
+
     def rough_log_tail() -> Array:
         log_distance = log_distances(t)
         log_terms = d._log_prob(t + jnp.exp(log_distance)) + log_distance
         log_tail = lax.cumlogsumexp(jnp.where(jnp.isnan(log_terms), -jnp.inf, log_terms), 0, reverse=True)
         return log_tail - log_tail[0]
 
-    below = _integral(d, _plain(relative), jnp.zeros_like(t), t).value
-    above = _integral_after(d, _plain(relative), t, frozen(rough_log_tail))
-    return tails_from_areas(below, above, level)
+    return _integral_after(d, _plain(lambda u: log_weight(u) + d._log_prob(u)), t, frozen(rough_log_tail))
+
+
+def _log_gap(u: Array, t: Array) -> Array:
+    return jnp.log(jnp.maximum(jnp.abs(u - t), finfo(u.dtype).tiny))
 
 
 def tails_from_areas(below: Array, above: Array, log_unit: Array | float = 0.0) -> tuple[Array, Array]:
@@ -156,6 +165,10 @@ def time_within(d: Distribution, log_survival: Array, earliest: Array, latest: A
 
 
 def mean_residual_life(d: Distribution, t: Array) -> Array:
+    if d._integrates_density:
+        # As E[T | T > t] − t, since the log of u − t has no derivative at the lower limit.
+        log_survival = d._log_survival(t := d._spread(t))
+        return _expected_after(d, t, lambda u: jnp.log(u) - log_survival) - t
     return _integral_after(d, _surviving(d, t), t)
 
 
@@ -164,6 +177,9 @@ def _fixed_median(d: Distribution) -> Array:
 
 
 def restricted_mean(d: Distribution, t: Array) -> Array:
+    if d._integrates_density:
+        failed = _integral(d, _plain(lambda u: jnp.log(u) + d._log_prob(u)), jnp.zeros_like(t), t).value
+        return failed + t * jnp.exp(d._log_survival(t))
     if d._origin == 0:
         return _integral(d, _surviving(d), jnp.zeros_like(t), t, fades=True).value
     # Past the median the shortfall t − E[min(T, t)] would cancel, so the area under S is added from there.
@@ -173,6 +189,8 @@ def restricted_mean(d: Distribution, t: Array) -> Array:
 
 
 def mean(d: Distribution) -> Array:
+    if d._integrates_density:
+        return _expected_after(d, d._spread(d._full(0.0)), jnp.log)
     if d._origin == 0:
         return _integral_after(d, _surviving(d), d._full(0.0))
     median = _fixed_median(d)
@@ -188,8 +206,10 @@ def variance(d: Distribution) -> Array:
     def distance(u: Array) -> Array:
         return jnp.log(2 * jnp.abs(u - pivot))
 
-    if d._marches_on_hazard:
-        squared = lambda u: jnp.log(jnp.maximum(jnp.abs(u - pivot), finfo(u.dtype).tiny)) * 2 + d._log_hazard(u)
+    if d._integrates_density:
+        about_pivot = _expected_after(d, jnp.zeros_like(pivot), lambda u: 2 * _log_gap(u, pivot))
+    elif d._marches_on_hazard:
+        squared = lambda u: 2 * _log_gap(u, pivot) + d._log_hazard(u)
         about_pivot = _integral_after(d, _surviving(d, None, squared), jnp.zeros_like(pivot))
     else:
         about_pivot = _integral_after(d, _surviving(d, None, distance), pivot)
@@ -199,6 +219,8 @@ def variance(d: Distribution) -> Array:
 
 def moment(d: Distribution, r: Array) -> Array:
     r = d._spread(r)
+    if d._integrates_density:
+        return _expected_after(d, jnp.zeros_like(r), lambda u: r * jnp.log(u))
     power = jnp.where(r == 0, 1.0, r)
     if d._origin == 0:
 

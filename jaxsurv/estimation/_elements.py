@@ -21,6 +21,7 @@ from ._programs import Program
 from ._tabulation import Extent, tabulate, whole_range
 
 Quantity = Callable[[Distribution, Array], Array]
+_FEW_ROWS = 16
 
 
 def element_program(
@@ -97,8 +98,6 @@ def _tables(
     placement: Placement,
 ) -> Tables | None:
     lanes, served = np.atleast_2d(intercepts), integrands(parametrisation)
-    if len(lanes) > 1 and shifts.shape[-1] < 256 and any(integrand.design is not None for integrand in served):
-        return None  # each lane's table would cost more than its few elements
     by_design = np.moveaxis(shifts, -2, 0).reshape(shifts.shape[-2], -1)
     spans = np.column_stack([by_design.min(axis=1), by_design.max(axis=1)])
     with np.errstate(all="ignore"):
@@ -110,8 +109,18 @@ def _tables(
     if needs is Needs.EVERYWHERE:
         whole = whole_range(parametrisation, lanes, spans, placement)
         extent = whole._replace(latest=max(whole.latest, high))
-    tables = tabulate(parametrisation, lanes, extent, placement)
+    is_large = len(lanes) > 1 or any(own.design is not None and np.ptp(spans[own.design]) > 0 for own in served)
+    tables = tabulate(parametrisation, lanes, extent._replace(floor=1e-9 * is_large), placement)
     return tables and tables._replace(lane=np.arange(len(lanes), dtype=np.int32).reshape(intercepts.shape[:-1]))
+
+
+def _few_distinct(shifts: np.ndarray) -> list[np.ndarray]:
+    """The elements that share each value of the shifts, or nothing if there are many values."""
+    columns = shifts.reshape(-1, shifts.shape[-1])
+    if len(np.unique(columns[0])) > _FEW_ROWS:
+        return []
+    codes = np.unique(columns, axis=1, return_inverse=True)[1].ravel()
+    return [np.flatnonzero(codes == code) for code in range(codes.max() + 1)] if codes.max() < _FEW_ROWS else []
 
 
 def evaluate(
@@ -123,8 +132,12 @@ def evaluate(
     shifts: np.ndarray,
     argument: np.ndarray,
     given: np.ndarray | None,
+    fall_back: bool = True,
 ) -> np.ndarray:
-    """Run an element program over any number of elements. What a table cannot give comes from the adaptive rule."""
+    """Run an element program over any number of elements.
+
+    What a table cannot give comes from the adaptive rule, or else is NaN. With no table at all, that rule always serves.
+    """
     placement = Placement.of(Placement.of().devices[:1])
 
     def at(elements: np.ndarray, block: int, tables: Tables | None) -> np.ndarray:
@@ -142,11 +155,22 @@ def evaluate(
     everything = np.arange(len(argument))
     if needs is Needs.NOTHING or not integrands(parametrisation):
         return at(everything, block, None)
+    moved = [integrand.design for integrand in integrands(parametrisation) if integrand.design is not None]
+    if shifts[..., moved, :].any() and (rows := _few_distinct(shifts[..., moved, :])):
+        # A table in time alone for each row is cheaper than one in the parameter too, and holds both tails in full.
+        parts = []
+        for row in rows:
+            own_intercepts, own_shifts = intercepts.copy(), shifts[..., row]
+            own_intercepts[..., [parametrisation.targets[k] for k in moved]] += own_shifts[..., moved, 0]
+            own_shifts[..., moved, :] = 0
+            inputs = own_intercepts, own_shifts, argument[row], None if given is None else given[row]
+            parts.append(evaluate(parametrisation, compiled, needs, block, *inputs, fall_back))
+        return np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(rows))]
     times = [argument] * (needs is Needs.ARGUMENTS) + ([] if given is None else [given])
     if (tables := _tables(parametrisation, needs, intercepts, shifts, times, placement)) is None:
         return at(everything, min(block, 32), None)
     found = at(everything, block, tables)
     lost = np.flatnonzero(~np.isfinite(found).reshape(-1, len(argument)).all(axis=0) & ~np.isnan(argument))
-    if len(lost):
+    if len(lost) and fall_back:
         found[..., lost] = at(lost, min(block, 32), None)
     return found

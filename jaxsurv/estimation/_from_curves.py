@@ -16,6 +16,7 @@ from jaxsurv.numerics._lobatto import lobatto
 from jaxsurv.numerics._roots import increasing_root_on_host
 
 from . import _elements
+from ._integrands import all_integrands, integrands
 from ._parametrisation import Parametrisation
 
 # (elements, times) → the log-survival and the log-hazard, each with its derivatives, as (2, 1 + slots, times).
@@ -90,7 +91,9 @@ def _log_survival_and_hazard(d: Distribution, t: Array) -> Array:
 def serves(parametrisation: Parametrisation, method: str, elements: int) -> bool:
     """Whether this route suits a method, at arguments inside its domain."""
     family = parametrisation.family
-    if elements > _FEW.get(method, 0) or parametrisation.integrates or not family._continuous:
+    if elements > _FEW.get(method, 0) or not family._continuous:
+        return False
+    if parametrisation.integrates and len(integrands(parametrisation)) < max(len(all_integrands(parametrisation)), 1):
         return False
     if method.startswith("log_"):
         return True
@@ -108,10 +111,11 @@ def evaluate(
 ) -> np.ndarray:
     """The method's value, then its derivatives in the slots, as (1 + slots, elements)."""
     program = _elements.shared_element_program(parametrisation, _log_survival_and_hazard, True, quick=True)
+    needs = _elements.Needs.ARGUMENTS if method.startswith("log_") else _elements.Needs.EVERYWHERE
 
     def curves(elements: np.ndarray, times: np.ndarray) -> np.ndarray:
         inputs = intercepts, shifts[:, elements], times, None if given is None else given[elements]
-        return _elements.evaluate(parametrisation, program, _elements.Needs.NOTHING, _BLOCK, *inputs).swapaxes(0, 1)
+        return _elements.evaluate(parametrisation, program, needs, _BLOCK, *inputs, fall_back=False).swapaxes(0, 1)
 
     if method == "quantile":
         return _quantiles(curves, argument)

@@ -107,7 +107,7 @@ class Parametrisation:
 
     @property
     def has_direct_density(self) -> bool:
-        return self.with_effect(self.family, np.zeros(()))._direct_density
+        return self.build(np.zeros(len(self.slots)), [0.0] * len(self.targets))._direct_density
 
     @property
     def marches(self) -> bool:

@@ -18,8 +18,9 @@ from . import _program_store as store
 _CPU_OPTIONS: dict[str, bool | str] = {
     # XLA's older code generator compiles these programs in half the time. JAX 0.12 no longer has it.
     "xla_cpu_use_fusion_emitters": False,
-    # The first pass would drop the barriers of `once`; the second hides repeated work from the pass that removes it.
-    "xla_disable_hlo_passes": "cse_barrier_expander,while-loop-invariant-code-motion",
+    # The first pass would drop the barriers of `once`, and the second hands small loops to a code generator that fails
+    # on them. The third hides repeated work from the pass that removes it.
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,while-loop-invariant-code-motion",
 }
 
 

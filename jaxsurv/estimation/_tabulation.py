@@ -20,6 +20,8 @@ from ._parametrisation import Parametrisation
 
 _MOST_EDGES, _MOST_LINES, _MOST_NUMBERS = 8192, 600, 2**25
 _ROUGH_EDGES, _ROUGH_NUMBERS = 512, 2**20
+# Thin tails cost thousands of panels, and few rows reach them. A tail is read down to this share of its floor.
+_FLOORS, _TRUSTED = (1e-4, 1e-12), 1e-3
 
 
 class Extent(NamedTuple):
@@ -31,6 +33,7 @@ class Extent(NamedTuple):
     from_origin: bool = True
     relative: bool = False  # even a tiny integral needs its digits, as for the probability of an interval
     open_start: bool = False  # the integral is negligible at `earliest`, so earlier times may count as that one
+    floor: float = 0.0  # a density's tails need relative accuracy only above this
 
 
 def extent_of(parametrisation: Parametrisation, z: np.ndarray, chunks: Iterable[Blocks]) -> Extent:
@@ -88,6 +91,7 @@ class _Builder:
         self.integrand, self.lanes, self.extent, self.placement = integrand, lanes, extent, placement
         self.tolerance, self.most_edges = (1e-4, _ROUGH_EDGES) if rough else (1e-8, _MOST_EDGES)
         self.most_numbers = _ROUGH_NUMBERS if rough else _MOST_NUMBERS
+        self.floor = extent.floor * integrand.is_density
         self.relative = integrand.is_density or (extent.relative and not rough)
 
     def _values(self, shifts: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -98,10 +102,17 @@ class _Builder:
         found = jets(self.integrand, intercepts, times, self.placement)
         return found.reshape(len(found), len(self.lanes), len(shifts), *times.shape)
 
+    def _asked(self, edges: np.ndarray) -> tuple[int, int]:
+        """The last panel before the times that are needed, and the first after them."""
+        first, last = np.searchsorted(edges, [self.extent.earliest, self.extent.latest])
+        return max(int(first) - 2, 0), min(int(last), len(edges) - 2)
+
     def _excess(self, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """Each panel's error over the tolerance, in the value or a first derivative. What is no number is let be."""
         checked = values[: len(self.integrand.slots) + 1]
-        area, error = rule.panel_errors(np, checked, np.diff(edges), self.integrand.is_density)
+        area, error = rule.panel_errors(
+            np, checked, np.diff(edges), self.integrand.is_density, self._asked(edges), self.floor
+        )
         total = np.fmin(np.fmax.reduce(area[0], -1, keepdims=True), 1)
         # A derivative that should be 0 is all round-off.
         matters = (area > 1e-13 * area[0]) & (area[0] > (1e-280 if self.relative else 1e-4 * self.tolerance * total))
@@ -138,7 +149,7 @@ class _Builder:
     def _line_excess(self, sums: np.ndarray) -> float:
         """The error of interpolation between the lines, over its tolerance. `sums` is (lanes, lines, panels, tails)."""
         size = np.abs(sums[:, STENCIL // 2 : -STENCIL // 2]) + (
-            1e-280 if self.relative else 1e-3 * np.fmin(sums.max(), 1)
+            max(self.floor, 1e-280) if self.relative else 1e-3 * np.fmin(sums.max(), 1)
         )
         error = rule.STENCIL_ERROR * np.abs(np.diff(sums, STENCIL, axis=1)) / size
         return float(np.max(error, where=error < np.inf, initial=0)) / (0.03 * self.tolerance)
@@ -166,9 +177,12 @@ class _Builder:
             if len(edges) > _MOST_EDGES or size > self.most_numbers or (found := self._refined(edges, shifts)) is None:
                 return None
             edges, values, (beyond, error) = found
-            if not origin:
-                beyond = np.zeros_like(beyond)
-            elif (unsure := error[0] > self.tolerance * beyond[0] + 1e-280).any():
+            beyond, (first, last) = beyond if origin else np.zeros_like(beyond), self._asked(edges)
+            cells = rule.cell_columns(
+                np, values, np.diff(edges), beyond[..., 0], beyond[..., 1] if integrand.is_density else None
+            )
+            tails = np.stack([cells[0, ..., first, NODES], cells[0, ..., last, -1]], -1)[..., : beyond.shape[-1]]
+            if origin and (unsure := error[0] > self.tolerance * (tails + self.floor) + 1e-280).any():
                 lower, higher = unsure.reshape(-1, unsure.shape[-1]).any(0)[[0, -1]] & [True, integrand.is_density]
                 if edges[0] < 1e-200:
                     return None
@@ -176,9 +190,7 @@ class _Builder:
                     edges[0] * 1e-4 ** np.arange(lower, 0, -0.125), edges, edges[-1] * 2.0 ** np.arange(1, 4 * higher)
                 ]
                 continue
-            after = beyond[..., 1] if integrand.is_density else None
-            cells = rule.cell_columns(np, values, np.diff(edges), beyond[..., 0], after)
-            if lines == 1 or (excess := self._line_excess(cells[0, ..., NODES:])) <= 1:
+            if lines == 1 or (excess := self._line_excess(cells[0, ..., first : last + 1, NODES:])) <= 1:
                 return self._packed(edges, cells, shifts)
             lines = STENCIL * math.ceil(lines * min(1.1 * excess ** (1 / STENCIL), 6) / STENCIL)
             if lines > _MOST_LINES:
@@ -202,7 +214,8 @@ class _Builder:
         earliest = 0.0 if self.extent.open_start else edges[0]
         step = shifts[1] - shifts[0] if len(shifts) > 1 else 1.0
         sizes = np.int32(len(edges) - 1), np.float64(earliest), np.int32(len(shifts))
-        return Table(all_edges, padded, *sizes, np.float64(shifts[0]), np.float64(step))
+        least = np.where([self.extent.relative, True], _TRUSTED * self.floor or -np.inf, -np.inf)
+        return Table(all_edges, padded, *sizes, np.float64(shifts[0]), np.float64(step), least)
 
 
 def tabulate(
@@ -236,17 +249,19 @@ def through_tables(
     """`run` with tables for z, or for each of its rows, or else without them. None if `rough` and there are none."""
     if not (served := integrands(parametrisation)):
         return run(None)
+    lanes, found = np.atleast_2d(z)[:, : len(parametrisation.slots)], None
     with np.errstate(all="ignore"):
-        tables = tabulate(
-            parametrisation, np.atleast_2d(z)[:, : len(parametrisation.slots)], extent(), placement, rough
-        )
-    if tables is None:
-        return None if rough else run(None)
-    found = run(tables)
-    # A plain table holds nothing that the rows do not need. Others may have met trouble that no row would.
-    if rough or all(own.design is None and not own.is_density for own in served) or np.isfinite(found).all():
+        needed, has_density = extent(), any(own.is_density for own in served)
+    for floor in _FLOORS[: 1 + has_density]:
+        if (tables := tabulate(parametrisation, lanes, needed._replace(floor=floor), placement, rough)) is None:
+            break
+        found = run(tables) if found is None else np.where(np.isfinite(found), found, run(tables))
+        # A plain table holds nothing that the rows do not need. Others may have met trouble that no row would.
+        if np.isfinite(found).all() or not (has_density or any(own.design is not None for own in served)):
+            return found
+    if rough:
         return found
-    return np.where(np.isfinite(found), found, run(None))
+    return run(None) if found is None else np.where(np.isfinite(found), found, run(None))
 
 
 def whole_range(

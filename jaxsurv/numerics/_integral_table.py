@@ -35,6 +35,7 @@ class Table(NamedTuple):
     lines: EitherArray = 1
     first_shift: EitherArray = 0.0
     shift_step: EitherArray = 1.0
+    least_tails: EitherArray = None  # of a density: a smaller area below, or above, has too few digits and gives NaN
 
 
 def panel_nodes(xp: ModuleType, left: EitherArray, right: EitherArray) -> EitherArray:
@@ -51,17 +52,27 @@ def _applied(xp: ModuleType, values: EitherArray, matrix: np.ndarray) -> EitherA
 
 
 def panel_errors(
-    xp: ModuleType, values: EitherArray, width: EitherArray, both_tails: bool
+    xp: ModuleType,
+    values: EitherArray,
+    width: EitherArray,
+    both_tails: bool,
+    asked: tuple[int, int] = (0, -1),
+    floor: float = 0.0,
 ) -> tuple[EitherArray, EitherArray]:
-    """Each panel's absolute area, and its error relative to that or to a small part of the integral so far."""
+    """Each panel's absolute area, and its error relative to that or to a small part of the integral so far.
+
+    That integral counts as no less than `floor`, or than its value at the first and last panels that are `asked` about.
+    """
     rule = lobatto(NODES)
     area = _applied(xp, abs(values), rule.weights[None])[..., 0] * width
     highest = abs(_applied(xp, values, rule.highest))
     so_far = xp.cumsum(area, -1)
+    so_far = xp.maximum(so_far, so_far[..., asked[0], None])
     if both_tails:
-        so_far = xp.minimum(so_far, xp.cumsum(area[..., ::-1], -1)[..., ::-1])
+        to_come = xp.cumsum(area[..., ::-1], -1)[..., ::-1]
+        so_far = xp.minimum(so_far, xp.maximum(to_come, to_come[..., asked[1], None]))
     error = (highest[..., 0] + highest[..., 1]) * width
-    return area, error / xp.maximum(area + 1e-3 * so_far, np.finfo(area.dtype).tiny)
+    return area, error / xp.maximum(area + 1e-3 * so_far + 1e-2 * floor, np.finfo(area.dtype).tiny)
 
 
 @cache
@@ -192,7 +203,9 @@ class Reader(NamedTuple):
         t, panel, rest = self._locate(t)
         part = self._read(panel, self._within(panel, None, t))
         below, above = (self._read(panel, {column: 1.0}) for column in (NODES, NODES + 1))
-        return self._mixed(below + part) + rest, self._mixed(above - part) - rest
+        below, above, (least_below, least_above) = below + part, above - part, self.table.least_tails
+        rest = rest + jnp.where((below[..., 0] < least_below) | (above[..., 0] < least_above), jnp.nan, 0.0)
+        return self._mixed(below) + rest, self._mixed(above) - rest
 
     def between(self, start: Array, stop: Array) -> Array:
         """`start` may be 0."""

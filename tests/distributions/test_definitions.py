@@ -160,3 +160,10 @@ def test_a_quantity_that_does_not_exist_is_explained(gbsg):
         assert fit.predict({}, "quantile", p=0.99).estimate[0] == np.inf
     with pytest.warns(js.DataWarning, match="standard error is NaN in row 0"):
         fit.predict({}, lambda d: 1 + jnp.sqrt(d.cure - d.cure))
+
+
+def test_means_from_a_density_alone(x64):
+    d, twin = FROM["prob"](1.5, 3.0), stats.weibull_min(1.5, scale=3)
+    beyond = twin.expect(lambda u: u - 2, lb=2, epsabs=0, epsrel=1e-11)
+    close([d.variance(), d.moment(-1.0)], [twin.var(), twin.expect(lambda u: 1 / u)], 1e-7)
+    close([d.mean_residual_life(2.0), d.restricted_mean(2.0)], [beyond / twin.sf(2), twin.mean() - beyond], 1e-9)

@@ -144,7 +144,7 @@ def test_users_code_and_knots_from_the_data_are_never_kept():
     private += [js.LogLocationScale(Standard, 1.0, 1.0), js.RoystonParmar([0.0, 1.0], (0.0, 1.0))]
     private += [js.PiecewiseExponential([1.0, 1.0], [2.0])]
     assert [Parametrisation.of(d).identity() for d in private] == [None] * len(private)
-    public = [weibull, js.WeibullPH(1.0, 1.0), js.MixtureCure(weibull, 0.1), js.Additive([weibull, weibull])]
+    public = [weibull, js.LogLogistic(1.0, 1.0), js.MixtureCure(weibull, 0.1), js.Additive([weibull, weibull])]
     assert len({Parametrisation.of(d, effect).identity() for d in public for effect in ("ph", "po")} - {None}) == 8
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import WeibullByHazard, close, cohort, same_fit, split_at
+from scipy import stats
 
 import jaxsurv as js
 from jaxsurv.estimation import _tabulation
@@ -114,3 +115,24 @@ def test_a_likelihood_of_one_s_own_shares_a_table_or_falls_back(x64):
     for speed in (1.0, 200.0):  # the second is too fast for the table
         close(got(speed)[1], want(speed)[1], 1e-8)
         close(got(speed)[0], want(speed)[0], 1e-7)
+
+
+def test_a_density_with_very_thin_tails_needs_no_adaptive_rule():
+    class InverseGaussian(js.Distribution):
+        mean_time: js.Positive
+        shape: js.Positive
+        main_parameter = "mean_time"
+
+        def prob(self, t):
+            exponent = self.shape * (t - self.mean_time) ** 2 / (2 * self.mean_time**2 * t)
+            return jnp.sqrt(self.shape / (2 * jnp.pi * t**3)) * jnp.exp(-exponent)
+
+    x = np.arange(300) % 2
+    time = np.random.default_rng(0).wald(12 + 6 * x, 30)
+    # The last row is censored so far out that a first table has too few digits for it.
+    data = {"t": np.r_[np.minimum(time, 20), 230], "e": np.r_[time < 20, False], "x": np.r_[x, 0]}
+    fit = js.fit("Surv(t, e) ~ x", data, InverseGaussian(14.0, 25.0), weights=np.r_[np.ones(300), 1e-3])
+    level, slope, shape = np.exp(fit.coef)
+    law = stats.invgauss(level * slope ** data["x"] / shape, scale=shape)
+    terms = np.where(data["e"], law.logpdf(data["t"]), law.logsf(data["t"]))
+    close(fit.log_likelihood, terms[:-1].sum() + 1e-3 * terms[-1], 1e-9)

@@ -67,6 +67,8 @@ def _needs(parametrisation: Parametrisation, quantity: Quantity) -> Needs:
     # A user's function must get the family itself, and no stand-in.
     if callable(quantity) or ("mean" in quantity and parametrisation.marches):
         return Needs.NOTHING
+    if quantity == "mean" and parametrisation.family._integrates_density and parametrisation.effect in (None, "aft"):
+        return Needs.NOTHING
     if _METHODS[quantity][0] == "log_hazard" and parametrisation.marches:
         return Needs.NOTHING
     return Needs.ARGUMENTS if _METHODS[quantity][0].startswith("log_") else Needs.EVERYWHERE
