@@ -136,7 +136,7 @@ def evaluate(
 ) -> np.ndarray:
     """Run an element program over any number of elements.
 
-    What a table cannot give comes from the adaptive rule, or else is NaN. With no table at all, that rule always serves.
+    What a table cannot give comes from the adaptive rule, or else is NaN. With no table, that rule always serves.
     """
     placement = Placement.of(Placement.of().devices[:1])
 
