@@ -15,10 +15,11 @@ from jaxsurv.numerics._autodiff import with_partials
 from jaxsurv.numerics._settings import double_precision
 
 from ._devices import Placement, in_threads
+from ._extents import Extent, whole_range
 from ._integrands import BY_LANE, Tables, distribution_at, integrands
 from ._parametrisation import Parametrisation
 from ._programs import Program
-from ._tabulation import Extent, tabulate, whole_range
+from ._tabulation import tabulate
 
 Quantity = Callable[[Distribution, Array], Array]
 _FEW_ROWS = 16
@@ -110,7 +111,9 @@ def _tables(
         whole = whole_range(parametrisation, lanes, spans, placement)
         extent = whole._replace(latest=max(whole.latest, high))
     is_large = len(lanes) > 1 or any(own.design is not None and np.ptp(spans[own.design]) > 0 for own in served)
-    tables = tabulate(parametrisation, lanes, extent._replace(floor=1e-9 * is_large), placement)
+    if is_large and all(own.is_density for own in served):
+        extent = extent._replace(floor=1e-9, relative=False)
+    tables = tabulate(parametrisation, lanes, extent, placement)
     return tables and tables._replace(lane=np.arange(len(lanes), dtype=np.int32).reshape(intercepts.shape[:-1]))
 
 

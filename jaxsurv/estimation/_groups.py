@@ -7,13 +7,14 @@ import numpy as np
 
 from ._chunks import to_blocks
 from ._devices import Placement, in_threads
+from ._extents import extent_of
 from ._integrands import Tables
 from ._kernel import separate_sums_program
 from ._newton import Evaluation, Settings, State, maximise_each
 from ._objective import Objective
 from ._packed_rows import pad, padded_positions, unpad
 from ._rows import Rows
-from ._tabulation import extent_of, through_tables
+from ._tabulation import through_tables
 
 _ROWS_A_CALL, _ROWS_A_BATCH = 8192, 2**18
 

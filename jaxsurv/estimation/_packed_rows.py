@@ -11,11 +11,12 @@ from jaxsurv._types import EitherArray
 
 from ._chunks import Blocks, Chunk, Packing, pack
 from ._devices import Placement, in_threads
+from ._extents import extent_of
 from ._integrands import Tables, integrands
 from ._kernel import scores_program, sums_program
 from ._parametrisation import Parametrisation
 from ._rows import Rows, Source
-from ._tabulation import extent_of, through_tables
+from ._tabulation import through_tables
 
 # A chunk's blocks, and the count of those in use, where programs can read them.
 PlacedChunk = tuple[Blocks, EitherArray]

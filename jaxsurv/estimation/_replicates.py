@@ -10,12 +10,13 @@ from jaxsurv._types import PyTree
 
 from ._chunks import Blocks, Chunk
 from ._devices import Placement, in_threads
+from ._extents import Extent, extent_of
 from ._integrands import Tables
 from ._kernel import replicate_sums_program
 from ._newton import Evaluation, Settings, State, maximise_each
 from ._objective import Objective
 from ._packed_rows import pad, padded_positions, unpad
-from ._tabulation import Extent, extent_of, through_tables
+from ._tabulation import through_tables
 
 SETTINGS = Settings(tolerance=1e-7, max_steps=80, errors=False)
 _BATCH_BYTES = 2**28
