@@ -77,3 +77,4 @@ from .models.resampling._fit_groups import fit_groups as fit_groups
 from .models.saving._load import load as load
 
 __version__: str
+_IMPORTED_AT: float

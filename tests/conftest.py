@@ -15,6 +15,7 @@ def _prepare_environment():
     if version("jaxlib").startswith("0.10."):
         _XLA_FLAGS.append("--xla_cpu_use_fusion_emitters=false")  # quicker too, but XLA aborts on a flag that it lacks
     os.environ["XLA_FLAGS"] = " ".join([*_XLA_FLAGS, os.environ.get("XLA_FLAGS", "")])
+    os.environ["JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS"] = "0"  # they take a twentieth of the time
     os.environ["MPLBACKEND"] = "agg"
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
     # All processes of a run share their compiled programs, but not with the user's own work.

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import cache, cached_property, lru_cache
 
 import jax
-import jaxlib
+import jaxlib.version
 import numpy as np
 from jax.experimental import serialize_executable
 
@@ -84,7 +84,7 @@ def _setting() -> str:
     """All else that can change a program. JAX's settings are taken whole, so that a new one is not missed."""
     device, plain = _default_device(), (bool, int, float, str)
     values = sorted((name, value) for name, value in jax.config.values.items() if isinstance(value, plain))
-    versions = jax.__version__, jaxlib.__version__, np.__version__, device.client.platform_version
+    versions = jax.__version__, jaxlib.version.__version__, np.__version__, device.client.platform_version
     return repr((versions, device.platform, device.device_kind, device.id, os.environ.get("XLA_FLAGS"), values))
 
 

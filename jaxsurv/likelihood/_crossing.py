@@ -6,9 +6,9 @@ The same shapes arise on purpose when there are as many quadrature nodes as rows
 import math
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
 from jaxsurv._errors import warn
+from jaxsurv._types import Untyped
 from jaxsurv.distributions._base import Distribution
 
 from ._surv import Surv
@@ -38,7 +38,7 @@ def warn_if_crossed(d: Distribution, y: Surv) -> None:
         )
 
 
-def warn_if_square(traced: ClosedJaxpr) -> None:
+def warn_if_square(traced: Untyped) -> None:
     """For a likelihood that makes n × n terms out of data and parameters of which none is n × n."""
     equations = traced.jaxpr.eqns
     computed = {id(variable) for equation in equations for variable in equation.outvars}
