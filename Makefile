@@ -4,12 +4,16 @@ VENV ?= .venv
 PEERS ?= .venv-peers
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench accuracy notebooks
+.PHONY: demo test pytest lint docs bench accuracy notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsurv fit gbsg "Surv(years, status) ~ hormon + nodes + age" --family weibull
 
-test: lint docs
+# The linters use one core, so they run beside the tests.
+test: $(VENV)/.installed-dev
+	@$(MAKE) --no-print-directory -j 2 pytest lint docs
+
+pytest: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
 
 lint: $(VENV)/.installed-dev

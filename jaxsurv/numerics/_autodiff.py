@@ -69,6 +69,15 @@ def frozen(compute: Callable[[], Tree]) -> Tree:
     return converted(*jax.lax.stop_gradient(captured))
 
 
+@jax.custom_jvp
+def derivatives_of(x: Array) -> Array:
+    """Zeros with the derivatives of `x`. A program that takes none does not compute `x`."""
+    return jnp.zeros_like(x)
+
+
+derivatives_of.defjvps(lambda dx, *_: dx)
+
+
 def with_partials(function: Callable[[Array], Tree], x: Array) -> tuple[Tree, Tree]:
     """The value, and its derivatives in each element of x on a new first axis."""
     return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(jnp.eye(len(x), dtype=x.dtype))

@@ -1,6 +1,6 @@
 """The adaptive rule: it marches along an interval in panels as wide as their error allows, elementwise.
 
-The march runs outside autodiff, and the panels that it finds are then summed under autodiff. The integrand is
+The march runs outside autodiff, and its panels are summed again under autodiff for any derivatives. The integrand is
 positive and given by its log. It may be damped by the running integral of a rate, as survival is by the hazard, which
 makes one march do the work of an integral within an integral.
 """
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._autodiff import along_first_axis, batch_max, frozen
+from ._autodiff import along_first_axis, batch_max, derivatives_of, frozen
 from ._elementary import is_double
 from ._lobatto import lobatto
 
@@ -195,8 +195,9 @@ def integrate(integrand: Integrand, lower: Array, upper: Array, fades: bool) -> 
     groups = places, grouped(found.ends[:-1]), grouped(found.ends[1:])
     (total, damping), _ = lax.scan(add_if_used, (jnp.zeros_like(lower),) * 2, groups)
 
-    complete = found.x == upper
+    total = jnp.exp(found.log_total) + derivatives_of(total * jnp.exp(shift))
+    complete, damping = found.x == upper, found.damping + derivatives_of(damping)
     plunged = found.fall > (1e6 if is_double(lower) else 1e3)
     ended = fades & ((found.log_last < found.log_total + 0.7 * _log_negligible(lower)) | plunged)
-    value = jnp.where(complete | ended, total * jnp.exp(shift), jnp.where(found.infinite, jnp.inf, jnp.nan))
+    value = jnp.where(complete | ended, total, jnp.where(found.infinite, jnp.inf, jnp.nan))
     return Integral(value, damping, complete)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._autodiff import along_first_axis, frozen
+from ._autodiff import along_first_axis, derivatives_of, frozen
 from ._elementary import finfo, is_double
 from ._marching import Integral, Integrand, Terms, integrate
 
@@ -53,7 +53,7 @@ def integral_between(integrand: Integrand, start: Array, stop: Array, fades: boo
     # Past the end of its support an integrand has no derivatives, so a limit there is replaced by an early time.
     early = jnp.where(a > 0, a, b * jnp.where(complete, 1.0, 1e-12))
     limits = jnp.stack([jnp.where(a > 0, start, early), jnp.where(complete, stop, early)])
-    gained, damped = _limit_motion(integrand, limits)
+    gained, damped = map(derivatives_of, _limit_motion(integrand, limits))
     value = (value + jnp.exp(-damping) * gained[1] - gained[0]) * jnp.exp(damped[0])
     return Integral(value, damping + damped[1] - damped[0], complete)
 

@@ -44,7 +44,8 @@ def test_functions_agree_with_scipy_and_each_other(d, twin, x64):
     close(d.log_prob(t), twin.logpdf(t), 1e-8, 1e-10)
     close(d.hazard(t) * d.survival(t), d.prob(t), 1e-10)
     close(jax.jvp(d.cumulative_hazard, (t,), (np.ones(5),))[1], d.hazard(t), 1e-7)
-    close(d.quantile(P), t, 1e-7, 1e-14)
+    # One call, with the edges, since each compiles a root finder.
+    close(d.quantile(np.r_[P, 0, 1, -0.1, 1.1, np.nan]), [*t, *twin.support(), *[np.nan] * 3], 1e-7, 1e-14)
     close(d.mortality_rate(t, 0.5), -np.expm1(twin.logsf(t + 0.5) - twin.logsf(t)), 1e-6)
 
     edges = np.array([-np.inf, -1.0, 0.0, np.inf, np.nan])
@@ -52,7 +53,6 @@ def test_functions_agree_with_scipy_and_each_other(d, twin, x64):
         close(d.survival(edges), twin.sf(edges))
         close(d.cdf(edges), twin.cdf(edges))
     close(d.prob(edges)[np.array([0, 3])], 0)
-    close(d.quantile(np.array([0, 1, -0.1, 1.1, np.nan])), [*twin.support(), np.nan, np.nan, np.nan])
 
 
 @each_family
