@@ -158,7 +158,8 @@ def time_within(d: Distribution, log_survival: Array, earliest: Array, latest: A
     target, low, high = d._spread(jnp.log(-log_survival)), jnp.log(earliest) + 1e-9, jnp.log(latest) - 1e-9
 
     def excess(x: Array) -> Array:
-        return log_cumulative_hazard_from_tails(*d._tails(jnp.exp(x))) - target
+        found = log_cumulative_hazard_from_tails(*d._tails(jnp.exp(x))) - target
+        return jnp.where(jnp.isnan(found), jnp.inf, found)  # a table gives out only in its late tail
 
     x = increasing_root(excess, jnp.full_like(target, (low + high) / 2), low, high)
     return jnp.where(frozen(lambda: jnp.abs(excess(x))) < 1e-8, jnp.exp(x), jnp.nan)

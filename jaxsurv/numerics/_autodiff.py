@@ -64,9 +64,10 @@ def elementwise(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
 
 def frozen(compute: Callable[[], Tree]) -> Tree:
-    """`compute()` as a constant. Unlike `stop_gradient` of its result, this spares autodiff from tracing it."""
+    """`compute()` as a constant. Unlike `stop_gradient` alone, this spares autodiff from tracing it."""
     converted, captured = jax.closure_convert(compute)
-    return converted(*jax.lax.stop_gradient(captured))
+    # A root finder gives even constants a tangent of 0, which an infinite derivative inside would turn into NaN.
+    return jax.lax.stop_gradient(converted(*jax.lax.stop_gradient(captured)))
 
 
 @jax.custom_jvp

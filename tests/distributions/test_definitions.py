@@ -167,3 +167,13 @@ def test_means_from_a_density_alone(x64):
     beyond = twin.expect(lambda u: u - 2, lb=2, epsabs=0, epsrel=1e-11)
     close([d.variance(), d.moment(-1.0)], [twin.var(), twin.expect(lambda u: 1 / u)], 1e-7)
     close([d.mean_residual_life(2.0), d.restricted_mean(2.0)], [beyond / twin.sf(2), twin.mean() - beyond], 1e-9)
+
+
+def test_the_derivative_of_a_quantile_where_the_density_s_overflows_near_zero(x64):
+    class Levy(js.Distribution):
+        scale: js.Positive
+
+        def prob(self, t):
+            return jnp.sqrt(self.scale / (2 * jnp.pi * t**3)) * jnp.exp(-self.scale * t / (2 * t * t))
+
+    close(jax.jvp(lambda scale: Levy(scale).quantile(0.3), (2.0,), (2.0,)), [stats.levy.ppf(0.3, scale=2)] * 2, 1e-9)
