@@ -143,19 +143,25 @@ def evaluate(
     """
     placement = Placement.of(Placement.of().devices[:1])
 
-    def at(elements: np.ndarray, block: int, tables: Tables | None) -> np.ndarray:
-        tables = placement.put(tables)
+    def at(elements: np.ndarray | slice, block: int, tables: Tables | None) -> np.ndarray:
+        tables, own = (
+            placement.put(tables),
+            jax.tree.map(lambda values: values[..., elements], (shifts, argument, given)),
+        )
+        size = len(own[1])
 
         def run(start: int) -> np.ndarray:
-            index = elements[np.minimum(np.arange(start, start + block), len(elements) - 1)]
-            args = (intercepts, shifts[..., index], argument[index], None if given is None else given[index])
-            return jax.device_get(compiled(*placement.put(args), tables))[..., : len(elements) - start]
+            index: np.ndarray | slice = slice(start, start + block)
+            if start + block > size:
+                index = np.minimum(np.arange(start, start + block), size - 1)
+            args = (intercepts, *(None if values is None else values[..., index] for values in own))
+            return jax.device_get(compiled(*placement.put(args), tables))[..., : size - start]
 
         with double_precision():
             first = run(0)
-        return np.concatenate([first, *in_threads(run, range(block, len(elements), block), placement.threads)], axis=-1)
+        return np.concatenate([first, *in_threads(run, range(block, size, block), placement.threads)], axis=-1)
 
-    everything = np.arange(len(argument))
+    everything = slice(None)
     if needs is Needs.NOTHING or not integrands(parametrisation):
         return at(everything, block, None)
     moved = [integrand.design for integrand in integrands(parametrisation) if integrand.design is not None]

@@ -78,7 +78,8 @@ def _evaluator(equation: Equation, question: Question, query: Query, derivatives
 
 def _warn_of_gaps(query: Query, quantity: Quantity, columns: dict[str, np.ndarray], continuous: bool) -> None:
     def report(bad: np.ndarray, message: str) -> None:
-        if len(rows := np.flatnonzero(bad.any(axis=1))):
+        if bad.any():
+            rows = np.flatnonzero(bad.any(axis=1))
             warn(
                 message.format(rows_text(rows if query.new.complete is None else query.new.complete[rows])), DataWarning
             )
