@@ -105,7 +105,8 @@ class _Landscape:
 def _has_changepoint(family: Distribution) -> bool:
     """Whether a parameter moves a jump of the hazard."""
     other = family._mapped(lambda owner, parameter: 0.7 * getattr(owner, parameter.name))
-    return family._jumps_within_support and not np.array_equal(*(np.array(d.hazard_jumps()) for d in (family, other)))
+    jumps = lambda d: np.array(d.hazard_jumps())
+    return family._jumps_within_support and not np.array_equal(jumps(family), jumps(other))
 
 
 def _is_plain(objective: Objective) -> bool:
