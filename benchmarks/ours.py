@@ -26,7 +26,7 @@ def _family(case: Case) -> Any:
 def _slopes(fit: Any, case: Case) -> np.ndarray:
     assert fit.converged
     coef, se, names = fit.coef, fit.se, covariates(case)
-    is_slope = [term in names for _, term in coef.index]
+    is_slope = np.array([term in names for term in coef.index.levels[1].tolist()])[coef.index.codes[1]]
     return np.r_[coef.to_numpy()[is_slope], se.to_numpy()[is_slope]]
 
 

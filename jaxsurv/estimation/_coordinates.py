@@ -44,7 +44,7 @@ class Coordinates:
         held = {slot: 0.0 for slot, basis in zip(targets, bases, strict=True) if not basis.intercept} | (held or {})
         self.held = held
         tied = [*held, *held_internally]
-        self.free = np.setdiff1d(np.arange(size), tied) if tied else np.arange(size)
+        self.free = np.delete(np.arange(size), tied)
         self.from_free, self.base = np.eye(size)[:, self.free], np.zeros(size)
         if tied:
             constraints = np.vstack([self.to_user[list(held)], np.eye(size)[list(held_internally)]])

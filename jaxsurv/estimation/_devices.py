@@ -4,8 +4,9 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import chain, islice
 from typing import Self, TypeVar
 
@@ -33,16 +34,23 @@ def _transfer_guard() -> str:
     return getattr(jax.config, "jax_transfer_guard", None) or "allow"  # JAX adds its settings at run time
 
 
+def with_present_settings(function: Callable[[_Item], _Result]) -> Callable[[_Item], _Result]:
+    """For another thread, which has settings of its own. It computes in float64."""
+    guard, device = _transfer_guard(), jax.default_device.value
+    # Stating the default would count as another setting, with programs of its own.
+    guarded = nullcontext if guard == "allow" else partial(jax.transfer_guard, guard)
+
+    def run(item: _Item) -> _Result:
+        with double_precision(), guarded(), jax.default_device(device):
+            return function(item)
+
+    return run
+
+
 def in_threads(function: Callable[[_Item], _Result], items: Iterable[_Item], threads: int = CORES) -> Iterator[_Result]:
     """`map` in float64, in order, with few results in flight. XLA runs a loop over small blocks on one core only."""
     items = iter(items)
-    first = list(islice(items, 2))
-    guard = _transfer_guard()
-
-    def run(item: _Item) -> _Result:
-        with double_precision(), jax.transfer_guard(guard):
-            return function(item)
-
+    first, run = list(islice(items, 2)), with_present_settings(function)
     if threads == 1 or len(first) < 2:
         yield from map(run, chain(first, items))
         return

@@ -123,3 +123,14 @@ def evaluate(
         return _restricted_means(curves, argument, np.zeros_like(argument) if given is None else given)
     log_survival, log_hazard = curves(np.arange(len(argument)), argument)
     return {"log_survival": log_survival, "log_hazard": log_hazard, "log_prob": log_survival + log_hazard}[method]
+
+
+def warm_up(parametrisation: Parametrisation) -> None:
+    """Compiles the program behind a first small prediction, for the families in which that is slow."""
+    if (
+        parametrisation.identity()
+        and parametrisation.family._direct_density
+        and serves(parametrisation, "log_survival", 1)
+    ):
+        intercepts, shifts = np.zeros(len(parametrisation.slots)), np.zeros((len(parametrisation.targets), 1))
+        evaluate(parametrisation, "log_survival", intercepts, shifts, np.ones(1), None)

@@ -183,6 +183,11 @@ def _advance(xp: ModuleType, state: State, found: Evaluation, gauge: np.ndarray,
     )
 
 
+def _without_parameters(state: State, found: Evaluation) -> State:
+    status = np.where(np.isfinite(found.value), Status.CONVERGED, Status.NOT_FINITE)
+    return state._replace(value=found.value, status=status)
+
+
 def maximise_each(
     evaluate: Callable[[np.ndarray, np.ndarray], Evaluation], starts: np.ndarray, gauge: np.ndarray, settings: Settings
 ) -> State:
@@ -190,8 +195,7 @@ def maximise_each(
     members, state = np.arange(len(starts)), _first_state(np, starts)
     final = State(*map(np.array, state))
     if starts.shape[-1] == 0:
-        value = evaluate(starts, members).value
-        return final._replace(value=value, status=np.where(np.isfinite(value), Status.CONVERGED, Status.NOT_FINITE))
+        return _without_parameters(final, evaluate(starts, members))
     while len(members):
         found = evaluate(state.trial, members)
         with np.errstate(all="ignore"):
@@ -209,8 +213,14 @@ def maximise(
     evaluate: Callable[[np.ndarray], Evaluation], start: np.ndarray, gauge: np.ndarray, settings: Settings
 ) -> State:
     """Maximise one objective from the host."""
-    as_batch = lambda x, _: Evaluation(*[np.asarray(part)[None] for part in evaluate(x[0])])
-    return State(*[field[0] for field in maximise_each(as_batch, start[None], gauge, settings)])
+    state = _first_state(np, start)
+    if not len(start):
+        return _without_parameters(state, evaluate(start))
+    while state.status == Status.RUNNING:
+        found = evaluate(state.trial)
+        with np.errstate(all="ignore"):
+            state = _advance(np, state, found, gauge, settings)
+    return State(*[field[()] for field in state])
 
 
 def maximise_traced(

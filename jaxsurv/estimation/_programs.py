@@ -3,7 +3,9 @@
 import contextlib
 import os
 import pickle
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from functools import cache, cached_property, lru_cache
 
 import jax
@@ -11,9 +13,10 @@ import jaxlib.version
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxsurv._types import PyTree
+from jaxsurv._types import PyTree, Untyped
 
 from . import _program_store as store
+from ._devices import CORES, with_present_settings
 
 _CPU_OPTIONS: dict[str, bool | str] = {
     # XLA's older code generator compiles these programs in half the time. JAX 0.12 no longer has it.
@@ -75,9 +78,8 @@ class Program:
 
 def _is_left_to_jax() -> bool:
     # A program that came out of JAX's own cache has no machine code left to save.
-    return any(
-        getattr(jax.config, f"jax_{name}") for name in ("default_device", "disable_jit", "compilation_cache_dir")
-    )
+    settings: Untyped = jax.config  # JAX adds its settings at run time
+    return bool(settings.jax_default_device or settings.jax_disable_jit or settings.jax_compilation_cache_dir)
 
 
 def _setting() -> str:
@@ -88,17 +90,44 @@ def _setting() -> str:
     return repr((versions, device.platform, device.device_kind, device.id, os.environ.get("XLA_FLAGS"), values))
 
 
+_while_compiling: ContextVar[list[threading.Thread]] = ContextVar("_while_compiling")
+
+
+@contextlib.contextmanager
+def meanwhile(*jobs: Callable[[], object]) -> Iterator[None]:
+    """If this block has to compile a stored program, the idle cores run these jobs, which warm up other programs."""
+
+    def quietly(job: Callable[[], object]) -> None:
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):  # whoever needs the program will meet the error
+            job()
+
+    threads = [threading.Thread(target=with_present_settings(quietly), args=(job,)) for job in jobs if CORES > 1]
+    token = _while_compiling.set(threads.copy())
+    try:
+        yield
+    finally:
+        _while_compiling.reset(token)
+        for thread in threads:
+            if thread.is_alive():
+                thread.join()
+
+
 class _Executable:
     """A program for arguments of one structure and type."""
 
     def __init__(self, program: Program, tree: jax.tree_util.PyTreeDef, types: tuple[object, ...]) -> None:
-        self._program = program
+        self._program, self._lock = program, threading.Lock()
         self._compiled: jax.stages.Compiled | None = None
         self._description = repr((program.function.__name__, program.identity, str(tree), types, _setting()))
 
     def __call__(self, *args: PyTree) -> PyTree:
-        if self._compiled is not None:
-            return self._compiled(*args)
+        if self._compiled is None:
+            with self._lock:
+                if self._compiled is None:
+                    return self._first_call(args)
+        return self._compiled(*args)
+
+    def _first_call(self, args: tuple[PyTree, ...]) -> PyTree:
         if content := store.load(self._description):
             with contextlib.suppress(Exception):  # XLA may refuse it in any way, and as late as its first run
                 (serialised, like), device = pickle.loads(content), _default_device()
@@ -106,7 +135,10 @@ class _Executable:
                 loaded = serialize_executable.deserialize_and_load(serialised, *trees, device.client, [device])
                 result, self._compiled = jax.block_until_ready(loaded(*args)), loaded
                 return result
-        self._compiled = self._program.jitted.lower(*args).compile()
+        lowered, waiting = self._program.jitted.lower(*args), _while_compiling.get([])
+        while waiting:
+            waiting.pop().start()
+        self._compiled = lowered.compile()
         with contextlib.suppress(Exception):  # not every backend can do this
             serialised, _, tree = serialize_executable.serialize(self._compiled)
             store.save(self._description, pickle.dumps((serialised, tree.unflatten([0] * tree.num_leaves))))

@@ -10,6 +10,7 @@ from jaxsurv.distributions._starts import Links
 from ._newton import Settings, State, Status
 from ._objective import Objective
 from ._packed_rows import PackedRows
+from ._programs import meanwhile
 from ._rows import SMALL_COHORT, Rows, representative_times
 from ._search import is_spike, search
 from ._starting import in_order, starts_from
@@ -47,7 +48,9 @@ def solve(
 ) -> Optimum:
     """`packed` has `size` rows. With `mixed`, all but the last passes compute in float32."""
     sampled = packed if sample.size == size else PackedRows.of_rows(sample, objective.packing, packed.placement)
-    starts, obstacle = starts_from(objective, start, sample, sampled)
+    # A start may come from the fit of a simpler family, which has a program of its own to compile.
+    with meanwhile(lambda: objective.evaluate(sampled, np.zeros(len(objective.coordinates.free)))):
+        starts, obstacle = starts_from(objective, start, sample, sampled)
     settings = settings_for(size)._replace(max_steps=25 if obstacle else 200)
 
     if objective.parametrisation.effect and len(objective.parametrisation.targets) == 1:

@@ -4,7 +4,7 @@ import ast
 import builtins
 import keyword
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple, Self
@@ -44,6 +44,16 @@ def _namespace() -> dict[str, Untyped]:
         "FALSE": False,
     }
     return known | extra | {"C": Categories, "factor": Categories}
+
+
+def characters_outside_quotes(text: str) -> Iterator[tuple[int, int]]:
+    """The position of each, with the number of brackets around it."""
+    depth = 0
+    for match in re.finditer(_QUOTED.pattern + "|(.)", text, re.DOTALL):
+        if match[3]:
+            depth -= match[3] in ")]}"
+            yield match.start(), depth
+            depth += match[3] in "([{"
 
 
 def quote_odd_names(text: str, available: Sequence[str]) -> str:
@@ -107,6 +117,8 @@ class _Aliases(ast.NodeTransformer):
         return ast.Name(f"_{self.used.index(name)}", ast.Load())
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
+        if node.id in self.available:
+            return self._alias(node.id)
         known = node.id in _namespace() and not callable(_namespace()[node.id])
         known |= node.id in ("contr", "Sum", "Poly", "Helmert", "Diff", "Treatment", "int", "float", "str", "bool")
         return node if known and node.id not in self.available else self._alias(node.id)

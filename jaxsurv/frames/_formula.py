@@ -11,7 +11,7 @@ from jaxsurv._errors import DataError
 from jaxsurv._types import Untyped
 from jaxsurv.likelihood._surv import Surv, check_event_codes, interval_fields, refuse
 
-from ._expression import Expression, parse_python, quote_odd_names, spell_powers
+from ._expression import Expression, characters_outside_quotes, parse_python, quote_odd_names, spell_powers
 from ._table import Columns, as_numbers
 
 _SPELLINGS = "Surv(time, event), Surv(start, stop, event) or Surv(lower, upper, type='interval2')"
@@ -107,9 +107,17 @@ def _outcome(text: str, available: tuple[str, ...]) -> Outcome:
     return Outcome(kind, {role: Expression.of_tree(tree, available) for role, tree in trees.items()})
 
 
+def _plain_sum(text: str, available: tuple[str, ...]) -> list[str]:
+    """The terms, if they are just columns. Then formulaic, which is slow to import, has nothing to decide."""
+    names, known = list(dict.fromkeys(name.strip() for name in text.split("+"))), set(available)
+    return names if all(name == "1" or (name.isidentifier() and name in known) for name in names) else []
+
+
 @lru_cache(maxsize=256)
 def parse_terms(text: str, available: tuple[str, ...], taken: tuple[str, ...] = ()) -> Terms:
     """A right side. `.` stands for the columns that are not `taken`."""
+    if names := _plain_sum(text, available):
+        return Terms(True, tuple((Expression.of_column(name, available),) for name in names if name != "1"))
     from formulaic import Formula
     from formulaic.errors import FormulaicError
 
@@ -135,14 +143,6 @@ def parse_terms(text: str, available: tuple[str, ...], taken: tuple[str, ...] = 
 
 @lru_cache(maxsize=256)
 def parse_formula(text: str, available: tuple[str, ...], taken: tuple[str, ...] = ()) -> tuple[Outcome, Terms]:
-    from formulaic.errors import FormulaicError
-    from formulaic.parser.algos.tokenize import tokenize
-
-    try:
-        tilde = next(
-            (t.source_start for t in tokenize(text) if t.kind.value == "operator" and t.token[0] == "~"), len(text)
-        )
-    except FormulaicError as error:
-        raise ValueError(f"Cannot read the formula {text!r}: {str(error).splitlines()[0]}") from None
+    tilde = next((at for at, depth in characters_outside_quotes(text) if text[at] == "~" and depth == 0), len(text))
     outcome = _outcome(text[:tilde], available)
     return outcome, parse_terms(text[tilde + 1 :], available, (*taken, *outcome.columns))

@@ -69,7 +69,7 @@ def _equally_long(data: Mapping[str, Untyped]) -> tuple[dict[str, Untyped], int]
 def _by_position(values: Untyped) -> pd.Series:
     """A column with its rows labelled from 0, and not copied."""
     index = values.index if isinstance(values, pd.Series) else None
-    if isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index))):
+    if isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1):
         return values
     return pd.Series(getattr(values, "array", values), copy=False)
 

@@ -171,3 +171,22 @@ def test_two_processes_at_once_and_then_one_that_compiles_nothing(folder, tmp_pa
     assert first[1:] == second[1:] == later[1:]
     stored = b"".join(path.read_bytes() for path in folder.iterdir())
     assert not any(value.tobytes() in stored for value in np.r_[data.time, np.log(data.time), data.x])
+
+
+def test_other_programs_compile_only_beside_one_that_must_be_compiled(folder, monkeypatch):
+    monkeypatch.setattr(_programs, "CORES", 2)
+    done = []
+    for _ in range(2):
+        with _programs.meanwhile(lambda: done.append(is_traced("beside")), lambda: 1 / 0), jax.enable_x64(True):
+            is_traced()
+    assert done == [True]
+
+
+def test_a_plain_analysis_imports_no_more_than_it_needs():
+    code = """
+import sys, jaxsurv as js
+data = js.datasets.load("gbsg")
+js.fit("Surv(years, status) ~ hormon + nodes", data).predict(data[:1], "restricted_mean", times=3)
+print([name for name in ("formulaic", "scipy.special", "optax", "matplotlib") if name in sys.modules])
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

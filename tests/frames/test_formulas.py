@@ -5,6 +5,7 @@ import pytest
 from helpers import close, same_fit
 
 import jaxsurv as js
+from jaxsurv.frames._formula import parse_terms
 
 OUTCOME = "Surv(years, status) ~ "
 TERMS = {
@@ -76,3 +77,8 @@ def test_a_scan_refuses_what_needs_a_whole_column(gbsg, tmp_path):
             js.fit(formula, js.scan(tmp_path), **options)
     by_row = "Surv(years * 12, np.where(status == 1, years * 13, np.inf), type='interval2') ~ age"
     same_fit(js.fit(by_row, js.scan(tmp_path)), js.fit(by_row, gbsg))
+
+
+@pytest.mark.parametrize("terms", ["1", "age", "nodes + age + nodes", " age+1 + meno "])
+def test_a_sum_of_columns_reads_as_formulaic_would(terms, gbsg):
+    assert parse_terms(terms, tuple(gbsg.columns)) == parse_terms(f"({terms})", tuple(gbsg.columns))

@@ -4,8 +4,8 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import digamma
 
 from jaxsurv._types import Coerced
 from jaxsurv.distributions._base import Ratios, compiled
@@ -25,7 +25,7 @@ def _from_lognormal(links: Links) -> Links:
     """Roughly the same mean and variance of log time."""
     sd = np.exp(links["sdlog"])
     shape = 1 / sd**2 + 1 / (1 + sd)
-    return {"shape": np.log(shape), "rate": digamma(shape) - links["meanlog"]}
+    return {"shape": np.log(shape), "rate": scipy.special.digamma(shape) - links["meanlog"]}
 
 
 class Gamma(OnLogTime):

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc
 
 from jaxsurv.likelihood._timeline import Timeline
 from jaxsurv.models.results._residuals import checked_kind, deviance
@@ -81,5 +81,5 @@ def proportional_hazards_test(model: CoxModel, transform: Transform) -> pd.DataF
             statistic = score[own] @ np.linalg.solve(information[np.ix_(own, own)], score[own])
         except np.linalg.LinAlgError:
             statistic = np.nan
-        rows[name] = (statistic, int(own.sum()), chdtrc(own.sum(), statistic))
+        rows[name] = (statistic, int(own.sum()), scipy.special.chdtrc(own.sum(), statistic))
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), ["statistic", "df", "p_value"])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+import scipy
 
 from jaxsurv._errors import DataError
 from jaxsurv.estimation._sandwich import are_counts
@@ -117,5 +117,9 @@ def logrank(
         ", stratified" if strata is not None else ""
     )
     return LogRank(
-        statistic, df, float(chdtrc(df, statistic)), with_labels(found.labels, np.arange(count), columns), title
+        statistic,
+        df,
+        float(scipy.special.chdtrc(df, statistic)),
+        with_labels(found.labels, np.arange(count), columns),
+        title,
     )

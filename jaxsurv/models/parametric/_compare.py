@@ -2,18 +2,21 @@
 
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import ConvergenceWarning, warn
+from jaxsurv.estimation._devices import CORES, with_present_settings
+from jaxsurv.estimation._rows import SMALL_COHORT
 from jaxsurv.frames._scan import Scan
 from jaxsurv.frames._types import Frame
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._regression_fit import model_of
 
-from ._families import FamilyLike, as_family
+from ._families import Family, FamilyLike, as_family
 from ._fitting import FitOptions, fit
 from ._result import Fit
 
@@ -29,15 +32,23 @@ def ranked_fits(
         raise ValueError(
             "Give one or more families, all continuous or all discrete: a density and a probability do not compare."
         )
+
+    def attempt(family: Family) -> Fit | Exception:
+        try:
+            return fit(formula, data, family, **options)
+        except Exception as error:  # a custom family can fail in any way
+            return error
+
     rows, errors, fits = [], [], {}
-    with warnings.catch_warnings(record=True) as caught:
+    # A small fit is mostly compilation, which leaves Python free to trace the next family.
+    is_small = isinstance(data, pd.DataFrame) and len(data) <= SMALL_COHORT and not options.get("progress")
+    with warnings.catch_warnings(record=True) as caught, ThreadPoolExecutor(CORES) as pool:
         warnings.simplefilter("always")
-        for family in chosen:
-            try:
-                found = fit(formula, data, family, **options)
-            except Exception as error:  # a custom family can fail in any way
-                errors.append(error)
-                rows.append((family.name, *[np.nan] * 4, False, str(error) or repr(error)))
+        attempts = pool.map(with_present_settings(attempt), chosen) if is_small else map(attempt, chosen)
+        for family, found in zip(chosen, attempts, strict=True):
+            if isinstance(found, Exception):
+                errors.append(found)
+                rows.append((family.name, *[np.nan] * 4, False, str(found) or repr(found)))
                 continue
             note = model_of(found).statistics.trouble or ""
             if keep:

@@ -1,5 +1,7 @@
 """What `family=` accepts: names, classes, instances, and what builders such as `spline` return."""
 
+from functools import cache
+
 import numpy as np
 
 from jaxsurv.distributions._base import Distribution
@@ -64,6 +66,11 @@ class _Given(Family):
 FamilyLike = str | type[Distribution] | Distribution | Family
 
 
+@cache
+def _built_in(name: str) -> Family:
+    return _Given(placeholder_of(NAMED[name]), is_start=False)
+
+
 def as_family(family: FamilyLike) -> Family:
     if isinstance(family, Family):
         return family
@@ -75,7 +82,7 @@ def as_family(family: FamilyLike) -> Family:
             raise ValueError(
                 f"There is no family {family!r}. Choose from {', '.join(NAMED)}, or pass a class of your own."
             )
-        family = NAMED[name]
+        return _built_in(name)
     if not (isinstance(family, type) and issubclass(family, Distribution)):
         raise TypeError(
             f"family must be a name, a subclass of js.Distribution, or a call such as js.spline(); got {family!r}"

@@ -9,10 +9,12 @@ import numpy as np
 from jaxsurv._errors import ConvergenceWarning, DataWarning, listed, warn
 from jaxsurv.estimation._chunks import Chunk, pack
 from jaxsurv.estimation._devices import Placement
+from jaxsurv.estimation._from_curves import warm_up
 from jaxsurv.estimation._newton import covariance
 from jaxsurv.estimation._objective import Objective
 from jaxsurv.estimation._packed_rows import PackedRows
 from jaxsurv.estimation._processes import Team
+from jaxsurv.estimation._programs import meanwhile
 from jaxsurv.estimation._regression import Optimum, solve
 from jaxsurv.estimation._rows import InMemory, Source
 from jaxsurv.estimation._sandwich import Meat, total_meat
@@ -219,9 +221,9 @@ def fit(
         packed = PackedRows(packing, placement, census.weight / census.size, chunks)
         if not isinstance(data, Scan):
             packed.on_pass = bar.advance
-        optimum = solve(
-            specification.objective, packed, source.sample, census.size, precision == "mixed", specification.start
-        )
+        objective = specification.objective
+        with meanwhile(lambda: warm_up(objective.parametrisation)):
+            optimum = solve(objective, packed, source.sample, census.size, precision == "mixed", specification.start)
         errors = "clustered" if cluster is not None else "robust" if robust else "model"
         model = _fitted_model(
             specification,

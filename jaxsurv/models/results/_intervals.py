@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable
 from numbers import Real
+from statistics import NormalDist
 
 import numpy as np
-from scipy.special import expit, logit, ndtr, ndtri
+import scipy  # which loads scipy.special only when it is used
 
 Limits = tuple[np.ndarray, np.ndarray]
 Interval = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -19,11 +20,11 @@ def named_columns(results: Iterable[np.ndarray], level: float | None) -> dict[st
 def critical_value(level: float) -> float:
     if not (isinstance(level, Real) and 0 < level < 1):
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}")
-    return float(ndtri((1 + level) / 2))
+    return NormalDist().inv_cdf((1 + float(level)) / 2)
 
 
 def p_values(z: np.ndarray) -> np.ndarray:
-    return 2 * ndtr(-np.abs(z))
+    return 2 * scipy.special.ndtr(-np.abs(z))
 
 
 def _ratio(se: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -51,7 +52,8 @@ def bounded_limits(
         inside = (share > 0) & (share < 1)
         half = z * _ratio(se, width * share * (1 - share))
         lower, upper = (
-            np.where(inside, floor + width * expit(logit(share) + sign * half), estimate) for sign in (-1, 1)
+            np.where(inside, floor + width / (1 + (1 - share) / share * np.exp(-sign * half)), estimate)
+            for sign in (-1, 1)
         )
         return np.minimum(lower, estimate), np.maximum(upper, estimate)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+import scipy
 
 from jaxsurv.frames._types import LabelColumns
 
@@ -177,7 +177,7 @@ class RegressionFit(Printable):
             raise ValueError(
                 "The fits are not nested: the larger must have more coefficients and fit at least as well."
             )
-        return Test(max(statistic, 0.0), df, float(chdtrc(df, max(statistic, 0.0))))
+        return Test(max(statistic, 0.0), df, float(scipy.special.chdtrc(df, max(statistic, 0.0))))
 
     def _ratio_table(self, kind: str, level: float) -> pd.DataFrame:
         terms, values, jacobian = self._model.log_ratios(kind)
