@@ -59,6 +59,11 @@ def bootstrap(case: Case, _: Path) -> Work:
     )
 
 
+def cox_bootstrap(case: Case, _: Path) -> Work:
+    data = cohort(case)
+    return lambda: js.cox(formula(case), data).bootstrap(case.count).se
+
+
 def channing_median(case: Case, _: Path) -> Work:
     data, family = js.datasets.load("channing"), Makeham if case.family == "makeham" else case.family
     return lambda: js.fit("Surv(entry, exit, death) ~ gender", data, family).predict(data[:1], "median")["estimate"]

@@ -18,6 +18,7 @@ work <- switch(arguments[1],
   cox = function() slopes(coxph(model, data)),
   kaplan_meier = function() with(survfit(Surv(time, event) ~ 1, data), surv[findInterval(c(1, 3, 5), time)]),
   bootstrap = function() apply(replicate(count, refit(data[sample(nrow(data), replace = TRUE), ])), 1, sd),
+  cox_bootstrap = function() apply(replicate(count, coef(coxph(model, data[sample(nrow(data), replace = TRUE), ]))), 1, sd),
   groups = function() vapply(split(data, data$site), function(rows) refit(rows)[1], 0)
 )
 

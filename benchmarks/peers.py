@@ -45,10 +45,16 @@ class Survival:
 
         return work
 
-    def bootstrap(self, case: Case, _: Path) -> Work:
+    def _refits(self, case: Case, fit: Callable[[Any], Any]) -> Work:
         data, random = cohort(case), np.random.default_rng(0)
-        refit = lambda: self._fit(case, data.take(random.integers(case.rows, size=case.rows)))[: case.columns]
+        refit = lambda: fit(data.take(random.integers(case.rows, size=case.rows)))[: case.columns]
         return lambda: np.std([refit() for _ in range(case.count)], axis=0, ddof=1)
+
+    def bootstrap(self, case: Case, _: Path) -> Work:
+        return self._refits(case, lambda rows: self._fit(case, rows))
+
+    def cox_bootstrap(self, case: Case, _: Path) -> Work:
+        return self._refits(case, lambda rows: self.library.coef(self.library.coxph(formula(case), rows)))
 
     def groups(self, case: Case, _: Path) -> Work:
         data = cohort(case)

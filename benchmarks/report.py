@@ -41,7 +41,7 @@ def _times(results: Results) -> Iterator[list[str]]:
             seconds(warm(ours)) if len(ours["times"]) > 1 else "",
             *(seconds(warm(found[library])) if library in found else "" for library in PEERS),
             f"{_rounded(peer / warm(ours))}×" if peer else "",
-            f"{ours['peak'] / GIB:.2f}" if ours["peak"] else "",
+            " + ".join(f"{ours[name] / GIB:.2f}" for name in ("peak", "device_peak") if ours.get(name)),
         ]
 
 

@@ -40,7 +40,7 @@ def _disagreement(case: Case, ours: dict, theirs: dict) -> float:
 
 
 def _allowed(case: Case, library: str) -> float:
-    if case.task == "bootstrap":
+    if case.task.endswith("bootstrap"):
         return 0.15  # the libraries draw different resamples: five Monte Carlo errors of a difference
     if library == "twin":
         return 1e-6 if case.task == "regression" else np.inf  # the Makeham and the Gompertz are different models

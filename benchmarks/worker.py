@@ -64,6 +64,18 @@ def _in_new_processes(library: str, case: Case, folder: Path) -> dict[str, Any]:
     return own | {"times": times, "estimates": json.loads(printed)}
 
 
+def _devices() -> dict[str, Any]:
+    """What a report from an accelerator needs. A CPU has no figures for memory."""
+    import jax
+
+    first, count = jax.devices()[0], jax.device_count()
+    if not (memory := first.memory_stats()):
+        return {"device": first.device_kind}
+    runtime = " ".join(first.client.platform_version.split())
+    described = f"{count} × {first.device_kind}, {memory.get('bytes_limit', 0) / 2**30:.0f} GiB usable, {runtime}"
+    return {"device": described, "device_peak": memory.get("peak_bytes_in_use")}
+
+
 def _in_python(library: str, case: Case, folder: Path) -> dict[str, Any]:
     os.environ["XDG_CACHE_HOME"] = str(folder / "cache")
     if case.task == "everyday":
@@ -80,7 +92,7 @@ def _in_python(library: str, case: Case, folder: Path) -> dict[str, Any]:
     import ours
 
     found = _measure(getattr(ours, case.task)(case, folder), 0 if case.once else float("inf"))
-    return found | {"version": jax.__version__, "import_jax": import_time, "device": jax.devices()[0].device_kind}
+    return found | {"version": jax.__version__, "import_jax": import_time} | _devices()
 
 
 if __name__ == "__main__":

@@ -28,10 +28,11 @@ def _assignment(text: str) -> tuple[str, str]:
 
 def _add_file(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "file", help="a CSV, TSV or Parquet file, a Parquet folder, or a bundled data set such as gbsg"
+        "file", help="a CSV, Excel, Stata, SAS or Parquet file, a Parquet folder, or a bundled data set such as gbsg"
     )
     command.add_argument("--json", action="store_true", help="print JSON")
-    group = command.add_argument_group("reading text files (found out unless given)")
+    group = command.add_argument_group("reading files (found out unless given)")
+    group.add_argument("--sheet", help="of a workbook: its name, or its number from 1")
     group.add_argument("--encoding", help="such as utf-8 or cp1250")
     group.add_argument(
         "--delimiter", type=lambda text: "\t" if text in ("tab", "\\t") else text, help="one character, or tab"
@@ -62,7 +63,10 @@ def parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
         _add_file(command)
         command.add_argument("formula", help='such as "Surv(time, event) ~ age + sex"')
-        command.add_argument("--weights", metavar="COLUMN", help="frequency weights")
+        command.add_argument("--weights", metavar="COLUMN", help="a weight for each row")
+        command.add_argument(
+            "--weight-type", choices=["frequency", "sampling"], help="by default, frequencies if all are whole"
+        )
         command.add_argument("--plot", metavar="FILE", help="draw the result as PNG, SVG or PDF")
         return command
 
@@ -93,6 +97,7 @@ def parser() -> argparse.ArgumentParser:
 
     km = analysis("km", "estimate Kaplan-Meier curves, with a log-rank test")
     km.add_argument("--conf-type", choices=["log-log", "log", "plain"], default="log-log", help="scale of the limits")
+    km.add_argument("--cluster", metavar="COLUMN", help="labels of dependent rows")
     km.add_argument("--times", type=_numbers, nargs="+", help="also print survival at these times")
 
     cox = analysis("cox", "fit a Cox model")

@@ -15,7 +15,7 @@ import jaxsurv
 from jaxsurv._errors import DataError
 from jaxsurv.models.cox._fitting import cox
 from jaxsurv.models.cox._result import CoxFit
-from jaxsurv.models.curves._kaplan_meier import kaplan_meier
+from jaxsurv.models.curves._kaplan_meier import kaplan_meier, step_curves_of
 from jaxsurv.models.curves._logrank import logrank
 from jaxsurv.models.parametric._compare import DEFAULT_FAMILIES, ranked_fits
 from jaxsurv.models.parametric._fitting import fit
@@ -85,6 +85,7 @@ def _draw(arguments: Namespace, draw: _Drawing) -> None:
 
 class _SharedOptions(TypedDict):
     weights: str | None
+    weight_type: str | None
     robust: bool
     cluster: str | None
     offset: str | None
@@ -92,7 +93,14 @@ class _SharedOptions(TypedDict):
 
 
 def _shared_options(a: Namespace) -> _SharedOptions:
-    return {"weights": a.weights, "robust": a.robust, "cluster": a.cluster, "offset": a.offset, "penalty": a.penalty}
+    return {
+        "weights": a.weights,
+        "weight_type": a.weight_type,
+        "robust": a.robust,
+        "cluster": a.cluster,
+        "offset": a.offset,
+        "penalty": a.penalty,
+    }
 
 
 def _finish(arguments: Namespace, result: Fit | CoxFit, draw: _Drawing) -> int:
@@ -141,7 +149,11 @@ def _compare(arguments: Namespace) -> int:
     families = [family_of(name) for names in arguments.families or DEFAULT_FAMILIES for name in names.split(",")]
     data = open_data(arguments, may_stream=not arguments.plot)
     table, fits = ranked_fits(
-        arguments.formula, data, families, {"weights": arguments.weights}, keep=bool(arguments.plot)
+        arguments.formula,
+        data,
+        families,
+        {"weights": arguments.weights, "weight_type": arguments.weight_type},
+        keep=bool(arguments.plot),
     )
     fixed = dict.fromkeys(
         ("log_likelihood", "aic", "bic", "delta_aic", "delta_bic"), lambda v: "-" if np.isnan(v) else f"{v:.2f}"
@@ -159,13 +171,22 @@ def _compare(arguments: Namespace) -> int:
 
 def _km(arguments: Namespace) -> int:
     data = read_data(arguments, wanted_by_formula(arguments))
-    curves = kaplan_meier(arguments.formula, data, arguments.conf_type, weights=arguments.weights)
+    curves = kaplan_meier(
+        arguments.formula,
+        data,
+        arguments.conf_type,
+        weights=arguments.weights,
+        weight_type=arguments.weight_type,
+        cluster=arguments.cluster,
+    )
     medians, texts = curves.median(), [repr(curves)]
     facts: dict[str, object] = {"median": medians, "table": curves.table}
     if arguments.times:
         facts["survival"] = survival = curves.predict(times=_joined(arguments.times)).drop(columns="row")
         texts.append(_as_text(survival, time="{:g}".format))
-    if len(medians) > 1:
+    if len(medians) > 1 and step_curves_of(curves).is_robust:
+        texts.append("No log-rank test, because it needs independent rows and whole frequencies. Use jaxsurv cox.")
+    elif len(medians) > 1:
         try:
             test = logrank(arguments.formula, data, weights=arguments.weights)
             facts["logrank"] = {"statistic": test.statistic, "df": test.df, "p_value": test.p_value}

@@ -7,8 +7,9 @@ from pathlib import Path
 import pandas as pd
 
 from jaxsurv import datasets
-from jaxsurv.frames._files import Dialect, Wanted, is_parquet, read_file
-from jaxsurv.frames._scan import Scan, scan
+from jaxsurv.frames._files import Dialect, is_parquet, read_file, scan_for
+from jaxsurv.frames._scan import Scan
+from jaxsurv.frames._wanted import Wanted
 from jaxsurv.models.parametric import _composed, _flexible
 from jaxsurv.models.parametric._families import FamilyLike
 from jaxsurv.models.results._fitted_model import FittedModel
@@ -16,22 +17,31 @@ from jaxsurv.models.results._fitted_model import FittedModel
 _ROWS_IN_MEMORY = 5_000_000
 
 
-def _mentions(text: str, name: str) -> bool:
-    return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", text))
+def _spellings(text: str, name: str) -> set[str]:
+    """Of the columns in a formula, without its functions, keywords and quoted values."""
+    text = re.sub(r"(?<!Q\()('[^']*'|\"[^\"]*\")", "''", text)
+    pattern = rf"(?<![\w.]){re.escape(name)}(?!\w|\(|\s*=[^=])"
+    return (
+        set(re.findall(pattern, text) or re.findall(pattern + r"(?!\.\w+(?![\w.]*\())", text, re.IGNORECASE))
+        if name
+        else set()
+    )
 
 
 def wanted_by_formula(arguments: Namespace) -> Wanted:
-    options = [getattr(arguments, name, None) or "" for name in ("weights", "cluster", "offset", "background_hazard")]
+    roles = ("weights", "cluster", "offset", "background_hazard", "frailty")
+    options = [getattr(arguments, name, None) or "" for name in roles]
     sides = [terms for _, terms in getattr(arguments, "ancillary", [])]
-    text = " ".join([arguments.formula, *options, *sides, *(getattr(arguments, "strata", None) or [])])
+    text = " ; ".join([arguments.formula, *options, *sides, *(getattr(arguments, "strata", None) or [])])
     outcome = arguments.formula.partition("~")[0]
-    # `event == 'yes'` asks for the text itself.
-    compared = lambda name: bool(re.search(rf"{re.escape(name)}`?\s*(?:[=!]=\s*|\.isin\(\W?)['\"]", text))
+    followed_by = lambda name, pattern: bool(re.search(rf"(?<![\w.]){re.escape(name)}`?\s*{pattern}", text))
+    compared = r"(?:[=!<>]=\s*|[<>]\s*|\.isin\(\W?|%in%\s*c\(\s*)"
     return Wanted(
-        is_named=lambda name: _mentions(text, name),
+        spellings=lambda name: _spellings(text, name),
         everything=bool(re.search(r"(?<![\w.)`])\.(?![\w.])", text)),
-        is_flag=lambda name: _mentions(outcome, name),
-        is_text=compared,
+        is_flag=lambda name: bool(_spellings(outcome, name)),
+        is_text=lambda name: followed_by(name, compared + "['\"]"),  # `event == 'yes'` asks for the text itself
+        is_number=lambda name: name in (options[0], *options[2:4]) or followed_by(name, compared + r"[-\d.]"),
     )
 
 
@@ -39,7 +49,7 @@ def wanted_by_model(model: FittedModel) -> Wanted:
     factors, names = [*model.encoder.factors.values(), *model.strata_factors], set(model.columns)
     is_text = lambda f: (
         any(isinstance(level, str) for level in f.levels or ())
-        or bool(re.search("==|!=|isin", f.expression.code) and "'" in f.expression.code)
+        or bool(re.search("[=!]=|[<>]|isin|is_element", f.expression.code) and "'" in f.expression.code)
     )
     text = {
         name
@@ -47,25 +57,32 @@ def wanted_by_model(model: FittedModel) -> Wanted:
         if is_text(factor) and len(factor.expression.columns) == 1
         for name in factor.expression.columns
     }
-    return Wanted(names.__contains__, is_text=text.__contains__)
+    spellings = lambda name: names & {name} or {own for own in names if own.casefold() == name.casefold()}
+    return Wanted(spellings, is_text=text.__contains__, is_number=lambda name: name not in text)
 
 
 def read_data(arguments: Namespace, wanted: Wanted) -> pd.DataFrame:
     path = Path(arguments.file)
     if not path.exists():
         if arguments.file in datasets.names():
-            return datasets.load(arguments.file)
+            frame = datasets.load(arguments.file)
+            return frame.set_axis(wanted.respelled(list(frame.columns)), axis=1)
         raise FileNotFoundError(f"There is no file {path}. The bundled data sets are {', '.join(datasets.names())}.")
     if arguments.delimiter is not None and len(arguments.delimiter) != 1:
         raise ValueError("--delimiter takes one character, or tab.")
-    return read_file(path, wanted, Dialect(arguments.encoding, arguments.delimiter, arguments.decimal))
+    return read_file(path, wanted, Dialect(arguments.encoding, arguments.delimiter, arguments.decimal, arguments.sheet))
 
 
 def open_data(arguments: Namespace, may_stream: bool) -> pd.DataFrame | Scan:
-    path = Path(arguments.file)
-    if may_stream and path.exists() and is_parquet(path) and (source := scan(path)).n_rows > _ROWS_IN_MEMORY:
+    path, wanted = Path(arguments.file), wanted_by_formula(arguments)
+    if (
+        may_stream
+        and path.exists()
+        and is_parquet(path)
+        and (source := scan_for(path, wanted)).n_rows > _ROWS_IN_MEMORY
+    ):
         return source
-    return read_data(arguments, wanted_by_formula(arguments))
+    return read_data(arguments, wanted)
 
 
 def _components(text: str) -> list[str]:

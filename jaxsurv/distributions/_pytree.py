@@ -11,6 +11,7 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxsurv._types import EitherArray, PyTree
+from jaxsurv._units import in_days
 from jaxsurv.numerics._settings import standard_promotion
 
 from ._links import SIMPLEX, VECTOR, Link
@@ -41,7 +42,7 @@ def as_real(x: Numbers) -> EitherArray:
         return float(x)
     if isinstance(x, list | tuple) and any(isinstance(item, jax.Array) for item in jax.tree.leaves(x)):
         return jnp.asarray(x)
-    array = np.asarray(x)
+    array = in_days(x)
     if array.dtype.kind not in "fiub":
         raise TypeError(f"expected numbers, got {x!r:.60}")
     return array if array.dtype.kind == "f" else array.astype(float)

@@ -8,12 +8,12 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxsurv._types import EitherArray
-from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._edges import almost_zero
 from jaxsurv.likelihood._surv import Surv
 
 from ._basis import Basis, stacked
 from ._devices import Placement, in_threads
+from ._parametrisation import Parametrisation
 from ._rows import Rows
 
 
@@ -37,6 +37,10 @@ class Chunk(NamedTuple):
     def in_use(self) -> Blocks:
         return jax.tree.map(lambda blocks: blocks[: self.count], self.blocks)
 
+    @property
+    def nbytes(self) -> int:
+        return sum(blocks.nbytes for blocks in jax.tree.leaves(self.blocks))
+
 
 class Packing(NamedTuple):
     """Everything that decides what a chunk looks like."""
@@ -49,27 +53,44 @@ class Packing(NamedTuple):
     log_time: bool
     from_zero: bool  # times are lifetimes, so 0 is the edge of the support
     events_first: bool  # so that whole blocks can skip a costly tail
+    numbers_a_row: int  # that a pass holds at once, at most
 
 
 def padded_width(columns: int, rows: int) -> int:
     """Few distinct widths, so that similar formulas share a program; tight where padding would cost real time."""
     if rows > 200_000 and columns <= 4:
         return 4 if columns else 0
-    step = 2 ** max(2, math.ceil(math.log2(max(columns, 1))) - 2)
+    step = 2 ** max(2, math.ceil(math.log2(max(columns, 1))) - (2 if columns <= 64 else 4))
     return max(12, math.ceil(columns / step) * step)
 
 
-def plan(family: Distribution, sample: Rows, size: int, bases: tuple[Basis, ...], placement: Placement) -> Packing:
-    y = sample.y
+def _numbers_a_row(parametrisation: Parametrisation, widths: tuple[int, ...], spans: int) -> int:
+    """Each derivative of each span of time is held, at every node of any quadrature."""
+    slots, family = len(parametrisation.slots), parametrisation.family
+    has_nodes = parametrisation.integrates or any(owner._direct_density for owner, _ in family._walk())
+    derivatives = (slots + 1) ** 2
+    return 4 * sum(widths) + derivatives * spans * (160 if has_nodes else 6)
+
+
+def plan(
+    parametrisation: Parametrisation, sample: Rows, size: int, bases: tuple[Basis, ...], placement: Placement
+) -> Packing:
+    y, family, widths = (
+        sample.y,
+        parametrisation.family,
+        tuple(padded_width(len(basis.centre), size) for basis in bases),
+    )
     right_censored = y.upper is None and y.entry is None and y.right_truncation is None
+    numbers_a_row = _numbers_a_row(parametrisation, widths, 1 if right_censored else 6)
     return Packing(
-        *placement.chunk_shape(size),
-        widths=tuple(padded_width(len(basis.centre), size) for basis in bases),
+        *placement.chunk_shape(size, numbers_a_row),
+        widths=widths,
         bases=bases,
         offset_centre=0.0 if sample.offset is None else float(sample.offset.mean()),
         log_time=family._smooth_in_log_time and right_censored and sample.background is None,
         from_zero=family._origin == 0,
         events_first=family._direct_density and right_censored,
+        numbers_a_row=numbers_a_row,
     )
 
 
@@ -135,6 +156,10 @@ def to_blocks(rows: Rows, packing: Packing) -> Blocks:
 
 def pack(rows: Rows, packing: Packing, placement: Placement) -> list[Chunk]:
     """Chunks of nearly equal size, as many as keep the placement's threads equally busy."""
+    if not placement.on_cpu:
+        # A sample, or the end of a scan, is not padded to the size of the whole.
+        capacity, block = placement.chunk_shape(rows.size, packing.numbers_a_row)
+        packing = packing._replace(capacity=capacity, block=block)
     blocks = math.ceil(rows.size / packing.block)
     count = math.ceil(blocks / packing.capacity)
     if blocks * packing.block > 4096 and blocks > 1:

@@ -1,5 +1,6 @@
 """Where blocks live and programs run: one device, or a mesh over which rows are sharded."""
 
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -22,6 +23,8 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 AXIS = "shard"
+MOST_SCRATCH_BYTES = 2**30
+_SMALLEST_BLOCK, _LARGEST_BLOCK = 4096, 131072  # on an accelerator
 CORES = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 16)
 
 
@@ -69,9 +72,11 @@ class Placement:
 
     @classmethod
     def of(cls, devices: jax.Device | Sequence[jax.Device] | None = None) -> Self:
-        """By default all local accelerators, or one CPU device, whose cores are used by threads."""
+        """By default JAX's default device if one is set, or all local accelerators, or one CPU device with threads."""
         if devices is None:
-            local = jax.local_devices()
+            if isinstance(chosen := jax.default_device.value, jax.Device):
+                return cls((chosen,))
+            local = jax.local_devices(backend=chosen)
             return cls(tuple(local[:1] if local[0].platform == "cpu" else local))
         devices = [devices] if isinstance(devices, jax.Device) else list(devices)
         if (
@@ -83,6 +88,10 @@ class Placement:
         if any(device.process_index != jax.process_index() for device in devices):
             raise ValueError("devices must belong to this process; use jax.local_devices()")
         return cls(tuple(devices))
+
+    @classmethod
+    def single(cls) -> Self:
+        return cls(cls.of().devices[:1])
 
     @property
     def on_cpu(self) -> bool:
@@ -105,11 +114,30 @@ class Placement:
     def mesh(self) -> Mesh | None:
         return Mesh(np.array(self.devices), (AXIS,)) if len(self.devices) > 1 else None
 
-    def chunk_shape(self, rows: int) -> tuple[int, int]:
-        """Blocks in a chunk, and rows in a block. A block should fit a CPU's cache, or fill an accelerator."""
-        small = rows <= 4096
-        capacity, block = ((16, 256) if small else (64, 1024)) if self.on_cpu else ((1, 4096) if small else (8, 131072))
-        return capacity, block * len(self.devices)
+    def free_bytes(self) -> float:
+        """On the fullest device. It is infinite where devices do not say, as a CPU does not."""
+        known = [stats for device in self.devices if (stats := device.memory_stats()) and "bytes_limit" in stats]
+        return min((stats["bytes_limit"] - stats.get("bytes_in_use", 0) for stats in known), default=math.inf)
+
+    def holds(self, size: int) -> bool:
+        """Whether so many bytes can stay on each device, and leave room to work."""
+        return size <= self.free_bytes() / 2
+
+    def scratch_bytes(self) -> float:
+        """What one call may use on each device."""
+        return min(max(self.free_bytes() / 4, 2**20), MOST_SCRATCH_BYTES)
+
+    def chunk_shape(self, rows: int, numbers_a_row: int) -> tuple[int, int]:
+        """Blocks in a chunk, and rows in a block, where the work on a row holds so many numbers at once.
+
+        A block should fit a CPU's cache, or fill an accelerator. There, padding at most doubles the data.
+        """
+        if self.on_cpu:
+            capacity, block = (16, 256) if rows <= 4096 else (64, 1024)
+            return capacity, block * len(self.devices)
+        each = 2 ** math.ceil(math.log2(max(rows / len(self.devices), _SMALLEST_BLOCK)))
+        block = min(each, _LARGEST_BLOCK, 2 ** max(int(math.log2(self.scratch_bytes() / 8 / numbers_a_row)), 6))
+        return min(each // block, 8), block * len(self.devices)
 
     def put(self, tree: PyTree, axis: int | None = None) -> PyTree:
         """On the devices: split along `axis`, or whole on each."""

@@ -141,7 +141,7 @@ def evaluate(
 
     What a table cannot give comes from the adaptive rule, or else is NaN. With no table, that rule always serves.
     """
-    placement = Placement.of(Placement.of().devices[:1])
+    placement = Placement.single()
 
     def at(elements: np.ndarray | slice, block: int, tables: Tables | None) -> np.ndarray:
         tables, own = (

@@ -18,6 +18,7 @@ from jaxsurv._types import PyTree
 from jaxsurv.distributions.wrappers._conditional import WithBackground
 from jaxsurv.likelihood._rows import is_right_censored, row_log_likelihood
 from jaxsurv.numerics._autodiff import Tree, batch_max, once, with_partials
+from jaxsurv.numerics._settings import standard_promotion
 
 from ._chunks import Blocks
 from ._devices import AXIS, split
@@ -155,6 +156,7 @@ def _block_at(blocks: Blocks, index: Array) -> Blocks:
     return jax.tree.map(lambda values: lax.dynamic_index_in_dim(values, index, keepdims=False), blocks)
 
 
+@standard_promotion()
 def chunk_sums(
     parametrisation: Parametrisation, single: bool, z: Array, blocks: Blocks, count: Array, tables: Tables | None = None
 ) -> Array:
@@ -229,16 +231,29 @@ def separate_sums_program(parametrisation: Parametrisation) -> Callable[..., Arr
     return Program(jaxsurv_separate_sums, parametrisation.identity())
 
 
+def _block_scores(parametrisation: Parametrisation, z: Array, block: Blocks, tables: Tables | None) -> Array:
+    intercepts, shifts = _predictors(parametrisation, z, block)
+    found = with_partials(lambda at: _rows(parametrisation, block, at, shifts, tables), intercepts)[1]
+    return jnp.where(block.weight > 0, found, 0)
+
+
+@lru_cache(maxsize=256)
+def separate_scores_program(parametrisation: Parametrisation) -> Callable[..., Array]:
+    """As `scores_program`, with each block at coefficients of its own."""
+
+    def jaxsurv_separate_scores(z: Array, blocks: Blocks, tables: Tables | None = None) -> Array:
+        return jax.vmap(partial(_block_scores, parametrisation), in_axes=(0, 0, tables and BY_LANE))(z, blocks, tables)
+
+    return Program(jaxsurv_separate_scores, parametrisation.identity())
+
+
 @lru_cache(maxsize=256)
 def scores_program(parametrisation: Parametrisation) -> Callable[..., Array]:
     """Each row's unweighted score in the slots, as (blocks, slots, rows)."""
 
     def jaxsurv_scores(z: Array, blocks: Blocks, count: Array, tables: Tables | None = None) -> Array:
         def fill(index: Array, scores: Array) -> Array:
-            block = _block_at(blocks, index)
-            intercepts, shifts = _predictors(parametrisation, z, block)
-            found = with_partials(lambda at: _rows(parametrisation, block, at, shifts, tables), intercepts)[1]
-            return scores.at[index].set(jnp.where(block.weight > 0, found, 0))
+            return scores.at[index].set(_block_scores(parametrisation, z, _block_at(blocks, index), tables))
 
         capacity, rows = blocks.weight.shape
         return lax.fori_loop(0, count, fill, jnp.zeros((capacity, len(parametrisation.slots), rows), z.dtype))

@@ -15,9 +15,10 @@ from ._extents import extent_of
 from ._integrands import Tables, integrands
 from ._kernel import scores_program, sums_program
 from ._parametrisation import Parametrisation
-from ._rows import Rows, Source
+from ._rows import Rows, Source, merged
 from ._tabulation import through_tables
 
+_FEW_ROWS = 32768  # for a call of their own
 # A chunk's blocks, and the count of those in use, where programs can read them.
 PlacedChunk = tuple[Blocks, EitherArray]
 Batch = tuple[list[Chunk], list[PlacedChunk]]
@@ -47,11 +48,15 @@ def unpad(sums: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 
 class PackedRows:
-    """Chunks in memory go to the devices once. Others are read, packed and sent on every pass."""
+    """Chunks in memory go to the devices once, if there is room. Others are sent on every pass, one at a time."""
 
     def __init__(self, packing: Packing, placement: Placement, unit: float, chunks: list[Chunk] | Source) -> None:
         self.packing, self.placement, self.unit, self.chunks = packing, placement, unit, chunks
-        self._placed = [self._place(chunk) for chunk in chunks] if isinstance(chunks, list) else []
+        own = chunks if isinstance(chunks, list) else []
+        self._resident = placement.on_cpu or placement.holds(
+            sum(chunk.nbytes for chunk in own) // len(placement.devices)
+        )
+        self._placed = [self._kept(chunk) for chunk in own]
         self._compiled: set[tuple[Callable[..., jax.Array], bool]] = set()
         self.on_pass: Callable[[], None] = lambda: None
 
@@ -61,8 +66,11 @@ class PackedRows:
             packing, placement, 1.0 if rows.weight is None else rows.weight.mean(), pack(rows, packing, placement)
         )
 
-    def _place(self, chunk: Chunk) -> PlacedChunk:
-        return self.placement.put(chunk.blocks, axis=-1), self.placement.put(chunk.count)
+    def _place(self, blocks: Blocks, count: EitherArray) -> PlacedChunk:
+        return self.placement.put(blocks, axis=-1), self.placement.put(count)
+
+    def _kept(self, chunk: Chunk) -> PlacedChunk:
+        return self._place(chunk.blocks, chunk.count) if self._resident else (chunk.blocks, chunk.count)
 
     def _run(
         self, program: Callable[..., jax.Array], z: np.ndarray, placed: list[PlacedChunk], tables: Tables | None
@@ -70,14 +78,14 @@ class PackedRows:
         z, tables = self.placement.put((z, tables))
 
         def launch(chunk: PlacedChunk) -> jax.Array:
-            return program(z, *chunk, tables)
+            return program(z, *(chunk if self._resident else self._place(*chunk)), tables)
 
         if len(placed) == 1 or (program, tables is None) not in self._compiled:
             # Alone, or every thread would compile it.
             yield self.placement.get(launch(placed[0]))
             self._compiled.add((program, tables is None))
             placed = placed[1:]
-        if self.placement.threads == 1:
+        if self.placement.threads == 1 and self._resident:
             yield from jax.device_get([launch(chunk) for chunk in placed])
         elif placed:
             yield from in_threads(lambda chunk: self.placement.get(launch(chunk)), placed, self.placement.threads)
@@ -86,8 +94,10 @@ class PackedRows:
         self, source: Source, program: Callable[..., jax.Array], work: Callable[[Batch], np.ndarray]
     ) -> Iterator[np.ndarray]:
         """A chunk to a thread, so that the next rows are read meanwhile."""
-        chunks = (chunk for rows in source.batches() for chunk in pack(rows, self.packing, self.placement))
-        batches = (([chunk], [self._place(chunk)]) for chunk in chunks)
+        chunks = (
+            chunk for rows in merged(source.batches(), _FEW_ROWS) for chunk in pack(rows, self.packing, self.placement)
+        )
+        batches = (([chunk], [self._kept(chunk)]) for chunk in chunks)
         if not any(known is program for known, _ in self._compiled):
             yield from map(work, islice(batches, 1))
         yield from in_threads(work, batches, self.placement.threads)

@@ -31,24 +31,32 @@ class Refitter:
 
     def __init__(self, objective: Objective, chunks: list[Chunk], unit: float, placement: Placement) -> None:
         self.objective, self.chunks, self.unit, self.placement = objective, chunks, unit, placement
-        self.capacity = min(objective.packing.capacity, 2 ** math.ceil(math.log2(max(chunk.count for chunk in chunks))))
-        self._shared = [placement.put((_trimmed(chunk, self.capacity), chunk.count)) for chunk in chunks]
-        # Enough replicates in a call to repay forming the products of columns; few enough to stay in cache.
-        slots = len(objective.parametrisation.slots)
-        lanes = 64 if objective.packing.block <= 256 else 16
-        self.lanes = max(lanes // (4 if slots > 4 or objective.parametrisation.family._direct_density else 1), 8) * len(
-            placement.devices
-        )
+        (capacity, self.block), devices = chunks[0].blocks.weight.shape, len(placement.devices)
+        self.capacity = min(capacity, 2 ** math.ceil(math.log2(max(chunk.count for chunk in chunks))))
+        self._shared = [(_trimmed(chunk, self.capacity), chunk.count) for chunk in chunks]
+        if placement.on_cpu or placement.holds(sum(chunk.nbytes for chunk in chunks)):
+            self._shared = placement.put(self._shared)
+        self.lanes = self._lanes_a_device() * devices
         self._compiled = False
+
+    def _lanes_a_device(self) -> int:
+        parametrisation, packing = self.objective.parametrisation, self.objective.packing
+        if self.placement.on_cpu:
+            # Enough replicates in a call to repay forming the products of columns; few enough to stay in cache.
+            is_costly = len(parametrisation.slots) > 4 or parametrisation.family._direct_density
+            return max((64 if self.block <= 256 else 16) // (4 if is_costly else 1), 8)
+        width = sum(packing.widths)
+        each = 8 * (self.block * (packing.numbers_a_row + 4 * self.capacity) + 6 * width**2)
+        return 2 ** int(np.clip(np.log2(self.placement.scratch_bytes() / each), 0, 8))
 
     def batch_size(self, arrays: int) -> int:
         """How many replicates to hold at once, if each has this many arrays of its own."""
-        rows = len(self.chunks) * self.capacity * self.objective.packing.block
+        rows = len(self.chunks) * self.capacity * self.block
         each = 8 * (arrays * rows + 6 * self.objective.coordinates.size**2)
         return int(np.clip(_BATCH_BYTES // each // self.lanes, 1, 1024 // self.lanes + 1)) * self.lanes
 
     def _blocks(self, values: np.ndarray, chunk: Chunk, padding: float | None) -> np.ndarray:
-        blocks = np.empty((len(values), self.capacity * self.objective.packing.block), values.dtype)
+        blocks = np.empty((len(values), self.capacity * self.block), values.dtype)
         blocks[:, : chunk.size] = values[:, chunk.rows]
         blocks[:, chunk.size :] = blocks[:, chunk.size - 1, None] if padding is None else padding
         return blocks.reshape(len(values), self.capacity, -1)
@@ -73,7 +81,9 @@ class Refitter:
 
             def sums(tables: Tables | None) -> np.ndarray:
                 tables = tables and Tables(self.placement.put(tables.each), self.placement.put(lanes - start, axis=0))
-                return jax.device_get(compiled(*self.placement.put(mine, axis=0), *self._shared[k], tables))
+                return jax.device_get(
+                    compiled(*self.placement.put(mine, axis=0), *self.placement.put(self._shared[k]), tables)
+                )
 
             found = through_tables(parametrisation, mine[0][:distinct], extent, self.placement, sums)
             assert found is not None

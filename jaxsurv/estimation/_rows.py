@@ -1,13 +1,15 @@
 """Validated rows on the host, and what a fit needs from wherever they are kept."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 
 from jaxsurv.likelihood._surv import Surv
+
+from ._sandwich import is_sampled
 
 T = TypeVar("T")
 
@@ -43,9 +45,10 @@ class Census(NamedTuple):
     time: float = 0.0  # tells whether two fits are of the same data
     events_at_zero: tuple[int, ...] = ()  # positions in the caller's data
     failed_before_zero: tuple[int, ...] = ()
+    sampled: int = 0  # batches whose weights are read as sampling weights. If any is, all are.
 
     @classmethod
-    def of(cls, rows: Rows, positions: np.ndarray | None) -> "Census":
+    def of(cls, rows: Rows, positions: np.ndarray | None, weight_type: str | None) -> "Census":
         y, failed = rows.y, has_failed(rows.y)
 
         def total(values: np.ndarray) -> float:
@@ -62,6 +65,7 @@ class Census(NamedTuple):
             total(lived),
             where(y.event & (y.time == 0)) if y.time.min() <= 0 else (),
             () if y.upper is None else where(y.upper <= 0),
+            int(is_sampled(rows.weight, weight_type)),
         )
 
     def plus(self, other: "Census") -> "Census":
@@ -129,9 +133,21 @@ def concatenate(parts: list[Rows]) -> Rows:
     return jax.tree.map(lambda *values: np.concatenate(values), *parts)
 
 
+def merged(batches: Iterable[Rows], size: int) -> Iterator[Rows]:
+    """Small batches joined, until each has at least so many rows."""
+    waiting: list[Rows] = []
+    for rows in batches:
+        waiting.append(rows)
+        if sum(part.size for part in waiting) >= size:
+            yield concatenate(waiting) if len(waiting) > 1 else rows
+            waiting = []
+    if waiting:
+        yield concatenate(waiting)
+
+
 class InMemory:
-    def __init__(self, rows: Rows, positions: np.ndarray | None = None) -> None:
-        self.rows, self.census = rows, Census.of(rows, positions)
+    def __init__(self, rows: Rows, positions: np.ndarray | None = None, weight_type: str | None = None) -> None:
+        self.rows, self.census = rows, Census.of(rows, positions, weight_type)
         self.sample = subsample(rows, sample_size(rows.size))
 
     def batches(self, clusters: bool = False) -> Iterable[Rows]:

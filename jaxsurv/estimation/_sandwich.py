@@ -9,25 +9,34 @@ def are_counts(weight: np.ndarray | None) -> bool:
     return weight is None or bool(np.all(weight == np.round(weight)))
 
 
+def is_sampled(weight: np.ndarray | None, weight_type: str | None) -> bool:
+    """Whether these are sampling weights. Unless the caller says, they are if any is fractional."""
+    if weight_type not in (None, "frequency", "sampling"):
+        raise ValueError(f"weight_type must be 'frequency' or 'sampling', got {weight_type!r}")
+    if weight_type and weight is None:
+        raise ValueError("weight_type says how to read weights=, but there are none.")
+    return not are_counts(weight) if weight_type is None else weight_type == "sampling"
+
+
+def kind_of_errors(clustered: bool, robust: bool, weight_type: str | None) -> str:
+    return "clustered" if clustered else "robust" if robust or weight_type == "sampling" else "model"
+
+
 class Meat:
     """Accumulates Σ s·sᵀ over independent units.
 
-    A whole-number weight stands for that many independent copies of its row. A fraction cannot, so then all weights
-    are read as sampling weights and enter squared, as they always do within clusters.
+    A frequency stands for that many independent copies of its row. Sampling weights enter squared, as any weights do
+    within clusters.
     """
 
-    def __init__(self, size: int) -> None:
-        self.as_counts, self.as_sampling = np.zeros((size, size)), np.zeros((size, size))
-        self.counts = True
-        self.by_cluster = np.zeros((size, 0))
+    def __init__(self, size: int, sampled: bool) -> None:
+        self.sampled, self.of_rows, self.by_cluster = sampled, np.zeros((size, size)), np.zeros((size, 0))
 
     def add(self, scores: np.ndarray, weight: np.ndarray | None, cluster: np.ndarray | None) -> None:
         """`scores` is (entries, rows), unweighted."""
         weighted = scores if weight is None else scores * weight
         if cluster is None:
-            self.counts &= are_counts(weight)
-            self.as_counts += (product := weighted @ scores.T)
-            self.as_sampling += product if weight is None else weighted @ weighted.T
+            self.of_rows += weighted @ (weighted if self.sampled else scores).T
             return
         if (short := cluster.max() + 1 - self.by_cluster.shape[1]) > 0:
             self.by_cluster = np.pad(self.by_cluster, ((0, 0), (0, max(short, self.by_cluster.shape[1] // 2))))
@@ -35,11 +44,17 @@ class Meat:
             np.add.at(totals, cluster, values)
 
 
-def total_meat(parts: Iterable[Meat]) -> np.ndarray:
-    """From each process's part. Cluster codes must mean the same in all."""
-    parts = list(parts)
-    clusters = np.zeros((len(parts[0].by_cluster), max(part.by_cluster.shape[1] for part in parts)))
-    for part in parts:
-        clusters[:, : part.by_cluster.shape[1]] += part.by_cluster
-    counts = all(part.counts for part in parts)
-    return clusters @ clusters.T + sum(part.as_counts if counts else part.as_sampling for part in parts)
+def total_meat(parts: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """From each process's `of_rows` and `by_cluster`. Cluster codes must mean the same in all."""
+    of_rows, by_cluster = zip(*parts, strict=True)
+    clusters = np.zeros((len(of_rows[0]), max(part.shape[1] for part in by_cluster)))
+    for part in by_cluster:
+        clusters[:, : part.shape[1]] += part
+    return clusters @ clusters.T + sum(of_rows)
+
+
+def meat_of(scores: np.ndarray, weight: np.ndarray | None, cluster: np.ndarray | None, sampled: bool) -> np.ndarray:
+    """For rows that are all at hand."""
+    meat = Meat(len(scores), sampled)
+    meat.add(scores, weight, cluster)
+    return total_meat([(meat.of_rows, meat.by_cluster)])

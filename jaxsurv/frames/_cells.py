@@ -12,7 +12,8 @@ MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "."}
 _MISSING_NUMBER = {"none", "missing", "unknown", "nil", "nat", "n.a.", "n.a", "-", "--", "–", "—", "?", ".."}
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _ANSWERS = _TRUTHS | {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
-_ISO_DATE = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
+_ZONE = r" ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)"
+_ISO_DATE = rf"\d{{4}}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:{_ZONE})?)?"
 
 
 def _group_marks(mark: str) -> str:
@@ -35,11 +36,25 @@ class Cells:
         self._fits = {mark: self.lower.str.fullmatch(_number_pattern(mark)) | self.blank for mark in ".,"}
         self.marks = [mark for mark, fits in self._fits.items() if fits.all()]
 
+    @property
+    def usual_mark(self) -> str | None:
+        """The point, unless there is a comma to raise a doubt."""
+        return None if self.marks and self.text.str.contains(",").any() else "."
+
     def _numbers(self, mark: str) -> pd.Series:
         digits = self.lower.mask(self.blank, "nan").str.replace(_group_marks(mark), "", regex=True)
         values = np.array([float(cell.replace(",", ".").replace("−", "-")) for cell in digits])[self.codes]
         whole = np.all(np.isnan(values) | ((values == np.round(values)) & (np.abs(values) < 2**53)))
         return pd.Series(values).astype(("Int64" if np.isnan(values).any() else "int64") if whole else float)
+
+    def _dates(self) -> pd.Series:
+        text = self.text.mask(self.blank).str.replace("UTC", "Z")
+        zoned = text.dropna().str.contains(rf":\d\d(?:\.\d+)?{_ZONE}$")
+        if zoned.any() and not zoned.all():
+            raise DataError(
+                f"Some times in {self.name!r} have a time zone, but {text.dropna()[~zoned].iloc[0]} has none."
+            )
+        return pd.Series(pd.to_datetime(text, format="ISO8601", utc=bool(zoned.any())).array.take(self.codes))
 
     def _warn_of_near_twins(self) -> None:
         """They may be distinct, as the genotypes Aa and AA are, so they are not merged."""
@@ -53,7 +68,7 @@ class Cells:
         """`mark` is the file's decimal mark, if it is known."""
         known = self.lower[~self.blank]
         # Identifiers too long for a float must stay distinct.
-        if not is_text and not known.str.fullmatch(r"\d{16,}").any():
+        if not is_text and not known.str.fullmatch(r"-?\d{16,}(?:[.,]0*)?").any():
             if mark in self.marks or len(self.marks) == 1:
                 return self._numbers(mark if mark in self.marks else self.marks[0])
             if self.marks and (doubtful := known[known.str.contains("[.,]")]).size:
@@ -70,6 +85,6 @@ class Cells:
             if known.isin(words).all() or (is_flag and known.isin([*words, "0", "1"]).all()):
                 return pd.Series(self.lower.map(words | {"0": 0.0, "1": 1.0}).to_numpy(float)[self.codes])
             if self.text[~self.blank].str.fullmatch(_ISO_DATE).all():
-                return pd.Series(pd.to_datetime(self.text.mask(self.blank), format="ISO8601").to_numpy()[self.codes])
+                return self._dates()
         self._warn_of_near_twins()
         return pd.Series(self.text.mask(self.lower.isin(MISSING), None).to_numpy()[self.codes], dtype=object)

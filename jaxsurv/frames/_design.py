@@ -1,6 +1,7 @@
 """Design columns as products of factors. Formulaic chooses the contrasts; plain columns are never copied."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 
@@ -8,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
+from jaxsurv._limits import require_at_most, require_memory
 
 from ._factors import Coding, Encoded, Factor
-from ._formula import Terms
+from ._terms import Terms
 
 # A factor's name, with the position of one of its numeric columns or with a value for each of its levels.
+# The position −1 stands for the opposite of a condition.
 Part = tuple[str, int | list[float]]
 # For each factor of a product, its position and whether one of its columns is left out.
 _Product = list[tuple[int, bool]]
@@ -28,6 +31,8 @@ class Design:
     def columns(self, encoded: dict[str, Encoded]) -> list[np.ndarray]:
         def value(part: Part) -> np.ndarray:
             name, choice = part
+            if choice == -1:
+                return 1.0 - encoded[name][0]
             return encoded[name][choice] if isinstance(choice, int) else np.asarray(choice)[encoded[name]]
 
         return [reduce(lambda a, b: np.multiply(a, b, dtype=float), map(value, parts)) for parts in self.products]
@@ -54,6 +59,8 @@ def _full_rank_terms(
 
 def _choices(factor: Factor, coding: Coding, reduced: bool) -> list[tuple[str, Part]]:
     name = factor.expression.name
+    if coding.is_logical and not reduced and coding.spans_intercept:
+        return [(f"{name}[False]", (name, -1)), (f"{name}[True]", (name, 0))]
     if factor.levels is None:
         if not coding.fields[reduced:]:
             return [(name, (name, 0))]
@@ -77,19 +84,46 @@ def _choices(factor: Factor, coding: Coding, reduced: bool) -> list[tuple[str, P
     ]
 
 
-def lay_out(terms: Terms, factors: dict[str, Factor], codings: dict[str, Coding]) -> Design:
+def _check_size(widths: dict[str, int], made: int, rows: int, most: int) -> None:
+    """`widths` are the terms' counts of columns, of which `made` are not just columns of the data."""
+    widest = max(widths, key=widths.__getitem__, default="")
+    advice = f"The widest term is {widest!r}, with {widths.get(widest, 0):,}. For many groups, use strata= or frailty=."
+    require_at_most(sum(widths.values()), most, "The formula gives {} columns", advice)
+    require_memory(2 * rows * made, f"A design of {rows:,} rows and {made:,} columns", advice)
+
+
+def lay_out(terms: Terms, factors: dict[str, Factor], codings: dict[str, Coding], rows: int, most: int) -> Design:
+    """For this many rows at a time, with at `most` so many columns."""
     names = [factor.name for factor in terms.factors]
-    products = tuple(tuple(names.index(factor.name) for factor in product) for product in terms.products)
+    position = {name: k for k, name in enumerate(names)}
+    products = tuple(tuple(position[factor.name] for factor in product) for product in terms.products)
+    # A condition is a factor of two levels, as in R. That matters only in interactions, or with no intercept.
+    involved = {k for product in products for k in product if len(product) > 1 or not terms.intercept}
+    codings = codings | {
+        names[k]: own._replace(spans_intercept=True) for k in involved if (own := codings[names[k]]).is_logical
+    }
     spanning = frozenset(k for k, name in enumerate(names) if codings[name].spans_intercept)
+    full = [len(factors[name].levels or codings[name].fields) or 1 + (k in spanning) for k, name in enumerate(names)]
+    width = lambda scoped: math.prod(full[k] - reduced for k, reduced in scoped)
+    kept = [
+        (":".join(names[k] for k in product), expansion)
+        for own, product, expansion in zip(
+            terms.products, products, _full_rank_terms(terms.intercept, products, spanning), strict=True
+        )
+        if not terms.absorbed.issuperset(own)
+    ]
+    widths = {term: sum(map(width, expansion)) for term, expansion in kept}
+    _check_size(widths, sum(count for term, count in widths.items() if count > 1 or term not in position), rows, most)
+
     design = Design(terms.intercept, [], [], [])
-    for product, expansion in zip(products, _full_rank_terms(terms.intercept, products, spanning), strict=True):
+    for term, expansion in kept:
         for scoped in expansion:
             choices = [_choices(factors[names[k]], codings[names[k]], reduced) for k, reduced in scoped]
             # As in formulaic and R, the first factor varies fastest.
             for picked in itertools.product(*reversed(choices)):
                 design.names.append(":".join(label for label, _ in reversed(picked)))
                 design.products.append([part for _, part in reversed(picked)])
-                design.terms.append(":".join(names[k] for k in product))
+                design.terms.append(term)
     if "Intercept" in design.names:
         raise DataError("A column cannot be called 'Intercept'. An intercept is added without one.")
     return design

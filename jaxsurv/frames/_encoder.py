@@ -1,21 +1,24 @@
 """Turns a frame into design columns in the same way at the fit and at every prediction."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError, DataWarning, listed, rows_text, warn
+from jaxsurv._limits import MOST_COLUMNS
 from jaxsurv.estimation._rows import Rows
 from jaxsurv.likelihood._surv import refuse
 
+from ._columns import Columns, as_numbers, missing_values
 from ._design import Design, lay_out
 from ._expression import Expression
 from ._factors import Coding, Encoded, Factor, learn_factor
+from ._levels import ColumnType, column_types, with_types
 from ._request import Complete, Request, take_rows
-from ._table import Columns, Table, as_numbers, missing_values
+from ._table import Table
 from ._types import Frame
 
 
@@ -40,48 +43,69 @@ def _arrays(rows: Complete, designs: list[Design], encoded: dict[str, Encoded]) 
     return Rows(rows.y, columns, options.get("weights"), options.get("offset"), options.get("background_hazard"))
 
 
+def _plain_factor(expression: Expression, column: pd.Series) -> tuple[Factor, Coding, Encoded]:
+    values = np.asarray(column.values)
+    return Factor(expression), Coding(is_logical=values.dtype == bool), [as_numbers(values, expression.name)]
+
+
 @dataclass
 class Encoder:
     factors: dict[str, Factor]
     designs: list[Design]
     offset: Expression | None = None
     from_matrix: bool = False
+    types: dict[str, ColumnType] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, request: Request, learned: dict[str, tuple[Factor, Coding]]) -> Self:
+    def of(
+        cls,
+        request: Request,
+        learned: dict[str, tuple[Factor, Coding]],
+        columns: Columns,
+        rows: int,
+        most_columns: int = MOST_COLUMNS,
+    ) -> Self:
+        """`columns` need only have the right types. `rows` is how many will be encoded at a time."""
         factors = {name: factor for name, (factor, _) in learned.items()}
         codings = {name: coding for name, (_, coding) in learned.items()}
-        designs = [lay_out(terms, factors, codings) for terms in request.designs]
+        designs = [lay_out(terms, factors, codings, rows, most_columns) for terms in request.designs]
         offset = request.options.get("offset")
         # Offsets given as values are looked for in a column of this name in new data.
         named = offset[0] if isinstance(offset, list) else Expression("offset", "_0", ("offset",))
         expression = None if offset is None else named
-        return cls(factors, designs, expression, not request.has_formula)
+        return cls(factors, designs, expression, not request.has_formula, column_types(request.expressions, columns))
 
     @classmethod
-    def learn(cls, request: Request, rows: Complete) -> tuple[Self, Rows]:
+    def learn(cls, request: Request, rows: Complete, most_columns: int = MOST_COLUMNS) -> tuple[Self, Rows]:
         """From rows in memory; also those rows as arrays."""
         request.require_row_wise(rows.columns, ("offset", "strata"))  # predictions evaluate them again
         found = {
-            e.name: (Factor(e), Coding(), [rows.columns[e.columns[0]].to_numpy()])
+            e.name: _plain_factor(e, rows.columns[e.columns[0]])
             if e.is_column and e.columns[0] in rows.finite
             else learn_factor(e, rows.columns, rows.size, rows.positions)
             for e in request.factors
         }
-        encoder = cls.of(request, {name: (factor, coding) for name, (factor, coding, _) in found.items()})
+        encoder = cls.of(
+            request,
+            {name: (factor, coding) for name, (factor, coding, _) in found.items()},
+            rows.columns,
+            rows.size,
+            most_columns,
+        )
         return encoder, _arrays(rows, encoder.designs, {name: encoded for name, (_, _, encoded) in found.items()})
 
     def arrays(self, rows: Complete) -> Rows:
-        encoded = {name: f.values(rows.columns, rows.size, rows.positions) for name, f in self.factors.items()}
+        columns = with_types(rows.columns, self.types, rows.positions)
+        encoded = {name: f.values(columns, rows.size, rows.positions) for name, f in self.factors.items()}
         return _arrays(rows, self.designs, encoded)
 
     @property
+    def _expressions(self) -> list[Expression]:
+        return [*(factor.expression for factor in self.factors.values()), *([self.offset] if self.offset else [])]
+
+    @property
     def columns(self) -> list[str]:
-        expressions = [
-            *(factor.expression for factor in self.factors.values()),
-            *([self.offset] if self.offset else []),
-        ]
-        return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
+        return list(dict.fromkeys(name for expression in self._expressions for name in expression.columns))
 
     def new_rows(
         self,
@@ -108,7 +132,8 @@ class Encoder:
             for name, value in (overrides or {}).items()
         }
         columns = {name: fixed[name] if name in fixed else table.column(name) for name in needed}
-        gaps = {name: gap for name, column in columns.items() if (gap := missing_values(column)) is not None}
+        required = {*also, *(name for expression in self._expressions for name in expression.required_columns)}
+        gaps = {name: gap for name in needed if name in required and (gap := missing_values(columns[name])) is not None}
         complete = None
         if gaps:
             lacks = np.any(list(gaps.values()), axis=0)
@@ -117,6 +142,7 @@ class Encoder:
                 warn(f"Rows with missing values {incomplete}: {listed(gaps)} in {rows}.", DataWarning)
             complete = np.flatnonzero(~lacks)
         columns, count = take_rows(columns, complete), table.size if complete is None else len(complete)
+        columns = with_types(columns, self.types, complete)
         if count == 0:
             designs = [[np.zeros(0)] * len(design.names) for design in self.designs]
             return NewRows(table, table.size, complete, designs, None, columns)

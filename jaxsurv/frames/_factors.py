@@ -9,10 +9,13 @@ import pandas as pd
 
 from jaxsurv._errors import DataError, listed
 from jaxsurv._types import Untyped
+from jaxsurv._units import as_written
 from jaxsurv.likelihood._surv import refuse
 
-from ._expression import Categories, Expression
-from ._table import Columns, as_numbers, plain, text_for_numbers
+from ._columns import Columns, as_numbers, holds_long_numbers, plain, text_for_numbers
+from ._expression import Expression
+from ._functions import Categories
+from ._levels import level_codes
 
 _MOST_IMPLICIT_LEVELS = 200
 # A factor's values on some rows: level codes, or a list of numeric columns.
@@ -25,12 +28,16 @@ class Coding(NamedTuple):
     contrasts: Untyped = None
     fields: tuple[Hashable, ...] = ()  # of a numeric factor with several columns
     spans_intercept: bool = False
+    is_logical: bool = False
 
 
 def is_categorical(value: Untyped) -> bool:
     if isinstance(value, Categories):
         return True
-    return np.ndim(value) == 1 and hasattr(value, "dtype") and plain(pd.Series(value)).dtype.kind not in "fiubmM"
+    if not (np.ndim(value) == 1 and hasattr(value, "dtype")):
+        return False
+    column = plain(pd.Series(value))
+    return column.dtype.kind not in "fiubmM" and not holds_long_numbers(column)
 
 
 def unwrapped(value: Untyped) -> Untyped:
@@ -38,7 +45,13 @@ def unwrapped(value: Untyped) -> Untyped:
 
 
 def category_values(value: Untyped) -> pd.Series:
-    return pd.Series(unwrapped(value.values if isinstance(value, Categories) else value))
+    if isinstance(value, Categories):
+        return category_values(value.values)
+    return as_labels(pd.Series(unwrapped(value)))
+
+
+def as_labels(column: pd.Series) -> pd.Series:
+    return pd.Series(as_written(column.to_numpy())) if column.dtype in (np.float32, np.float16) else column
 
 
 def sorted_levels(values: pd.Series) -> tuple[np.ndarray, list[Hashable]]:
@@ -89,13 +102,7 @@ class Factor:
             return columns
         codes, found = pd.factorize(category_values(value))
         refuse(codes < 0, f"{name!r} is undefined in {{rows}}.", positions)
-        # A saved model holds unusual levels, such as intervals and dates, as text.
-        known = {level: code for code, level in enumerate(self.levels)}
-
-        def as_text(level: Hashable) -> int:
-            return -1 if isinstance(level, str | int | float) else known.get(str(level), -1)
-
-        recoded = np.array([known.get(level, as_text(level)) for level in found.tolist()], np.intp)
+        recoded = level_codes(found.tolist(), self.levels)
         if unseen := [level for level, code in zip(found.tolist(), recoded, strict=True) if code < 0]:
             levels = listed(self.levels, 10)
             problem = f"{name!r} has the level {listed(unseen)} in {{rows}}, but the model knows only {levels}."
@@ -108,11 +115,25 @@ class Factor:
         return self.encode(self.expression.evaluate(columns, self.state), size, positions)
 
 
+def in_declared_order(value: Categories, levels: list[Hashable], name: str) -> list[Hashable]:
+    """Those of the `levels` that it lists, with any reference level first."""
+    levels = levels if value.levels is None else [level for level in value.levels if level in set(levels)]
+    if (reference := value.reference) is None:
+        return levels
+    first = int(reference) - 1 if isinstance(reference, int | float) else level_codes([reference], levels)[0]
+    if not 0 <= first < len(levels):
+        raise DataError(
+            f"In {name!r}, ref={reference!r} is not among the levels {listed(levels, 10)}. As in R, a number is a "
+            "position from 1, and a level goes in quotes."
+        )
+    return [levels[first], *levels[:first], *levels[first + 1 :]]
+
+
 def _learn_levels(value: Untyped, name: str) -> list[Hashable]:
     values = category_values(value)
     levels = sorted_levels(values)[1]
     if isinstance(value, Categories):
-        return levels if value.levels is None else [level for level in value.levels if level in set(levels)]
+        return in_declared_order(value, levels, name)
     if not isinstance(values.dtype, pd.CategoricalDtype):
         advice = f" To treat each value as a category, write C({name})."
         if pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna().mean() > 0.6:
@@ -166,8 +187,8 @@ def learn_factor(
     """The factor, its coding, and its values on these rows. `state` is given if it was learned from more rows."""
     factor = Factor(expression, state=state or {})
     value = expression.evaluate(columns, factor.state)
-    if isinstance(value, pd.Series) and value.dtype.kind in "fiub":
-        coding = Coding()
+    if isinstance(value, pd.Series | np.ndarray) and value.ndim == 1 and value.dtype.kind in "fiub":
+        coding = Coding(is_logical=value.dtype.kind == "b")
     elif is_categorical(value):
         factor.levels = _learn_levels(value, expression.name)
         coding = Coding(getattr(value, "contrasts", None), spans_intercept=True)

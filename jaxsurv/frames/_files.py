@@ -1,4 +1,4 @@
-"""Reads a CSV, TSV or Parquet file as people really save it."""
+"""Reads a data file as people really save it."""
 
 import codecs
 import csv
@@ -6,7 +6,6 @@ import gzip
 import io
 import re
 import unicodedata
-from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -16,7 +15,11 @@ import pandas as pd
 from jaxsurv._errors import DataError, DataWarning, warn
 
 from ._cells import Cells
-from ._scan import files_of, pyarrow, scan
+from ._columns import stacked_columns
+from ._scan import Scan, files_of, scan
+from ._statistical_files import read_statistical_file
+from ._wanted import Wanted
+from ._workbooks import read_workbook
 
 if TYPE_CHECKING:
     from _csv import Reader
@@ -30,19 +33,11 @@ _BOMS = (
 )
 
 
-class Wanted(NamedTuple):
-    """What the analysis expects of a column, by its name. It finds the header, and leaves other columns unread."""
-
-    is_named: Callable[[str], bool]
-    everything: bool = False
-    is_flag: Callable[[str], bool] = lambda _: False  # yes and no mean 1 and 0
-    is_text: Callable[[str], bool] = lambda _: False
-
-
 class Dialect(NamedTuple):
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    sheet: str | None = None
 
 
 def is_parquet(path: Path) -> bool:
@@ -55,8 +50,6 @@ def is_parquet(path: Path) -> bool:
 
 
 def _decoded(content: bytes, encoding: str | None, path: Path) -> str:
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise DataError(f"{path} is a spreadsheet or an archive. Save its table as CSV.")
     encoding = encoding or next((name for bom, name in _BOMS if content.startswith(bom)), None)
     even, odd = (content[k:400:2].count(0) for k in (0, 1))
     if not encoding and max(even, odd) > len(content[:400]) / 4:
@@ -93,9 +86,7 @@ def _find_header(text: str, wanted: Wanted, delimiter: str | None) -> tuple[str,
         except csv.Error:
             continue
         for position, record in enumerate(head):
-            names = {cell.strip() for cell in record if re.search(r"[^\W\d]", cell)}
-            score = (sum(map(wanted.is_named, names)), sum(bool(cell.strip()) for cell in record))
-            if names and score > best[0]:
+            if (score := wanted.header_score(record)) > best[0]:
                 best = (score, candidate, position)
     return best[1], best[2]
 
@@ -107,8 +98,8 @@ def _read_cells(text: str, wanted: Wanted, delimiter: str | None, path: Path) ->
     delimiter, above = _find_header(text, wanted, delimiter)
     reader = _records(text, delimiter)
     try:
-        header = [cell.strip() for cell in next(islice(reader, above, None), [])]
-        used = [k for k, name in enumerate(header) if name and (wanted.everything or wanted.is_named(name))]
+        header = wanted.respelled([cell.strip() for cell in next(islice(reader, above, None), [])])
+        used = wanted.used(header, path)
         width, rows = max((k + 1 for k, name in enumerate(header) if name), default=0), []
         for record in reader:
             if not "".join(record).strip():
@@ -123,32 +114,45 @@ def _read_cells(text: str, wanted: Wanted, delimiter: str | None, path: Path) ->
         raise DataError(f"Cannot read line {reader.line_num} of {path}: {error}. Is a quote left open?") from None
     if not header or not rows:
         raise DataError(f"{path} has no rows of data.")
-    if repeated := [header[k] for k in used if header.count(header[k]) > 1]:
-        raise DataError(f"{path} has more than one column named {repeated[0]!r}.")
     return header, delimiter, pd.DataFrame(rows, range(len(rows)), [header[k] for k in used], dtype=object)
+
+
+def scan_for(path: Path, wanted: Wanted) -> Scan:
+    source = scan(path)
+    files = files_of(source)
+    source.columns = wanted.respelled(files.columns)
+    files.own_names = {name: own for name, own in zip(source.columns, files.columns, strict=True) if name != own}
+    return source
+
+
+def _read_parquet(path: Path, wanted: Wanted) -> pd.DataFrame:
+    source = scan_for(path, wanted)
+    names = [source.columns[k] for k in wanted.used(source.columns, path)] or source.columns[:1]
+    if not (tables := [table for _, table in files_of(source).tables(names)]):
+        raise DataError(f"{path} has no rows of data.")
+    found = {name: stacked_columns([table.column(name) for table in tables]) for name in names}
+    return pd.DataFrame({name: found.get(name, False) for name in source.columns})
 
 
 def read_file(path: Path, wanted: Wanted, dialect: Dialect) -> pd.DataFrame:
     """Columns that are not wanted keep only their names, so that a misspelling can be answered with a suggestion."""
     if is_parquet(path):
-        source = scan(path)
-        names = [name for name in source.columns if wanted.everything or wanted.is_named(name)] or source.columns[:1]
-        tables = [table.source for _, table in files_of(source).tables(names)]
-        if not tables:
-            raise DataError(f"{path} has no rows of data.")
-        frame = pyarrow().concat_tables(tables, promote_options="permissive").to_pandas(ignore_metadata=True)
-        return frame.assign(**dict.fromkeys(set(source.columns) - set(names), False))
-
+        return _read_parquet(path, wanted)
     content = path.read_bytes()
     try:
         content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
     except (OSError, EOFError) as error:
         raise DataError(f"{path} is a damaged gzip file: {error}") from None
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return read_workbook(content, path, wanted, dialect.sheet, dialect.decimal)
+    if dialect.sheet is not None:
+        raise ValueError(f"--sheet is for workbooks, and {path} is not one.")
+    if (frame := read_statistical_file(content, path, wanted, dialect.encoding)) is not None:
+        return frame
     header, delimiter, text = _read_cells(_decoded(content, dialect.encoding, path), wanted, dialect.delimiter, path)
     cells = {name: Cells(name, text[name]) for name in text.columns}
     evident = {column.marks[0] for column in cells.values() if len(column.marks) == 1}
-    has_commas = any(column.marks and column.text.str.contains(",").any() for column in cells.values())
-    usual = "." if delimiter != ";" and not has_commas else None
+    usual = "." if delimiter != ";" and all(column.usual_mark for column in cells.values()) else None
     mark = dialect.decimal or (evident.pop() if len(evident) == 1 else usual)
     converted = {
         name: column.convert(mark, wanted.is_flag(name), wanted.is_text(name)) for name, column in cells.items()

@@ -1,18 +1,18 @@
-"""Reads a formula: formulaic parses the terms, and the outcome is a call of `Surv`, spelled as in R."""
+"""Reads a formula, whose outcome is a call of `Surv`, spelled as in R."""
 
 import ast
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxsurv._errors import DataError
-from jaxsurv._types import Untyped
 from jaxsurv.likelihood._surv import Surv, check_event_codes, interval_fields, refuse
 
-from ._expression import Expression, characters_outside_quotes, parse_python, quote_odd_names, spell_powers
-from ._table import Columns, as_numbers
+from ._columns import Columns, as_numbers, as_times
+from ._expression import Expression
+from ._syntax import characters_outside_quotes, parse_python, quote_odd_names
+from ._terms import Terms, parse_terms
 
 _SPELLINGS = "Surv(time, event), Surv(start, stop, event) or Surv(lower, upper, type='interval2')"
 _ROLES = {
@@ -23,15 +23,6 @@ _ROLES = {
     ("interval2", 2): ("time", "upper"),
     ("interval", 3): ("time", "upper", "event"),
 }
-
-
-class Terms(NamedTuple):
-    intercept: bool
-    products: tuple[tuple[Expression, ...], ...]
-
-    @property
-    def factors(self) -> list[Expression]:
-        return list(dict.fromkeys(factor for product in self.products for factor in product))
 
 
 @dataclass(frozen=True)
@@ -47,18 +38,18 @@ class Outcome:
     def required_columns(self) -> list[str]:
         """Those in which a missing value makes the row incomplete. An open limit of an interval does not."""
         may_be_open = {"interval2": ("time", "upper"), "interval": ("upper",)}.get(self.kind, ())
-        return [name for role, part in self.parts.items() if role not in may_be_open for name in part.columns]
+        return [name for role, part in self.parts.items() if role not in may_be_open for name in part.required_columns]
 
     def evaluate(self, columns: Columns, size: int, positions: np.ndarray | None) -> Surv:
         """Unchecked but for its event codes. A row with no known time has the time NaN."""
         values = {}
         for role, part in self.parts.items():
             try:
-                numbers = as_numbers(part.evaluate(columns), part.name)
+                numbers = (as_numbers if role == "event" else as_times)(part.evaluate(columns), part.name)
             except DataError as error:
                 advice = f" Say which value is the event, as in `{part.name} == 'dead'`." if role == "event" else ""
                 raise DataError(f"{error}{advice if part.is_column else ''}") from error.__cause__
-            values[role] = np.broadcast_to(numbers if role == "event" else numbers.astype(float, copy=False), size)
+            values[role] = np.broadcast_to(numbers, size)
         time, upper, event = values["time"], values.get("upper"), values.get("event", np.ones(size, bool))
         if self.kind == "interval":
             refuse(
@@ -105,40 +96,6 @@ def _outcome(text: str, available: tuple[str, ...]) -> Outcome:
     trees = dict(zip(_ROLES[kind, len(given)], given, strict=True))
     trees |= {role: named[role] for role in ("entry", "right_truncation") if role in named}
     return Outcome(kind, {role: Expression.of_tree(tree, available) for role, tree in trees.items()})
-
-
-def _plain_sum(text: str, available: tuple[str, ...]) -> list[str]:
-    """The terms, if they are just columns. Then formulaic, which is slow to import, has nothing to decide."""
-    names, known = list(dict.fromkeys(name.strip() for name in text.split("+"))), set(available)
-    return names if all(name == "1" or (name.isidentifier() and name in known) for name in names) else []
-
-
-@lru_cache(maxsize=256)
-def parse_terms(text: str, available: tuple[str, ...], taken: tuple[str, ...] = ()) -> Terms:
-    """A right side. `.` stands for the columns that are not `taken`."""
-    if names := _plain_sum(text, available):
-        return Terms(True, tuple((Expression.of_column(name, available),) for name in names if name != "1"))
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
-
-    try:
-        context = {"__formulaic_variables_available__": [name for name in available if name not in taken]}
-        spelled = spell_powers(quote_odd_names(text, available))
-        parsed = Formula(spelled.strip().removeprefix("~").strip() or "1", _context=context)
-    except (FormulaicError, SyntaxError) as error:
-        raise ValueError(f"Cannot read the terms {text.strip()!r}: {str(error).splitlines()[0]}") from None
-    if hasattr(parsed, "_structure"):
-        raise ValueError(f"Cannot read the terms {text.strip()!r}: there is a stray '~' or '|'")
-
-    def expression(factor: Untyped) -> Expression:
-        if factor.eval_method.value == "literal":
-            raise ValueError(f"{factor.expr} cannot be part of a term. For arithmetic, write I(...).")
-        if factor.eval_method.value == "lookup":
-            return Expression.of_column(factor.expr, available)
-        return Expression.of_tree(parse_python(factor.expr), available, factor.expr)
-
-    products = tuple(tuple(map(expression, term.factors)) for term in parsed if str(term) != "1")
-    return Terms(any(str(term) == "1" for term in parsed), products)
 
 
 @lru_cache(maxsize=256)

@@ -2,42 +2,26 @@
 
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Self, TypedDict, TypeGuard, get_args
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError, DataWarning, listed, rows_text, warn
+from jaxsurv._types import Untyped
+from jaxsurv._units import as_written
+from jaxsurv.likelihood._labels import common_labels, row_labels
 from jaxsurv.likelihood._surv import Surv, check_order, refuse
 
-from ._expression import Expression, parse_python
+from ._columns import Columns, is_finite, missing_values, plain
+from ._expression import Expression
 from ._factors import require_row_wise, sorted_levels
-from ._formula import Outcome, Terms, parse_formula, parse_terms
+from ._formula import Outcome, parse_formula
+from ._options import Given, LabelRole, Options, evaluate_options, read_option, with_specials
 from ._scan import Scan
-from ._table import Columns, Table, as_numbers, is_finite, missing_values, plain
+from ._table import Table
+from ._terms import Terms, parse_terms, within_strata
 from ._types import Frame, LabelColumns
-
-_NumberRole = Literal["weights", "offset", "background_hazard"]
-_LabelRole = Literal["cluster", "strata", "by"]
-
-
-class Options(TypedDict, total=False):
-    """The values, on the complete rows, of the options that were given."""
-
-    weights: np.ndarray
-    offset: np.ndarray
-    background_hazard: np.ndarray
-    cluster: pd.DataFrame
-    strata: pd.DataFrame
-    by: pd.DataFrame
-
-
-def _takes_numbers(role: str) -> TypeGuard[_NumberRole]:
-    return role in get_args(_NumberRole)
-
-
-def _takes_labels(role: str) -> TypeGuard[_LabelRole]:
-    return role in get_args(_LabelRole)
 
 
 class Complete(NamedTuple):
@@ -55,6 +39,9 @@ class Complete(NamedTuple):
     def size(self) -> int:
         return len(self.y)
 
+    def codes(self, role: LabelRole) -> np.ndarray | None:
+        return label_codes(self.options[role])[0] if role in self.options else None
+
 
 def take_rows(columns: Columns, kept: np.ndarray | None) -> Columns:
     return {name: plain(c if kept is None else c.iloc[kept].reset_index(drop=True)) for name, c in columns.items()}
@@ -66,28 +53,14 @@ def warn_of_dropped(dropped: int, total: int, missing: Mapping[str, int]) -> Non
         warn(f"Dropped {dropped:,} of {total:,} rows for missing values in {where}.", DataWarning)
 
 
-def _option(role: str, value: LabelColumns, names: tuple[str, ...]) -> list[Expression] | pd.Series:
-    """A column, a list of columns, an expression, or values given directly."""
-    several = value if isinstance(value, list | tuple) and _takes_labels(role) else ()
-    if several and all(isinstance(item, str) and item in names for item in several):
-        return [Expression.of_column(item, names) for item in several]
-    if isinstance(value, str):
-        if value in names or not set(value) & set("()+-*/"):
-            return [Expression.of_column(value, names, f" for {role}=")]
-        return [Expression.of_tree(parse_python(value), names, value)]
-    values = value.array if isinstance(value, pd.Series) else np.asarray(value)
-    if values.ndim != 1:
-        raise TypeError(f"{role}= takes a column name or one value a row, not {value!r:.60}")
-    return pd.Series(values)
-
-
 @dataclass
 class Request:
     text: str
     outcome: Outcome | Surv
     designs: list[Terms]
-    options: dict[str, list[Expression] | pd.Series]
+    options: Given
     missing: str
+    labels: dict[str, Untyped]  # of the rows of whatever was given apart from the frame
 
     @classmethod
     def of(
@@ -101,13 +74,13 @@ class Request:
         """`ancillary` holds further right sides. Options that are None are left out."""
         if missing not in ("drop", "raise"):
             raise ValueError(f"missing must be 'drop' or 'raise', got {missing!r}")
-        parsed = {role: _option(role, value, names) for role, value in options.items() if value is not None}
+        parsed = {role: read_option(role, value, names) for role, value in options.items() if value is not None}
         taken = tuple(name for value in parsed.values() if isinstance(value, list) for e in value for name in e.columns)
         outcome: Outcome | Surv
         if isinstance(formula, Surv):
             if np.ndim(formula.time) != 1:
                 raise DataError(f"The outcome must have one value a row, not the shape {np.shape(formula.time)}")
-            terms = Terms(True, tuple((Expression.of_column(name, names),) for name in names if name not in taken))
+            terms = Terms(True, tuple((Expression(name, "_0", (name,)),) for name in names if name not in taken))
             outcome, text = formula, "Surv(...) ~ " + (" + ".join(factor.name for factor in terms.factors) or "1")
         elif isinstance(formula, str):
             (outcome, terms), text = parse_formula(formula, names, taken), " ".join(formula.split())
@@ -116,7 +89,16 @@ class Request:
             raise TypeError(
                 f"Give a formula such as 'Surv(time, event) ~ age', or a js.Surv; got {type(formula).__name__}"
             )
-        return cls(text, outcome, [terms, *(parse_terms(side, names, taken) for side in ancillary)], parsed, missing)
+        others = [parse_terms(side, names, taken) for side in ancillary]
+        misplaced = [role for side in others for role, _ in side.specials]
+        for role in [*misplaced, *(role for role, _ in terms.specials if role not in options)]:
+            advice = " For a shape in each stratum, use ancillary=; for a baseline, js.cox." * (role == "strata")
+            raise ValueError(f"{role}() is not a term here.{advice}")
+        parsed = with_specials(parsed, terms.specials, names)
+        if isinstance(strata := parsed.get("strata"), list):
+            terms = within_strata(terms, strata)
+        labels = {"the outcome": row_labels(formula)} | {f"{role}=": row_labels(own) for role, own in options.items()}
+        return cls(text, outcome, [terms, *others], parsed, missing, labels)
 
     @property
     def factors(self) -> list[Expression]:
@@ -138,18 +120,19 @@ class Request:
         names = [part.columns[0] for part in parts if part and part.is_column]
         return names if len(names) == len(parts) else []
 
-    def _other_columns(self) -> list[str]:
-        expressions = [*self.factors, *(e for value in self.options.values() if isinstance(value, list) for e in value)]
-        return [name for expression in expressions for name in expression.columns]
+    @property
+    def expressions(self) -> list[Expression]:
+        """All but the outcome's."""
+        return [*self.factors, *(e for value in self.options.values() if isinstance(value, list) for e in value)]
 
     @property
     def columns(self) -> list[str]:
         own = self.outcome.columns if isinstance(self.outcome, Outcome) else []
-        return list(dict.fromkeys([*own, *self._other_columns()]))
+        return list(dict.fromkeys([*own, *(name for e in self.expressions for name in e.columns)]))
 
     def _required_columns(self) -> list[str]:
         own = self.outcome.required_columns if isinstance(self.outcome, Outcome) else []
-        return [*own, *self._other_columns()]
+        return [*own, *(name for e in self.expressions for name in e.required_columns)]
 
     def require_row_wise(self, columns: Columns, roles: Container[str] | None = None) -> None:
         """Of these options; by default, of every option and the outcome."""
@@ -173,6 +156,7 @@ class Request:
         for name, length in lengths.items():
             if length != size:
                 raise DataError(f"The outcome has {size:,} rows, but {name} has {length:,}.")
+        common_labels({"the data": table.labels} | self.labels)
         columns = {name: table.column(name) for name in self.columns} | direct
         required = dict.fromkeys([*self._required_columns(), *direct])
         finite = {name for name in required if is_finite(columns[name])}
@@ -211,35 +195,15 @@ class Request:
             taken, y = outcome_of(kept := kept_rows())
         dropped = size - len(y)
 
-        options = self._evaluated_options(taken, len(y), shown(kept))
+        options = evaluate_options(self.options, taken, len(y), shown(kept))
         if len(y):
             self._check_times(y, shown(kept), lifetimes)
         if "weights" in options and not options["weights"].all():
             weighted = np.flatnonzero(options["weights"])
             taken, y = outcome_of(kept := weighted if kept is None else kept[weighted])
-            options = self._evaluated_options(taken, len(y), shown(kept))
+            options = evaluate_options(self.options, taken, len(y), shown(kept))
         missing = {name: int(gap.sum()) for name, gap in gaps.items()}
         return Complete(y, taken, options, shown(kept), missing, dropped, finite)
-
-    def _evaluated_options(self, columns: Columns, size: int, positions: np.ndarray | None) -> Options:
-        options: Options = {}
-        for role, value in self.options.items():
-            found = (
-                {e.name: e.evaluate(columns) for e in value} if isinstance(value, list) else {role: columns[f"{role}="]}
-            )
-            if _takes_labels(role):
-                options[role] = pd.DataFrame(found)
-                continue
-            assert _takes_numbers(role), f"{role} is missing from Options"
-            ((name, values),) = found.items()
-            options[role] = numbers = np.broadcast_to(as_numbers(values, name), size).astype(float)
-            refuse(~np.isfinite(numbers), f"{name!r} is infinite or undefined in {{rows}}.", positions)
-            refuse(
-                (numbers < 0) & (role != "offset"),
-                f"{name!r} is negative in {{rows}}, which {role} cannot be.",
-                positions,
-            )
-        return options
 
     def _check_times(self, y: Surv, positions: np.ndarray | None, lifetimes: bool) -> None:
         names = self.outcome_names
@@ -254,7 +218,7 @@ class Request:
 def _as_float64(y: Surv) -> Surv:
     fields = [values for _, values in y.tree_flatten_with_keys()[0]]
     return Surv.tree_unflatten(
-        None, [v if v is None else np.asarray(v, bool if v is y.event else float) for v in fields]
+        None, [v if v is None else np.asarray(v, bool) if v is y.event else as_written(np.asarray(v)) for v in fields]
     )
 
 

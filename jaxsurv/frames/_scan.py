@@ -1,7 +1,9 @@
 """Parquet files, read a batch at a time."""
 
 import hashlib
+import json
 import os
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -14,12 +16,21 @@ from jaxsurv._types import Untyped
 
 from ._table import Table, missing_column
 
-_BATCH_ROWS = 2**18
+BATCH_ROWS = 2**18
 _SUFFIXES = (".parquet", ".parq", ".pq")
+_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+_TABLE_MARKERS = {
+    "_delta_log": "a Delta",
+    ".hoodie": "a Hudi",
+    "metadata/*.metadata.json": "an Iceberg",
+    "_spark_metadata": "a Spark streaming",
+    "snapshot/snapshot-*": "a Paimon",
+}
 
 
 def pyarrow() -> Untyped:
     try:
+        import pyarrow.dataset
         import pyarrow.parquet
     except ImportError:
         raise ImportError("Reading Parquet needs pyarrow: install jaxsurv with its extra, [parquet].") from None
@@ -43,11 +54,33 @@ def _kind(dtype: Untyped) -> str:
     return "text" if "string" in str(dtype) else str(dtype).partition("[")[0]
 
 
-def _is_data(path: Path, root: Path) -> bool:
-    if not path.is_file() or any(part.startswith((".", "_")) for part in path.relative_to(root).parts):
-        return False
-    with path.open("rb") as file:
-        return path.suffix.lower() in _SUFFIXES or file.read(4) == b"PAR1"
+def _require_loose_files(folder: Path) -> None:
+    """A table's folder also holds files that were replaced or deleted, which only its log can tell."""
+    formats = [name for marker, name in _TABLE_MARKERS.items() if any(folder.glob(marker))]
+    if formats:
+        raise DataError(
+            f"{folder} is {formats[0]} table, whose files do not all belong to it. Export it to plain Parquet, or read "
+            "it into a frame with its own library."
+        )
+
+
+def _files_under(root: Path) -> list[Path]:
+    """Those that Arrow finds, less any that are plainly not Parquet."""
+    pa = pyarrow()
+    try:
+        listing = pa.dataset.dataset(str(root), schema=pa.schema([]), format="parquet").files
+    except (pa.ArrowException, OSError) as error:
+        raise DataError(f"Cannot list the files under {root}: {error}") from None
+    paths = sorted(root / os.path.relpath(path, root) for path in listing)
+    for folder in {root.resolve(), *root.resolve().parents, *(folder for path in paths for folder in path.parents)}:
+        _require_loose_files(folder)
+    found: dict[Path, Path] = {}
+    for path in paths:
+        with path.open("rb") as file:
+            is_parquet = path.suffix.lower() in _SUFFIXES or file.read(4) == b"PAR1"
+        if is_parquet and (first := found.setdefault(path.resolve(), path)) != path:
+            raise DataError(f"{path} and {first} are one file, which would be counted twice. Remove the link.")
+    return list(found.values())
 
 
 def _inspect(path: Path, root: Path) -> File:
@@ -60,20 +93,31 @@ def _inspect(path: Path, root: Path) -> File:
     with path.open("rb") as raw:
         raw.seek(max(path.stat().st_size - 2**16, 0))
         fingerprint = hashlib.sha256(str(path.relative_to(root)).encode() + raw.read()).hexdigest()
-    partition = dict(unquote(part).split("=", 1) for part in path.relative_to(root).parts[:-1] if "=" in part)
-    kinds = dict.fromkeys(partition, "text") | {field.name: _kind(field.type) for field in schema}
+    pairs = (part.split("=", 1) for part in path.relative_to(root).parts[:-1] if "=" in part)
+    partition = {unquote(key): unquote(value) for key, value in pairs}
+    kinds = dict.fromkeys(partition, "keys") | {field.name: _kind(field.type) for field in schema}
     sizes = [metadata.row_group(k).num_rows for k in range(metadata.num_row_groups)]
     return File(
         path, kinds, {key: value for key, value in partition.items() if key not in schema.names}, sizes, fingerprint
     )
 
 
-def _with_partition(table: Untyped, file: File, columns: Sequence[str]) -> Untyped:
-    pa = pyarrow()
-    for name in set(columns) & set(file.partition):
-        level = None if file.partition[name] == "__HIVE_DEFAULT_PARTITION__" else file.partition[name]
-        table = table.append_column(name, pa.repeat(pa.scalar(level, pa.string()), len(table)).dictionary_encode())
-    return table
+def _typed_keys(texts: set[str]) -> dict[str, object]:
+    """The value of each key of a partition: numbers if all are, and otherwise text."""
+    texts = texts - {_NO_KEY}
+    for pattern, kind in ((r"[+-]?\d{1,18}", int), (r"[+-]?(\d{1,15}(\.\d*)?|\.\d+)([eE][+-]\d+)?", float)):
+        if all(re.fullmatch(pattern, text) for text in texts):
+            return {text: kind(text) for text in texts}
+    return {text: text for text in texts}
+
+
+def _renamed(table: Untyped, names: dict[str, str]) -> Untyped:
+    """With the description that tells which columns were categories in pandas."""
+    described = table.schema.pandas_metadata or {"columns": []}
+    for column in described["columns"]:
+        column["field_name"] = names.get(column["field_name"], column["field_name"])
+    metadata = (table.schema.metadata or {}) | {b"pandas": json.dumps(described)}
+    return table.rename_columns([names[name] for name in table.column_names]).replace_schema_metadata(metadata)
 
 
 def _state_of(path: Path) -> tuple[int, int]:
@@ -91,6 +135,21 @@ class ParquetFiles:
             if not name.startswith("__index_level_")
         ]
         self.n_rows = sum(sum(file.group_sizes) for file in files)
+        self.own_names: dict[str, str] = {}  # of columns that are asked for by another
+        self._keys = {
+            name: _typed_keys({file.partition[name] for file in files if name in file.partition})
+            for name in {name for file in files for name in file.partition}
+        }
+
+    def _with_partition(self, table: Untyped, file: File, columns: Sequence[str]) -> Untyped:
+        pa = pyarrow()
+        for name in set(columns) & set(file.partition):
+            levels, own = (
+                pa.array(list(set(self._keys[name].values())) or [""]),
+                self._keys[name].get(file.partition[name]),
+            )
+            table = table.append_column(name, pa.repeat(pa.scalar(own, levels.type), len(table)).dictionary_encode())
+        return table
 
     def _check_schemas(self, columns: Sequence[str]) -> None:
         for name in columns:
@@ -118,7 +177,8 @@ class ParquetFiles:
     def tables(self, columns: Sequence[str], rank: int = 0, count: int = 1) -> Iterator[tuple[Path, Table]]:
         """These columns of share `rank` of `count`, a batch at a time, each with the path of its file."""
         pa = pyarrow()
-        self._check_schemas(columns)
+        asked = {self.own_names.get(name, name): name for name in columns}
+        self._check_schemas(columns := list(asked))
         groups: dict[int, list[tuple[int, int]]] = {}
         for k, group, first in self.row_groups(rank, count):
             groups.setdefault(k, []).append((group, first))
@@ -131,8 +191,10 @@ class ParquetFiles:
                     file.path, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True
                 ) as reader:
                     stored = [name for name in columns if name not in file.partition]
-                    for batch in reader.iter_batches(_BATCH_ROWS, [group for group, _ in own], stored):
-                        table = _with_partition(pa.Table.from_batches([batch]), file, columns)
+                    for batch in reader.iter_batches(BATCH_ROWS, [group for group, _ in own], stored):
+                        table = self._with_partition(pa.Table.from_batches([batch]), file, columns)
+                        if self.own_names:
+                            table = _renamed(table, asked)
                         yield file.path, Table(table, first)
                         first += len(table)
             except (pa.ArrowException, OSError) as error:
@@ -172,21 +234,23 @@ def scan(path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]]) -> Sca
 
     Args:
         path: A Parquet file, a folder of them, or a list of either. A folder is searched to any depth, except for
-            names that begin with a dot or an underscore. Folders named key=value give categorical columns.
+            names that begin with a dot or an underscore, and links are followed. Folders named key=value give
+            categorical columns, whose levels are numbers if they all look like numbers.
 
     Returns:
         A `Scan` of all the files.
 
     Raises:
         FileNotFoundError: A path does not exist.
-        DataError: There are no Parquet files, or one of them cannot be read.
+        DataError: There are no Parquet files, one of them cannot be read, or they belong to a table format such as
+            Delta.
         ImportError: pyarrow, which comes with the extra `[parquet]`, is not installed.
     """
     files = []
     for root in map(Path, [path] if isinstance(path, str | os.PathLike) else path):
         if not root.exists():
             raise FileNotFoundError(f"There is no file or folder {root}")
-        found = sorted(p for p in root.rglob("*") if _is_data(p, root)) if root.is_dir() else [root]
+        found = _files_under(root) if root.is_dir() else [root]
         files += [_inspect(file, root if root.is_dir() else root.parent) for file in found]
     if not files:
         raise DataError(f"There are no Parquet files in {path}.")

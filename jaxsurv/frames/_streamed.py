@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from decimal import Decimal
 from functools import reduce
 from typing import Protocol, TypeVar
 
@@ -13,12 +14,12 @@ from jaxsurv._types import Untyped
 from jaxsurv.estimation._processes import Team
 from jaxsurv.estimation._rows import Census, Rows, concatenate, sample_size, subsample
 
+from ._columns import Columns, holds_long_numbers, plain, stacked_columns
 from ._encoder import Encoder
 from ._expression import Expression
 from ._factors import category_values, is_categorical, learn_factor
 from ._request import Complete, Request, warn_of_dropped
-from ._scan import Scan, files_of
-from ._table import Columns
+from ._scan import BATCH_ROWS, Scan, files_of, pyarrow
 
 # Its quantiles at j/m are exactly the column's for every m up to 16.
 _QUANTILE_GRID = 720720
@@ -33,10 +34,16 @@ class ProgressBar(Protocol):
     def advance(self, amount: int) -> None: ...
 
 
-def _stacked(parts: list[pd.Series]) -> pd.Series:
-    if all(isinstance(part.dtype, pd.CategoricalDtype) for part in parts):
-        return pd.Series(pd.api.types.union_categoricals(parts, ignore_order=True))
-    return pd.concat(parts, ignore_index=True)
+def _in_arrow(column: pd.Series) -> bytes:
+    pa = pyarrow()
+    values = pa.array(column.map(Decimal) if holds_long_numbers(column) else column)
+    with pa.ipc.new_stream(sink := pa.BufferOutputStream(), pa.schema([("values", values.type)])) as writer:
+        writer.write_table(pa.table({"values": values}))
+    return sink.getvalue().to_pybytes()
+
+
+def _from_arrow(name: str, content: bytes) -> pd.Series:
+    return plain(pyarrow().ipc.open_stream(content).read_all()[0].to_pandas()).rename(name)
 
 
 def _knots_only() -> Callable[..., Untyped]:
@@ -55,14 +62,16 @@ def _knots_only() -> Callable[..., Untyped]:
 
 
 class Streamed:
-    def __init__(self, request: Request, scan: Scan, lifetimes: bool, team: Team, progress: ProgressBar) -> None:
+    def __init__(
+        self, request: Request, scan: Scan, lifetimes: bool, team: Team, progress: ProgressBar, weight_type: str | None
+    ) -> None:
         if any(isinstance(value, pd.Series) for value in request.options.values()):
             raise TypeError("With a js.scan, options must name columns.")
         self.request = request
         self._parquet = parquet = files_of(scan)
         self._lifetimes = lifetimes
         self._progress = progress
-        self.gather = team.gather
+        self.gather, self._alone = team.gather, team.count == 1
         shares = team.gather(([file.fingerprint for file in parquet.files], scan.n_rows))
         same = all(share == shares[0] for share in shares)
         if not same and max(Counter(name for names, _ in shares for name in set(names)).values()) > 1:
@@ -75,7 +84,7 @@ class Streamed:
         self._missing: Counter[str] = Counter()
         total = scan.n_rows if same else sum(rows for _, rows in shares)
         self.encoder = self._survey()
-        self._count(total)
+        self._count(total, weight_type)
 
     def _each(self, work: Callable[[Complete], _Result]) -> Iterator[_Result]:
         """One pass over this process's complete rows."""
@@ -91,6 +100,14 @@ class Streamed:
                 raise DataError(f"In {path}: {error}") from None
             self._progress.advance(table.size)
 
+    def _gather_columns(self, parts: list[Columns]) -> list[Columns]:
+        if self._alone:
+            return parts
+        sent = [{name: _in_arrow(column) for name, column in columns.items()} for columns in parts]
+        return [
+            {name: _from_arrow(name, own) for name, own in part.items()} for each in self.gather(sent) for part in each
+        ]
+
     def _survey(self) -> Encoder:
         """Keeps, for each factor, just the rows that teach it what all the rows would."""
         factors, clustered = self.request.factors, "cluster" in self.request.options
@@ -100,50 +117,60 @@ class Streamed:
             keep: slice | np.ndarray = slice(None) if e.is_stateful else slice(0, 64)
             if categorical := not e.is_stateful and is_categorical(value := e.evaluate(rows.columns)):
                 keep = ~category_values(value).duplicated().to_numpy()
-            return categorical or e.is_stateful, {name: rows.columns[name][keep].copy() for name in e.columns}
+            has_levels = any(isinstance(rows.columns[name].dtype, pd.CategoricalDtype) for name in e.columns)
+            return categorical or e.is_stateful or has_levels, {
+                name: rows.columns[name][keep].copy() for name in e.columns
+            }
 
         kept: list[list[Columns]] = []
-        clusters: list[pd.DataFrame] = []
-        for found, labels in self._each(
-            lambda rows: ([informative(e, rows) for e in factors], rows.options.get("cluster"))
+        clusters: list[Columns] = []
+        empty: Columns = {}
+        for found, labels, columns in self._each(
+            lambda rows: ([informative(e, rows) for e in factors], rows.options.get("cluster"), rows.columns)
         ):
+            empty = empty or {name: column[:0].copy() for name, column in columns.items()}
             kept.append([columns for _, columns in found])
-            clusters += [] if labels is None else [labels.drop_duplicates()]
+            clusters += [] if labels is None else [dict(labels.drop_duplicates().items())]  # type: ignore[arg-type]
             if not clustered and not any(more for more, _ in found):
                 break
-        kept = [part for own in self.gather(kept) for part in own]
-        clusters = [part for own in self.gather(clusters) for part in own]
+        found_by_all = self._gather_columns([columns for batch in kept for columns in (*batch, {})])
+        kept = [found_by_all[k : k + len(factors)] for k in range(0, len(found_by_all), len(factors) + 1)]
+        clusters = self._gather_columns(clusters)
         if not kept:
             raise DataError(
                 f"No rows are left in the scan; missing values are in {listed(self._missing) or 'no column'}."
             )
-        self._clusters = pd.MultiIndex.from_frame(pd.concat(clusters).drop_duplicates()) if clustered else None
+        self._clusters = None
+        if clustered:
+            labels = pd.DataFrame({name: stacked_columns([part[name] for part in clusters]) for name in clusters[0]})
+            self._clusters = pd.MultiIndex.from_frame(labels.drop_duplicates())
 
-        learned = {}
+        learned, typed = {}, next(own for own in self._gather_columns([empty]) if own)
         for k, e in enumerate(factors):
-            columns = {name: _stacked([batch[k].pop(name) for batch in kept]) for name in e.columns}
+            columns = {name: stacked_columns([batch[k].pop(name) for batch in kept]) for name in e.columns}
+            typed |= {name: column[:0] for name, column in columns.items()}
             state: dict[str, Untyped] = {}
             if e.is_stateful:
                 categorical = is_categorical(e.evaluate(columns, state, {"bs": _knots_only()}))
                 columns = columns if categorical else {name: column[:64] for name, column in columns.items()}
             learned[e.name] = learn_factor(e, columns, len(columns[e.columns[0]]) if columns else 1, None, state)[:2]
-        return Encoder.of(self.request, learned)
+        return Encoder.of(self.request, learned, typed, min(self._parquet.n_rows, BATCH_ROWS))
 
-    def _count(self, total: int) -> None:
+    def _count(self, total: int, weight_type: str | None) -> None:
         rate = sample_size(total) / total
 
         def summarise(complete: Complete) -> tuple[Census, Rows]:
             self.request.require_row_wise(complete.columns)
             rows = self.encoder.arrays(complete)
             sample = subsample(rows, int(np.ceil(rate * rows.size)))
-            return Census.of(rows, complete.positions), sample.take(np.arange(sample.size))
+            return Census.of(rows, complete.positions, weight_type), sample.take(np.arange(sample.size))
 
         parts = list(self._each(summarise))
         everyone = self.gather((parts, self._missing, self._dropped))
         self.census = reduce(Census.plus, (census for parts, _, _ in everyone for census, _ in parts))
         self.sample = concatenate([sample for parts, _, _ in everyone for _, sample in parts])
         self.dropped = sum(dropped for _, _, dropped in everyone)
-        warn_of_dropped(self.dropped, total, sum((missing for _, missing, _ in everyone), Counter()))
+        warn_of_dropped(self.dropped, total, sum((Counter(missing) for _, missing, _ in everyone), Counter()))
 
     def batches(self, clusters: bool = False) -> Iterator[Rows]:
         def arrays(complete: Complete) -> Rows:

@@ -4,11 +4,13 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsurv.distributions._pytree import Numbers, as_real, common_dtype
 from jaxsurv.numerics._settings import standard_promotion
 
+from ._labels import require_one_order
 from ._surv import Surv
 from ._ties import is_new_time, require_right_censored
 
@@ -106,6 +108,7 @@ def partial_log_likelihood(
     Returns:
         The partial log-likelihood, as a scalar.
     """
+    require_one_order({"y": y, "linear_predictor": linear_predictor, "strata": strata, "weights": weights})
     if isinstance(y.time, jax.core.Tracer):
         if y.upper is not None or y.right_truncation is not None:
             raise ValueError(
@@ -118,5 +121,7 @@ def partial_log_likelihood(
         raise ValueError(
             f"linear_predictor must have one value for each of {len(y):,} rows, not the shape {jnp.shape(eta)}"
         )
+    if strata is not None and not isinstance(strata, Array):
+        strata = np.unique(np.asarray(strata), return_inverse=True)[1]  # long identifiers would not fit JAX's integers
     codes, weights = None if strata is None else jnp.asarray(strata), None if weights is None else as_real(weights)
     return _partial_log_likelihood(eta.reshape(-1), y, codes, weights, checked_ties(ties) == "efron")

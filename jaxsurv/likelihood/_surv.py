@@ -1,5 +1,6 @@
 """One representation for every kind of censoring and truncation."""
 
+import datetime
 from collections.abc import Iterable, Sequence
 from types import EllipsisType
 from typing import Self, TypeAlias
@@ -11,7 +12,10 @@ import numpy.typing as npt
 
 from jaxsurv._errors import DataError, listed, rows_text
 from jaxsurv._types import EitherArray
+from jaxsurv._units import in_days
 from jaxsurv.distributions._pytree import Numbers
+
+from ._labels import require_one_order, row_labels
 
 # A list may hold None for a missing value.
 Column: TypeAlias = Numbers | Sequence[float | None]
@@ -33,9 +37,11 @@ def _numbers(values: Column | None, name: str) -> EitherArray:
     if _is_traced(values):
         traced = jnp.asarray(values)
         return traced if jnp.issubdtype(traced.dtype, jnp.floating) else traced.astype(float)
-    array = np.ma.filled(values.astype(float), np.nan) if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
-    if array.dtype.kind == "m":
-        return array / np.timedelta64(1, "D")
+    array = in_days(np.ma.getdata(values) if np.ma.isMaskedArray(values) else values)  # type: ignore[arg-type]
+    if np.ma.isMaskedArray(values):
+        array = np.where(np.ma.getmaskarray(values), np.nan, array)
+    if array.dtype.kind == "O" and any(isinstance(item, datetime.date) for item in array.flat):
+        array = np.zeros(0, "M8[D]")
     if array.dtype.kind == "O" and not any(isinstance(item, str) for item in array.flat):
         missing = [item is None or type(item).__name__ == "NAType" for item in array.flat]
         array = np.where(np.reshape(missing, array.shape), np.nan, array).astype(float)
@@ -94,6 +100,7 @@ class Surv:
     def __init__(
         self, time: Column, event: Column = True, entry: Column | None = None, right_truncation: Column | None = None
     ) -> None:
+        self._keep_labels(time=time, event=event, entry=entry, right_truncation=right_truncation)
         times = _numbers(time, "time")
         events: EitherArray = event
         if getattr(event, "dtype", None) != np.bool_ or np.ma.isMaskedArray(event):
@@ -125,8 +132,12 @@ class Surv:
             The outcomes.
         """
         y = object.__new__(cls)
+        y._keep_labels(lower=lower, upper=upper, entry=entry, right_truncation=right_truncation)
         y._assign(*interval_fields(_numbers(lower, "lower"), _numbers(upper, "upper")), entry, right_truncation)
         return y
+
+    def _keep_labels(self, **parts: object) -> None:
+        self.__dict__["_row_labels"] = require_one_order(parts)
 
     def _assign(
         self,
@@ -157,7 +168,11 @@ class Surv:
         return len(self.time)
 
     def __getitem__(self, rows: _Index | tuple[_Index, ...]) -> Self:
-        return jax.tree.map(lambda values: values[rows], self)
+        require_one_order({"the outcomes": self, "the selection": rows})
+        part, labels = jax.tree.map(lambda values: values[rows], self), row_labels(self)
+        if labels is not None and np.ndim(part.time) == 1 and not (isinstance(rows, tuple) or _is_traced(rows)):
+            part.__dict__["_row_labels"] = labels[rows if isinstance(rows, slice | EllipsisType) else np.asarray(rows)]
+        return part
 
     def __repr__(self) -> str:
         shown = (f"{name}={getattr(self, name)}" for name in _FIELDS if getattr(self, name) is not None)

@@ -125,7 +125,8 @@ def cox_snell(fit: Fit | CoxFit, *, level: float = 0.95, ax: Axes | None = None)
     y = model.cumulative_hazard_outcome()
     curve: Curve | Turnbull
     if y.upper is None:
-        curve = nelson_aalen(y, weights=model.rows.weight, level=level)
+        rows = model.rows
+        curve = nelson_aalen(y, weights=rows.weight, weight_type=rows.weight_type, cluster=rows.cluster, level=level)
     else:
         curve = turnbull(y, weights=model.rows.weight)
     ax = _style.axes(ax, (4.8, 4.6))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._shapes import member_of
-from jaxsurv.models.results._query import check_quantity
+from jaxsurv.models.results._query import check_quantity, numbers
 from jaxsurv.numerics._settings import double_precision
 
 from . import _style
@@ -60,7 +60,7 @@ def distribution(
         ]
     ax, lines, curves = _style.axes(ax), [], []
     with double_precision():
-        times = _default_times([d for _, d in named]) if times is None else np.asarray(times, float)
+        times = _default_times([d for _, d in named]) if times is None else numbers(times, "times")
         for k, (_, d) in enumerate(named):
             curves.append(np.asarray(getattr(d, "prob" if quantity == "density" else quantity)(times)))
             style = _style.line_style(k, dashed=True)

@@ -14,7 +14,7 @@ from jaxsurv.models.cox._result import CoxFit
 from jaxsurv.models.parametric._compare import fits_of
 from jaxsurv.models.parametric._result import Fit
 from jaxsurv.models.results._fitted_model import FittedModel
-from jaxsurv.models.results._query import AT_TIMES, check_quantity
+from jaxsurv.models.results._query import AT_TIMES, check_quantity, numbers
 from jaxsurv.models.results._regression_fit import model_of
 
 from . import _style
@@ -74,7 +74,7 @@ def fitted(
     model = model_of(fit)
     check_quantity(quantity, AT_TIMES)
     traces = traces_of(model, quantity, new, by)
-    times = time_grid(model, pd.concat([trace.rows for trace in traces])) if times is None else np.asarray(times, float)
+    times = time_grid(model, pd.concat([trace.rows for trace in traces])) if times is None else numbers(times, "times")
     tables = [predicted(model, trace.rows, quantity, times, level) for trace in traces]
     ax, entries, observed = _style.axes(ax), [], None
     for k, (trace, table) in enumerate(zip(traces, tables, strict=True)):
@@ -146,7 +146,7 @@ def families(
     traces = [traces_of(model, quantity, new, by, patterns=False) for model in models]
     # The fit with the most covariates tells the rows of `new` apart best.
     first, groups = max(zip(models, traces, strict=True), key=lambda pair: len(pair[0].columns))
-    times = time_grid(first, pd.concat([g.rows for g in groups])) if times is None else np.asarray(times, float)
+    times = time_grid(first, pd.concat([g.rows for g in groups])) if times is None else numbers(times, "times")
     ax, tables, several = _style.axes(ax), [], len(groups) > 1
     entries: list[tuple[Artist, str]] = []
     for k, ((name, model), own) in enumerate(zip(named, traces, strict=True)):

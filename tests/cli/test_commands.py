@@ -7,7 +7,7 @@ import sys
 
 import pandas as pd
 import pytest
-from helpers import close
+from helpers import DATA, close
 
 import jaxsurv as js
 from jaxsurv.cli import _main
@@ -39,6 +39,19 @@ def with_gaps(frame):
     return text(frame) + "".join(f"1,3,1,6-MP,{spelling}\n" for spelling in ("NA", "n/a", ".", "", "#N/A", "NULL", "-"))
 
 
+def workbook(sheets):
+    with pd.ExcelWriter(content := io.BytesIO()) as writer:
+        for name, frame in sheets.items():
+            frame.to_excel(writer, sheet_name=name, startrow=2, startcol=1, index=False)
+            writer.sheets[name]["A1"] = "Time to relapse"
+    return content.getvalue()
+
+
+def stata(frame, **options):
+    frame.to_stata(content := io.BytesIO(), write_index=False, version=118, **options)
+    return content.getvalue()
+
+
 VARIANTS = {
     "bom": lambda d: text(d.iloc[:, 1:]).encode("utf-8-sig"),
     "utf-16 tabs": lambda d: text(d, sep="\t").encode("utf-16"),
@@ -55,6 +68,13 @@ VARIANTS = {
     "yes and no": lambda d: text(d.assign(relapse=d.relapse.map({1: "Yes", 0: "no"}))).encode(),
     "gzip": lambda d: gzip.compress(text(d).encode()),
     "parquet": lambda d: d.to_parquet(),
+    "other case": lambda d: text(d.rename(columns=str.upper)).encode(),
+    "parquet in another case": lambda d: d.rename(columns=str.title).to_parquet(),
+    "workbook": lambda d: workbook({"Notes": pd.DataFrame({"About": ["dose"]}), "Data": d}),
+    "workbook with text": lambda d: workbook(
+        {"Data": d.assign(dose=d.dose.astype(object).mask(d.index % 2 == 0, d.dose.map(" {} ".format)))}
+    ),
+    "stata": lambda d: stata(d.astype({"treat": "category"}), value_labels={"relapse": {0: "well", 1: "relapsed"}}),
 }
 
 
@@ -79,7 +99,7 @@ def test_a_file_as_people_save_it_gives_the_clean_result(variant, clean, run, tm
         ("t,d,t\n1,1,2\n", "more than one column named 't'"),
         ("t,d\n1,1\n<2,0\n", "'<2'"),
         ("t,d\n1,1\n2,2\n", "d == 2"),
-        ("T,d\n1,1\n", "Did you mean 'T'"),
+        ("tt,d\n1,1\n", "Did you mean 'tt'"),
         ("t,d\n", "no rows"),
         ("", "no rows"),
         ("PK\x03\x04", "spreadsheet"),
@@ -129,3 +149,25 @@ def test_help_imports_no_jax_and_a_run_fills_the_cache(tmp_path):
         [*command, "fit", "gehan", "Surv(weeks, relapse) ~ 1"], env=environment, capture_output=True, check=True
     )
     assert list((tmp_path / "jaxsurv").glob("*.program"))
+
+
+def test_a_sheet_is_chosen_or_asked_for(clean, run, tmp_path):
+    (path := tmp_path / "data.xlsx").write_bytes(workbook({"Half": clean[::2], "All": clean}))
+    assert "'Half', 'All'. Choose one with --sheet" in run("cox", path, FORMULA)[2]
+    assert ["42 rows" in run("cox", path, FORMULA, "--sheet", sheet)[1] for sheet in ("all", "1")] == [True, False]
+    assert "no sheet 'x'" in run("cox", path, FORMULA, "--sheet", "x")[2]
+
+
+def test_a_sas_transport_file(run):
+    facts = json.loads(run("cox", DATA / "gehan.xpt", "Surv(weeks, relapse) ~ treat", "--json")[1])
+    close([facts["n_events"], facts["coefficients"][0]["coef"]], [30, 1.5721], 1e-4)  # as MASS prints it
+
+
+def test_a_name_that_two_columns_could_mean_is_not_guessed(run, tmp_path):
+    (tmp_path / "data.csv").write_text("Time,TIME\n1,2\n")
+    assert "no column 'time'" in run("km", tmp_path / "data.csv", "Surv(time) ~ 1")[2]
+
+
+def test_times_with_zones(run, tmp_path):
+    (tmp_path / "data.csv").write_text("a,b\n2020-01-01T00:00+06:00,2020-01-02T00:00Z\n")
+    assert json.loads(run("km", tmp_path / "data.csv", "Surv(b - a) ~ 1", "--json")[1])["table"][0]["time"] == 1.25

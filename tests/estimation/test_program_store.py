@@ -48,7 +48,7 @@ def test_a_program_is_loaded_without_tracing_from_a_private_folder(folder):
 
 def test_whatever_could_change_a_program_changes_its_key(folder, monkeypatch):
     assert is_traced() and is_traced("other") and is_traced(x=[1.0])
-    for setting in (jax.enable_x64(True), jax.default_matmul_precision("highest")):
+    for setting in (jax.enable_x64(True), jax.default_matmul_precision("bfloat16")):
         with setting:
             assert is_traced()
     changes = [(store, "_source_digest", lambda: "edited"), (store, "_processor", lambda: "older")]

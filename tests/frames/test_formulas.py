@@ -5,7 +5,7 @@ import pytest
 from helpers import close, same_fit
 
 import jaxsurv as js
-from jaxsurv.frames._formula import parse_terms
+from jaxsurv.frames._terms import parse_terms
 
 OUTCOME = "Surv(years, status) ~ "
 TERMS = {

@@ -6,6 +6,8 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from helpers import close, cohort, same_fit
 
@@ -84,6 +86,7 @@ WORKER = """
 import json, os, sys
 import jax
 address, rank, folder, formula = sys.argv[1:]
+jax.config.update("jax_num_cpu_devices", 1 + int(rank))
 jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address,
                            cluster_detection_method="deactivate",
                            heartbeat_timeout_seconds=10)
@@ -130,3 +133,60 @@ def test_two_processes_agree_and_fail_together(data, tmp_path):
         close(json.loads(line), [12_000, *want.coef, *want.se], 2e-6)
     assert lines[0][2].startswith("On process 1") and all("negative in row 2500" in own[2] for own in lines)
     assert first.returncode != 0 and "Lost contact" in outputs[0][1]
+
+
+SIMPLE = "Surv(time, status) ~ karno"
+
+
+def test_numeric_keys_are_numbers_and_levels(veteran, tmp_path):
+    data = veteran.assign(year=veteran.trt + 8, dose=veteran.prior / 4)
+    data.to_parquet(tmp_path, partition_cols=["year", "dose"])
+    for formula in (
+        "Surv(time, (status == 1) & (year != 10)) ~ I(dose > 1)",
+        SIMPLE + " + I(year == '9') + I(2 * dose)",
+    ):
+        same_fit(js.fit(formula, js.scan(tmp_path)), js.fit(formula, data))
+    assert js.fit(SIMPLE + " + year", js.scan(tmp_path)).coef.index[-1][1] == "year[T.10]"
+
+
+def test_links_are_followed_but_not_counted_twice(veteran, tmp_path):
+    for name, rows in (("d/a", veteran[:70]), ("elsewhere", veteran[70:])):
+        (tmp_path / name).mkdir(parents=True)
+        rows.to_parquet(tmp_path / name / "part.parquet")
+    (tmp_path / "d/b").symlink_to(tmp_path / "elsewhere")
+    assert js.scan(tmp_path / "d").n_rows == 137
+    with pytest.raises(js.DataError, match="counted twice"):
+        js.scan(tmp_path)
+
+
+@pytest.mark.parametrize("marker, name", [("_delta_log/0.json", "Delta"), ("metadata/v1.metadata.json", "Iceberg")])
+@pytest.mark.parametrize("root", [".", "table", "table/data"])
+def test_a_table_format_is_refused_by_name(marker, name, root, veteran, tmp_path):
+    for path in (tmp_path / "table" / marker, tmp_path / "table/data/part.parquet"):
+        path.parent.mkdir(parents=True)
+        veteran.to_parquet(path)
+    with pytest.raises(js.DataError, match=name):
+        js.scan(tmp_path / root)
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_the_reference_level_does_not_depend_on_the_order_of_rows(step, veteran, tmp_path):
+    data, terms = veteran[::step], lambda rows: js.fit(SIMPLE + " + celltype", rows).coef.index.tolist()
+    chosen = data.assign(celltype=pd.Categorical(data.celltype, ["squamous", "large", "adeno", "smallcell"]))
+    encoded = pa.table(
+        {name: data[name] for name in ("time", "status", "karno")}
+        | {"celltype": pa.array(data.celltype).dictionary_encode()}
+    )
+    pq.write_table(encoded, tmp_path / "encoded.parquet", row_group_size=30)
+    for name in ("own", "chosen"):
+        (tmp_path / name).mkdir()
+    for k in (0, 30):
+        data[k : k * 9 + 30].astype({"celltype": "category"}).to_parquet(tmp_path / "own" / f"{k}.parquet")
+        chosen[k : k * 9 + 30].to_parquet(tmp_path / "chosen" / f"{k}.parquet")
+    assert (
+        terms(encoded)
+        == terms(js.scan(tmp_path / "encoded.parquet"))
+        == terms(js.scan(tmp_path / "own"))
+        == terms(data)
+    )
+    assert terms(js.scan(tmp_path / "chosen")) == terms(chosen) != terms(data)

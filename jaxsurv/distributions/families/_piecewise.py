@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv._limits import MOST_PIECES, require_at_most
 from jaxsurv._types import Coerced
+from jaxsurv._units import as_written, in_days
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._links import LOG, VECTOR
 from jaxsurv.distributions._periods import Periods
@@ -19,13 +21,14 @@ from jaxsurv.numerics._elementary import exprel
 
 
 def increasing_numbers(values: Numbers, what: str) -> tuple[float, ...]:
-    numbers = np.asarray(values, float)
+    numbers = as_written(in_days(values))
     if numbers.ndim != 1 or not np.all(np.isfinite(numbers)) or np.any(np.diff(numbers) <= 0):
         raise ValueError(f"{what} must be a list of finite, strictly increasing numbers, got {values!s}")
     return tuple(numbers.tolist())
 
 
 def checked_breaks(values: Numbers) -> tuple[float, ...]:
+    require_at_most(np.size(values), MOST_PIECES, "There are {} breaks")
     breaks = increasing_numbers(values, "breaks")
     if breaks and breaks[0] <= 0:
         raise ValueError(f"breaks are the positive times between pieces; leave out {breaks[0]:g}")

@@ -7,6 +7,7 @@ import pandas as pd
 import scipy
 from numpy.typing import ArrayLike
 
+from jaxsurv.estimation._sandwich import meat_of
 from jaxsurv.likelihood._timeline import Timeline
 from jaxsurv.models.results._residuals import checked_kind, deviance
 
@@ -25,9 +26,9 @@ def _to_user(model: CoxModel, values: np.ndarray) -> np.ndarray:
 def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
     kind, rows, sums = checked_kind(kind, KINDS), model.rows, model.rows.sums()
     if kind == "score":
-        return pd.DataFrame(sums.sets.in_input_order(_to_user(model, sums.scores())).T, rows.index, model.index)
+        return pd.DataFrame(rows.sets.in_input_order(_to_user(model, sums.scores())).T, rows.index, model.index)
     if kind.endswith("schoenfeld"):
-        line, values = sums.sets.timeline, sums.schoenfeld()
+        line, values = rows.sets.timeline, sums.schoenfeld()
         if kind == "scaled_schoenfeld":
             internal = model.equation.beta[:, None] + model.statistics.n_events * np.linalg.solve(
                 sums.information(), values
@@ -35,8 +36,8 @@ def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
             values = rows.coordinates.to_user[1:, 1:] @ internal
         else:
             values = _to_user(model, values)
-        return pd.DataFrame(values.T, pd.Index(line.time[line.point[sums.sets.events]], name="time"), model.index)
-    martingale, event = sums.sets.in_input_order(sums.martingale()), rows.y.event
+        return pd.DataFrame(values.T, pd.Index(line.time[line.point[sums.rows.events]], name="time"), model.index)
+    martingale, event = rows.martingale(), rows.y.event
     values = {"martingale": martingale, "cox_snell": event - martingale, "deviance": deviance(martingale, event)}[kind]
     return pd.Series(values, rows.index, name=kind)
 
@@ -59,18 +60,22 @@ def _transformed_times(model: CoxModel, times: np.ndarray, transform: Transform)
     return np.log(times) if transform == "log" else times
 
 
-def proportional_hazards_test(model: CoxModel, transform: Transform) -> pd.DataFrame:
+def proportional_hazards_test(model: CoxModel, transform: Transform, robust: bool | None) -> pd.DataFrame:
     terms = np.array(model.equation.encoder.designs[0].terms)
     if model.statistics.penalty or not model.converged or not len(terms):
         raise ValueError("The test needs a converged fit with covariates and no penalty.")
-    sums = model.rows.sums()
-    sets = sums.sets
+    sums, sets = model.rows.sums(), model.rows.sets
     g = _transformed_times(model, sets.timeline.time[sets.points], transform)
-    g = g - g[sets.event_point].mean()
-    score = sums.schoenfeld() @ (sets.event_weight * g[sets.event_point])
+    g = g - g[sets.rows.event_point].mean()
+    score = sums.schoenfeld() @ (sets.failures.of_events * g[sets.rows.event_point])
     cross = sums.information(g)
     # The information about the terms x·g(t) that is left once the fitted coefficients are allowed for.
-    information = sums.information(g * g) - cross @ np.linalg.solve(sums.information(), cross)
+    explained = np.linalg.solve(sums.information(), cross).T
+    if model.statistics.weights == "sampling" if robust is None else robust:
+        scores = sums.scores(g) - explained @ sums.scores()
+        information = meat_of(scores, sets.weight, sets.in_order(model.rows.cluster), model.rows.sampled)
+    else:
+        information = sums.information(g * g) - explained @ cross
     score, information = _to_user(model, score), _to_user(model, _to_user(model, information).T)
     rows = {}
     for name, own in [

@@ -12,8 +12,11 @@ from jaxsurv.frames._encoder import Encoder, NewRows
 from jaxsurv.frames._factors import Factor
 from jaxsurv.frames._types import Frame
 from jaxsurv.likelihood._surv import refuse
+from jaxsurv.models.results._influence import Influence
+from jaxsurv.numerics._either import sums_by
 
-from ._risk_sets import Sums
+from ._risk_sets import RiskSets
+from ._sums import Sums
 
 
 class Baseline(NamedTuple):
@@ -25,25 +28,51 @@ class Baseline(NamedTuple):
     variance: np.ndarray  # of the hazard, if the coefficients were known
     slopes: np.ndarray  # minus its derivative in them, as (columns, times)
     last_time: np.ndarray  # of follow-up in each stratum
+    scale: np.ndarray | None = None  # the hazard is short of a factor exp(−scale), where risks span a vast range
+    # For robust errors, in place of `variance`: the rows' influences on the hazard, and their products with those on
+    # the coefficients.
+    influence: Influence | None = None
+    shared: np.ndarray | None = None
 
     @classmethod
-    def of(cls, sums: Sums) -> "Baseline":
-        line, points = sums.sets.timeline, sums.sets.points
-        bounds = np.searchsorted(points, line.bounds)
-        return cls(
-            bounds, line.time[points], sums.hazard, sums.square, sums.hazard_slopes, line.time[line.bounds[1:] - 1]
-        )
+    def of(cls, sets: RiskSets, sums: Sums) -> "Baseline":
+        line, bounds = sets.timeline, np.searchsorted(sets.points, sets.timeline.bounds)
+        times = line.time[sets.points], line.time[line.bounds[1:] - 1]
+        return cls(bounds, times[0], sums.hazard, sums.squares[0], sums.hazard_slopes, times[1], sums.risks.scale)
 
-    def increments(self, stratum: int) -> tuple[np.ndarray, np.ndarray]:
-        """The times, and the hazard, variance and slopes stacked as rows."""
-        own = slice(self.bounds[stratum], self.bounds[stratum + 1])
-        return self.time[own], np.vstack([self.hazard[own], self.variance[own], self.slopes[:, own]])
+    def robust(self, sets: RiskSets, sums: Sums, on_beta: np.ndarray, cluster: np.ndarray | None) -> "Baseline":
+        """`on_beta` is each row's unweighted influence. It and `cluster` are in the timeline's order."""
+        rows, weight, jump = sets.rows, sets.weights, np.zeros(len(sets.weights))
+        jump[rows.events] = (sums.hazard / sums.failures.at_points)[rows.event_point]
+        jump[rows.ties.rows] += sums.tied_risk * sums.squares[1][rows.ties.group]
+        jump, on_beta, log_risk = jump * weight, on_beta * weight, sums.eta + np.log(weight)
+        if cluster is not None:
+            on_beta = sums_by(on_beta, cluster, cluster.max() + 1)[:, cluster]
+        shared = sums_by((on_beta * jump)[:, rows.events], rows.event_point, len(self.time))
+        shared -= self.variance * sums.risks.at_points(on_beta * weight, 1)
+        first, log_risk[rows.idle] = (
+            np.zeros_like(rows.spans.stop) if rows.spans.first is None else rows.spans.first,
+            -np.inf,
+        )
+        influence = Influence(first, rows.spans.stop, jump, log_risk, cluster, self.variance, self.scale)
+        return self._replace(influence=influence, shared=shared)
+
+    def points(self, stratum: int) -> slice:
+        return slice(self.bounds[stratum], self.bounds[stratum + 1])
+
+    def increments(self, points: slice) -> np.ndarray:
+        """The hazard, its variance, its slopes and what it shares with the coefficients, stacked as rows."""
+        parts = (self.hazard, self.variance, self.slopes, self.shared)
+        return np.vstack([part[..., points] for part in parts if part is not None])
 
 
 class Covariates(NamedTuple):
     x: np.ndarray  # internal, as (columns, rows)
     offset: np.ndarray
     stratum: np.ndarray
+
+    def log_risk(self, beta: np.ndarray) -> np.ndarray:
+        return beta @ self.x + self.offset
 
 
 @dataclass

@@ -16,8 +16,8 @@ from jaxsurv.models.results._statistics import FitStatistics
 
 from . import _predict
 from ._equation import Baseline, CoxEquation
-from ._fitted_rows import CoxRows
-from ._risk_sets import Sums
+from ._fitted_rows import CoxRefits, CoxRows
+from ._sums import Sums
 
 
 class CoxModel(FittedModel):
@@ -45,8 +45,19 @@ class CoxModel(FittedModel):
     @property
     def baseline(self) -> Baseline:
         if self._baseline is None:
-            self._baseline = Baseline.of(self.rows.sums())
+            rows, sums = self.rows, self.rows.sums()
+            self._baseline = Baseline.of(rows.sets, sums)
+            if rows.cluster is not None or self.statistics.weights == "sampling":
+                on_beta, cluster = rows.internal_influence(sums), rows.sets.in_order(rows.cluster)
+                self._baseline = self._baseline.robust(rows.sets, sums, on_beta, cluster)
         return self._baseline
+
+    def baseline_under(self, beta: np.ndarray, weights: np.ndarray | None) -> Baseline:
+        """For estimates alone: that of a refit with these weights, or else the fit's own."""
+        if weights is None:
+            return self.baseline._replace(influence=None)
+        sets = self.rows.sets_under(weights)
+        return Baseline.of(sets, Sums.of(sets, beta))
 
     @property
     def strata_factors(self) -> list[Factor]:
@@ -90,8 +101,9 @@ class CoxModel(FittedModel):
         quantity, query, rows = _predict.prepare(self.equation, self.baseline, question)
 
         def at(beta: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-            own = self.baseline if weights is None else Baseline.of(Sums(self.rows.sets.reweighted(weights), beta))
-            return _predict.values_for(self.equation, own, beta, rows, query, quantity, 1.0)[0]
+            return _predict.values_for(
+                self.equation, self.baseline_under(beta, weights), beta, rows, query, quantity, 1.0
+            )[0]
 
         return query, lambda betas, weights: np.array([at(beta, weights(k)) for k, beta in enumerate(betas)])
 
@@ -99,11 +111,11 @@ class CoxModel(FittedModel):
         return self.rows.profile(self.equation.basis, self.statistics.penalty, position)
 
     def refits(self, devices: Sequence[jax.Device] | None) -> Refits:
-        return self.rows
+        return CoxRefits(self.rows, devices)
 
     def influence(self) -> np.ndarray:
         return self.rows.influence()
 
     def cumulative_hazard_outcome(self) -> Surv:
         rows = self.rows
-        return Surv(np.maximum(rows.y.event - rows.sets.in_input_order(rows.sums().martingale()), 0), rows.y.event)
+        return Surv(np.maximum(rows.y.event - rows.martingale(), 0), rows.y.event)

@@ -1,18 +1,24 @@
 """The rows behind a Cox fit, and the later solves that use them: its profiles and its bootstrap."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 
 from jaxsurv.estimation._basis import Basis
 from jaxsurv.estimation._coordinates import Coordinates
-from jaxsurv.estimation._newton import Status
-from jaxsurv.estimation._replicates import SETTINGS as REPLICATE_SETTINGS
+from jaxsurv.estimation._newton import State, Status
 from jaxsurv.models.results import _profile
 from jaxsurv.models.results._fitted_model import Profile, Replicates
 from jaxsurv.models.results._fitted_rows import FittedRows
 
-from ._risk_sets import RiskSets, Sums, coordinates_for, solve
+from ._passes import Passes, placement_for
+from ._risk_sets import RiskSets
+from ._solving import coordinates_for, solve, solve_replicates
+from ._sums import Sums
+
+_CACHED_NUMBERS = 24_000  # in one array of a batch on the host, so that it stays in cache
 
 
 @dataclass
@@ -22,31 +28,57 @@ class CoxRows(FittedRows):
     coordinates: Coordinates
     unit: float
     beta: np.ndarray  # the estimate, on the internal columns
+    bread: np.ndarray  # the inverse of its information
 
     def sums(self) -> Sums:
-        with np.errstate(all="ignore"):
-            return Sums(self.sets, self.beta)
+        return Sums.of(self.sets, self.beta)
+
+    def sets_under(self, weights: np.ndarray) -> RiskSets:
+        return self.sets.reweighted(weights)
+
+    def martingale(self) -> np.ndarray:
+        return self.y.event - self.sets.in_input_order(self.sums().expected)
+
+    def linear_predictor(self) -> np.ndarray:
+        return self.sets.in_input_order(self.sums().eta)
+
+    def internal_influence(self, sums: Sums) -> np.ndarray:
+        """As (columns, rows), in the timeline's order."""
+        return self.bread @ sums.scores()
 
     def influence(self) -> np.ndarray:
-        sums = self.sums()
-        influence = np.linalg.solve(sums.information() + self.coordinates.penalty[1:, 1:], sums.scores())
-        return self.sets.in_input_order(self.coordinates.to_user[1:, 1:] @ influence).T
+        return self.sets.in_input_order(self.coordinates.to_user[1:, 1:] @ self.internal_influence(self.sums())).T
 
     def profile(self, basis: Basis, penalty: float, position: int) -> Profile:
         def profile(value: float, start: np.ndarray | None) -> tuple[float, np.ndarray]:
             held = coordinates_for(basis, penalty, {position + 1: value})
             x = held.nearest_free(np.r_[0, self.beta] if start is None else start)
-            state = solve(self.sets, held, self.unit, x, _profile.SETTINGS)
+            state = solve(Passes(self.sets, None), held, self.unit, x, _profile.SETTINGS)
             return _profile.supremum(state) * self.unit, held.internal(state.x)
 
         return profile
 
+    def replicates(self, state: State) -> Replicates:
+        coef = self.coordinates.user(self.coordinates.internal(state.x))[:, 1:]
+        return Replicates(state.x, coef, state.status == Status.CONVERGED)
+
+
+class CoxRefits:
+    def __init__(self, rows: CoxRows, devices: Sequence[jax.Device] | None) -> None:
+        self._rows, self._passes = rows, Passes(rows.sets, placement_for(devices))
+        placement, each = self._passes.placement, 64 * rows.size * (len(rows.beta) + 4)
+        if placement:
+            self._lanes = int(np.clip(placement.scratch_bytes() // each, 1, 256)) * len(placement.devices)
+        else:
+            self._lanes = max(_CACHED_NUMBERS // rows.size, 1)
+
     def batch_size(self) -> int:
-        return 1
+        return self._lanes
 
     def with_weights(self, weights: np.ndarray) -> Replicates:
-        refit = lambda own: solve(self.sets.reweighted(own), self.coordinates, self.unit, self.beta, REPLICATE_SETTINGS)
-        states = [refit(own) for own in weights]
-        beta = np.array([state.x for state in states])
-        coef = np.array([self.coordinates.user(self.coordinates.internal(own))[1:] for own in beta])
-        return Replicates(beta, coef, np.array([state.status == Status.CONVERGED for state in states]))
+        rows = self._rows
+        refit = lambda own: solve_replicates(
+            self._passes, rows.coordinates, rows.unit, rows.beta, rows.bread, own, self._lanes
+        )
+        states = [refit(weights[k : k + self._lanes]) for k in range(0, len(weights), self._lanes)]
+        return rows.replicates(State(*map(np.concatenate, zip(*states, strict=True))))

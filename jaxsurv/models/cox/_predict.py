@@ -1,13 +1,17 @@
-"""Predictions of a Cox model. Standard errors are Tsiatis's, with the fit's own method for ties, as in R."""
+"""Predictions of a Cox model. Standard errors are Tsiatis's as in R or, if the baseline has them, from influences."""
+
+import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataError
+from jaxsurv.frames._columns import as_times
 from jaxsurv.frames._request import label_codes
-from jaxsurv.frames._table import as_numbers
 from jaxsurv.frames._types import Frame
+from jaxsurv.likelihood._spans import ExactSpans, Spans
 from jaxsurv.likelihood._surv import refuse
 from jaxsurv.models.results._intervals import (
     INTERVAL_COLUMNS,
@@ -19,90 +23,150 @@ from jaxsurv.models.results._intervals import (
     survival_columns,
 )
 from jaxsurv.models.results._query import Query, Question, check_quantity, numbers, read_query
-from jaxsurv.models.results._steps import areas_after, step_quantile, steps_taken, warn_beyond_follow_up
+from jaxsurv.models.results._steps import areas_after, is_beyond, step_quantile, steps_taken, warn_beyond_follow_up
+from jaxsurv.numerics._either import totals_before
 
 from ._equation import Baseline, Covariates, CoxEquation
 
 QUANTITIES = ("survival", "cumulative_hazard", "restricted_mean", "quantile", "median")
 
 
-def _running_totals(increments: np.ndarray) -> np.ndarray:
-    return np.cumsum(np.pad(increments, ((0, 0), (1, 0))), axis=1)
-
-
-def _for_rows(sums: np.ndarray, x: np.ndarray, risk: np.ndarray) -> np.ndarray:
-    """From sums of baseline increments to a row's cumulative hazard, its own variance and its gradient."""
+def _for_rows(sums: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """From sums of a row's increments to its cumulative hazard, that hazard's own variance, and its gradient."""
     with np.errstate(over="ignore", invalid="ignore"):
-        found = np.concatenate([sums[:1] * risk, sums[1:2] * risk * risk, (x * sums[0] - sums[2:]) * risk])
-    return np.where(sums[:1] == 0, 0.0, found)
+        return np.concatenate([sums[:2], x * sums[0] - sums[2 : 2 + len(x)], sums[2 + len(x) :]])
+
+
+def _times_risk(increments: np.ndarray, log_risk: np.ndarray | float) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        found = increments * (risk := np.exp(log_risk))
+        found[1] *= risk
+    return np.where(increments[:1] == 0, 0.0, found)
+
+
+def row_steps(baseline: Baseline, points: slice, x: np.ndarray, log_risk: float) -> np.ndarray:
+    """One row's own increments."""
+    scale = 0.0 if baseline.scale is None else baseline.scale[points]
+    return _for_rows(_times_risk(baseline.increments(points), log_risk - scale), x[:, None])
+
+
+def _summer(baseline: Baseline, points: slice, from_start: bool) -> Callable[..., np.ndarray]:
+    """(first, stop, log risk) → sums of increments. Differences of running totals could lose every digit."""
+    increments = baseline.increments(points)
+    if from_start and baseline.scale is None:
+        totals = totals_before(increments)
+        return lambda _, stop, log_risk: _times_risk(totals[:, stop], log_risk)
+    scale = 0.0 if baseline.scale is None else baseline.scale[points]
+
+    def sums(first: np.ndarray, stop: np.ndarray, log_risk: np.ndarray) -> np.ndarray:
+        first, last, log_risk = (np.broadcast_to(values, stop.shape).ravel() for values in (first, stop, log_risk))
+        spans = Spans(first, last, increments.shape[1])
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = ExactSpans(spans, log_risk, scale).for_rows(increments)
+            found[1] = ExactSpans(spans, 2 * log_risk, 2 * scale).for_rows(increments[1])
+        return found.reshape(len(found), *stop.shape)
+
+    return sums
 
 
 def _se(parts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.maximum(parts[1] + np.sum(parts[2:] * np.tensordot(covariance, parts[2:], 1), axis=0), 0))
+    gradient, shared = parts[2 : 2 + len(covariance)], parts[2 + len(covariance) :]
+    with np.errstate(over="ignore", invalid="ignore"):
+        through = np.tensordot(covariance, gradient, 1) + (2 * shared if len(shared) else 0)
+        return np.sqrt(np.maximum(parts[1] + np.sum(gradient * through, axis=0), 0))
 
 
 def _columns(quantity: str, parts: np.ndarray, covariance: np.ndarray, z: float) -> Interval:
     se = _se(parts, covariance)
-    return survival_columns(parts[0], se, z) if quantity == "survival" else (parts[0], se, *log_limits(parts[0], se, z))
+    with np.errstate(invalid="ignore"):
+        return (
+            survival_columns(parts[0], se, z)
+            if quantity == "survival"
+            else (parts[0], se, *log_limits(parts[0], se, z))
+        )
 
 
-def _of_whole_curve(
-    quantity: str,
-    time: np.ndarray,
-    steps: np.ndarray,
-    arguments: np.ndarray,
+def _whole_curve(baseline: Baseline, points: slice, x: np.ndarray, log_risk: float) -> np.ndarray:
+    parts = np.cumsum(row_steps(baseline, points, x, log_risk), axis=1)
+    if baseline.influence:
+        own = baseline.influence.part(points.start, points.stop)
+        parts[1] = own.variance_after(np.arange(1, parts.shape[1] + 1), log_risk)
+    return parts
+
+
+def _quantiles(time: np.ndarray, curve: Interval, p: np.ndarray, last: float, z: float) -> Interval:
+    estimate, lower, upper = (step_quantile(time, curve[k], p, last) for k in (0, 2, 3))
+    return estimate, (upper - lower) / (2 * z), lower, upper
+
+
+def _restricted_means(
+    baseline: Baseline,
+    points: slice,
+    x: np.ndarray,
+    log_risk: float,
     start: float,
-    last: float,
+    stops: np.ndarray,
     covariance: np.ndarray,
-    z: float,
-) -> Interval:
-    """For one row, from its own increments."""
-    if quantity != "restricted_mean":
-        survival, _, lower, upper = _columns("survival", np.cumsum(steps, axis=1), covariance, z)
-        estimate, lower, upper = (step_quantile(time, curve, arguments, last) for curve in (survival, lower, upper))
-        return estimate, (upper - lower) / (2 * z), lower, upper
-    found = [areas_after(time, np.exp(-np.cumsum(steps[0])), start, stop) for stop in arguments]
+) -> tuple[np.ndarray, np.ndarray]:
+    steps = row_steps(baseline, points, x, log_risk)
+    found = [areas_after(baseline.time[points], np.exp(-np.cumsum(steps[0])), start, stop) for stop in stops]
     estimate, areas = np.array([mean for mean, _ in found]), np.array([after for _, after in found]).T
-    se = _se(np.vstack([estimate, steps[1] @ areas**2, steps[2:] @ areas]), covariance)
-    return estimate, se, *bounded_limits(estimate, se, z, start, arguments)
+    steps = np.where(areas.any(axis=1), steps, 0.0)
+    variance = steps[1] @ areas**2
+    if baseline.influence:
+        own, risk = baseline.influence.part(points.start, points.stop), steps[0] / baseline.hazard[points]
+        variance = np.array([own.variance_of_sum(risk * after) for after in areas.T])
+    return estimate, _se(np.vstack([estimate, variance, steps[2:] @ areas]), covariance)
+
+
+def _groups(codes: np.ndarray) -> list[np.ndarray]:
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []
+
+
+def _at_times(
+    baseline: Baseline, points: slice, first: np.ndarray, stop: np.ndarray, x: np.ndarray, log_risk: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Some of the rows at a time, with their sums from step `first` to each step `stop`."""
+    sums, variance = _summer(baseline, points, not first.any()), np.empty(stop.shape)
+    for own in _groups(first) if baseline.influence else ():
+        influence = baseline.influence.part(points.start + first[own[0]], points.stop)  # type: ignore[union-attr]
+        variance[own] = influence.variance_after(stop[own] - first[own, None], log_risk[own, None])
+    for own in np.array_split(np.arange(len(first)), stop.size // 2**16 + 1):
+        parts = _for_rows(sums(first[own, None], stop[own], log_risk[own, None]), x[:, own, None])
+        if baseline.influence:
+            parts[1] = variance[own]
+        yield own, parts
 
 
 def values_for(
     equation: CoxEquation, baseline: Baseline, beta: np.ndarray, rows: Covariates, query: Query, quantity: str, z: float
 ) -> np.ndarray:
     """The estimate, standard error and limits, as (4, rows, arguments a row)."""
-    count, width = len(rows.stratum), query.arguments.shape[1]
-    arguments = np.broadcast_to(query.complete_arguments, (count, width))
-    given = query.complete_given
-    with np.errstate(over="ignore"):
-        risk, results = np.exp(beta @ rows.x + rows.offset), np.empty((4, count, width))
-    order = np.argsort(rows.stratum, kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(rows.stratum[order])) + 1) if count else ():
-        stratum = rows.stratum[members[0]]
-        time, increments = baseline.increments(stratum)
+    count, width, covariance = len(rows.stratum), query.arguments.shape[1], equation.covariance
+    arguments, given = np.broadcast_to(query.complete_arguments, (count, width)), query.complete_given
+    log_risk, results = rows.log_risk(beta), np.empty((4, count, width))
+    for members in _groups(rows.stratum):
+        points = baseline.points(stratum := rows.stratum[members[0]])
+        time = baseline.time[points]
         first = np.zeros(len(members), np.intp) if given is None else steps_taken(time, given[members])
         if quantity in ("survival", "cumulative_hazard"):
-            totals = _running_totals(increments)
-            for part in np.array_split(np.arange(len(members)), len(members) * width // 2**16 + 1):
-                own, start = members[part], first[part, None]
-                sums = totals[:, np.maximum(steps_taken(time, arguments[own]), start)] - totals[:, start]
-                results[:, own] = _columns(
-                    quantity, _for_rows(sums, rows.x[:, own, None], risk[own, None]), equation.covariance, z
-                )
+            stop = np.maximum(steps_taken(time, arguments[members]), first[:, None])
+            for own, parts in _at_times(baseline, points, first, stop, rows.x[:, members], log_risk[members]):
+                results[:, members[own]] = _columns(quantity, parts, covariance, z)
             continue
         for row, passed in zip(members, first, strict=True):
-            steps = _for_rows(increments[:, passed:], rows.x[:, row, None], risk[row])
-            origin = 0.0 if given is None else given[row]
-            results[:, row] = _of_whole_curve(
-                quantity,
-                time[passed:],
-                steps,
+            own_row, asked = (
+                (baseline, slice(points.start + passed, points.stop), rows.x[:, row], log_risk[row]),
                 arguments[row],
-                origin,
-                baseline.last_time[stratum],
-                equation.covariance,
-                z,
             )
+            if quantity == "restricted_mean":
+                origin = 0.0 if given is None else given[row]
+                estimate, se = _restricted_means(*own_row, origin, asked, covariance)
+                results[:, row] = estimate, se, *bounded_limits(estimate, se, z, origin, asked)
+            else:
+                curve = _columns("survival", _whole_curve(*own_row), covariance, z)
+                results[:, row] = _quantiles(time[passed:], curve, asked, baseline.last_time[stratum], z)
     results[:, np.isnan(arguments) | (False if given is None else np.isnan(given)[:, None])] = np.nan
     return results
 
@@ -113,7 +177,7 @@ def prepare(equation: CoxEquation, baseline: Baseline, question: Question) -> tu
     rows = equation.covariates(query.new)
     if query.column == "time":
         last = baseline.last_time[rows.stratum]
-        if (late := (query.complete_arguments > last[:, None] * (1 + 1e-12)).any(axis=1)).any():
+        if (late := (is_beyond(query.complete_arguments, last[:, None])).any(axis=1)).any():
             warn_beyond_follow_up(last[late].min())
     return quantity, query, rows
 
@@ -126,19 +190,19 @@ def predict(
 ) -> pd.DataFrame:
     z = critical_value(0.95 if level is None else level)
     quantity, query, rows = prepare(equation, baseline, question)
+    baseline = baseline._replace(influence=None) if level is None else baseline
     return query.frame(named_columns(values_for(equation, baseline, equation.beta, rows, query, quantity, z), level))
 
 
 def baseline_table(equation: CoxEquation, baseline: Baseline, reference: Frame | None, level: float) -> pd.DataFrame:
     rows, z, parts = equation.reference(reference), critical_value(level), []
     for stratum in rows.stratum:
-        with np.errstate(over="ignore"):
-            risk = np.exp(equation.beta @ rows.x[:, stratum] + rows.offset[stratum])
-        if not 1e-150 < risk < 1e150:
+        log_risk = equation.beta @ rows.x[:, stratum] + rows.offset[stratum]
+        if not abs(log_risk) < 345:
             raise ValueError(
                 "The reference lies too far from the data for its hazard to be represented. Give a reference= row."
             )
-        parts.append(_for_rows(np.cumsum(baseline.increments(stratum)[1], axis=1), rows.x[:, stratum, None], risk))
+        parts.append(_whole_curve(baseline, baseline.points(stratum), rows.x[:, stratum], log_risk))
     columns = _columns("cumulative_hazard", np.concatenate(parts, axis=1), equation.covariance, z)
     table = pd.DataFrame(
         {"time": baseline.time, **dict(zip(("cumulative_hazard", *INTERVAL_COLUMNS[1:]), columns, strict=True))}
@@ -164,7 +228,7 @@ def predict_path(
     if new.complete is not None or not new.size:
         raise DataError("A covariate path must have rows, and no missing values.")
     rows = equation.covariates(new)
-    (start, stop) = (as_numbers(new.columns[name], name).astype(float) for name in names[:2])
+    (start, stop) = (as_times(new.columns[name], name) for name in names[:2])
     subject, labels = (
         label_codes(pd.DataFrame({names[2]: new.columns[names[2]]}))
         if names[2]
@@ -178,15 +242,21 @@ def predict_path(
         "Episodes must join with no gap or overlap, but do not at {rows}. For several subjects, give id=.",
     )
 
-    totals = {s: (own[0], _running_totals(own[1])) for s in np.unique(rows.stratum) for own in [baseline.increments(s)]}
-    parts, ends = np.zeros((len(equation.beta) + 2, len(labels), len(times))), np.full(len(labels), -np.inf)
-    for row, risk in enumerate(np.exp(equation.beta @ rows.x + rows.offset)):
-        time, running = totals[rows.stratum[row]]
-        sums = (
-            running[:, steps_taken(time, np.clip(times, start[row], stop[row]))]
-            - running[:, [steps_taken(time, start[row])]]
-        )
-        parts[:, subject[row]] += _for_rows(sums, rows.x[:, row, None], risk)
+    log_risk, spans = rows.log_risk(equation.beta), np.empty((2, new.size, len(times)), np.intp)
+    parts = np.zeros((len(baseline.increments(slice(0))), len(labels), len(times)))
+    for own in _groups(rows.stratum):
+        points = baseline.points(rows.stratum[own[0]])
+        first = steps_taken(baseline.time[points], start[own, None])
+        last = steps_taken(baseline.time[points], np.clip(times, start[own, None], stop[own, None]))
+        sums = _for_rows(_summer(baseline, points, False)(first, last, log_risk[own, None]), rows.x[:, own, None])
+        np.add.at(parts.swapaxes(0, 1), subject[own], sums.swapaxes(0, 1))
+        spans[:, own] = points.start + np.array(np.broadcast_arrays(first, last))
+    for own, k in itertools.product(_groups(subject), range(len(times))) if baseline.influence else ():
+        risk = np.zeros(len(baseline.time))
+        for row, (low, high) in zip(own, spans[:, own, k].T, strict=True):
+            risk[low:high] = np.exp(log_risk[row] - (0.0 if baseline.scale is None else baseline.scale[low:high]))
+        parts[1, subject[own[0]], k] = baseline.influence.variance_of_sum(risk)  # type: ignore[union-attr]
+    ends = np.full(len(labels), -np.inf)
     np.maximum.at(ends, subject, stop)
     results = np.where(times > ends[:, None], np.nan, _columns(quantity, parts, equation.covariance, z))
     keys = np.repeat(np.arange(len(labels)), len(times))

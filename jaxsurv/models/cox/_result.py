@@ -106,16 +106,20 @@ class CoxFit(RegressionFit):
         """
         return _diagnostics.residuals(self._model, kind)
 
-    def proportional_hazards_test(self, transform: _diagnostics.Transform = "km") -> pd.DataFrame:
+    def proportional_hazards_test(
+        self, transform: _diagnostics.Transform = "km", *, robust: bool | None = None
+    ) -> pd.DataFrame:
         """Test whether effects drift with a function of time, as R's cox.zph does.
 
         Args:
             transform: That function: 'km', 'rank', 'log', 'identity', or your own function of an array of times.
+            robust: Whether to take the score's variance from the influence of each row or cluster. By default that is
+                done under sampling weights, and otherwise the model's variance is used, as in R.
 
         Returns:
             The score test's `statistic`, `df` and `p_value` for each term, and for all together as `GLOBAL`.
         """
-        return _diagnostics.proportional_hazards_test(self._model, transform)
+        return _diagnostics.proportional_hazards_test(self._model, transform, robust)
 
     def concordance(self) -> Concordance:
         """Compute Harrell's C of the linear predictor, within strata.
@@ -124,8 +128,7 @@ class CoxFit(RegressionFit):
             A named tuple of the `estimate`, its `se`, and the counts of pairs.
         """
         rows = self._model.rows
-        risk = rows.sets.in_input_order(rows.beta @ rows.sets.x + rows.sets.offset)
-        return concordance(rows.y, risk, rows.weight, rows.strata, rows.cluster)
+        return concordance(rows.y, rows.linear_predictor(), rows.weight, rows.strata, rows.cluster, rows.sampled)
 
     def plot(self, quantity: str = "survival", new: Frame | None = None, **options: Unpack[FitPlotOptions]) -> "Axes":
         """Draw predicted curves.

@@ -1,16 +1,22 @@
 """Outcomes in groups, as the nonparametric estimators take them: the formula's right side names the groups."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
-from jaxsurv.frames._factors import Factor, category_values, sorted_levels
-from jaxsurv.frames._request import Complete, label_codes, read
-from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
+from jaxsurv.estimation._sandwich import is_sampled
+from jaxsurv.frames._expression import Expression
+from jaxsurv.frames._factors import Factor, category_values, in_declared_order, sorted_levels
+from jaxsurv.frames._functions import Categories
+from jaxsurv.frames._levels import ColumnType, column_types
+from jaxsurv.frames._request import Complete, Request, label_codes, read
+from jaxsurv.frames._types import Frame, LabelColumns
 from jaxsurv.likelihood._surv import Surv, refuse
+from jaxsurv.models.results._statistics import reading_of_weights, weight_notes
 
 
 class Grouped(NamedTuple):
@@ -21,6 +27,9 @@ class Grouped(NamedTuple):
     labels: pd.DataFrame  # a row for each group
     factors: list[Factor]
     complete: Complete
+    cluster: np.ndarray | None
+    sampled: bool
+    types: dict[str, ColumnType]
 
     @property
     def weights(self) -> np.ndarray:
@@ -30,24 +39,63 @@ class Grouped(NamedTuple):
     def group(self) -> np.ndarray:
         return np.zeros(len(self.y), np.intp) if self.codes is None else self.codes
 
+    @property
+    def is_robust(self) -> bool:
+        """Whether errors come from each row's influence."""
+        return self.sampled or self.cluster is not None
+
+    @property
+    def notes(self) -> list[str]:
+        weights = weight_notes(reading_of_weights(self.weight is not None, self.sampled, "robust"))
+        return ["Standard errors are clustered (infinitesimal jackknife)."] * (self.cluster is not None) + weights
+
+
+def _group_values(expression: Expression, complete: Complete) -> tuple[pd.Series, Factor]:
+    factor = Factor(expression)
+    value = expression.evaluate(complete.columns, factor.state)
+    values = category_values(value)
+    if not expression.is_column:
+        refuse(values.isna().to_numpy(), f"{expression.name!r} is undefined in {{rows}}.", complete.positions)
+    if isinstance(value, Categories) and value.reference is not None:
+        values = pd.Series(pd.Categorical(values, in_declared_order(value, sorted_levels(values)[1], expression.name)))
+    return values, factor
+
+
+def grouped(request: Request, complete: Complete, weight_type: str | None, strata_are_groups: bool) -> Grouped:
+    strata = request.options.get("strata") if strata_are_groups else None
+    found = [
+        _group_values(e, complete)
+        for e in dict.fromkeys([*request.factors, *(strata if isinstance(strata, list) else [])])
+    ]
+    codes, labels = None, pd.DataFrame(index=range(1))
+    if found:
+        codes, labels = label_codes(pd.DataFrame({factor.expression.name: values for values, factor in found}))
+    factors = [replace(factor, levels=sorted_levels(labels[factor.expression.name])[1]) for _, factor in found]
+    weight, types = complete.options.get("weights"), column_types(request.expressions, complete.columns)
+    return Grouped(
+        request.text,
+        complete.y,
+        weight,
+        codes,
+        labels,
+        factors,
+        complete,
+        complete.codes("cluster"),
+        is_sampled(weight, weight_type),
+        types,
+    )
+
 
 def read_groups(
     formula: str | Surv,
     data: Frame | None,
     missing: str,
-    weights: NumberColumn | None,
-    strata: LabelColumns | None = None,
+    weight_type: str | None = None,
+    **options: LabelColumns | None,
 ) -> Grouped:
-    request, complete, _ = read(formula, data, missing, strata=strata, weights=weights)
-    values = pd.DataFrame({e.name: category_values(e.evaluate(complete.columns, {})) for e in request.factors})
-    codes, labels = None, pd.DataFrame(index=range(1))
-    if request.factors:
-        for e in request.factors:
-            if not e.is_column:
-                refuse(values[e.name].isna().to_numpy(), f"{e.name!r} is undefined in {{rows}}.", complete.positions)
-        codes, labels = label_codes(values)
-    factors = [Factor(e, sorted_levels(labels[e.name])[1]) for e in request.factors]
-    return Grouped(request.text, complete.y, complete.options.get("weights"), codes, labels, factors, complete)
+    """Unless `strata` is among the options, a term strata(...) names groups, as in R's survfit."""
+    request, complete, _ = read(formula, data, missing, True, (), **{"strata": None} | options)
+    return grouped(request, complete, weight_type, "strata" not in options)
 
 
 def with_labels(labels: pd.DataFrame, group: np.ndarray, columns: Mapping[str, np.ndarray | pd.Series]) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv.frames._types import Frame, NumberColumn
+from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results import _report
 from jaxsurv.models.results._intervals import critical_value, p_values, plain_limits
@@ -91,7 +91,9 @@ class Curve(_report.Printable):
         width = len(means) // len(self._curves.steps)
         later = means.iloc[width:].reset_index(drop=True)
         first = np.tile(means.iloc[:width][["estimate", "se"]].T, len(self._curves.steps) - 1)
-        estimate, se = later["estimate"].to_numpy() - first[0], np.hypot(later["se"].to_numpy(), first[1])
+        estimate, own = later["estimate"].to_numpy() - first[0], later["se"].to_numpy()
+        shared = self._curves.restricted_mean_correlations(means["time"].to_numpy()[:width]).ravel() * own * first[1]
+        se = np.sqrt(np.maximum(own**2 + first[1] ** 2 - 2 * shared, 0))
         lower, upper = plain_limits(estimate, se, critical_value(level or self._curves.level))
         return later.assign(estimate=estimate, se=se, lower=lower, upper=upper, p_value=p_values(estimate / se))
 
@@ -148,7 +150,7 @@ class Curve(_report.Printable):
         for name, size, steps, (median, lower, upper) in rows:
             limits = "-" if np.isnan(lower) else f"{time(lower)} to {time(upper)}"
             grid.append([name, _report.count(size), _report.count(steps.events.sum()), time(median), limits])
-        return _report.Report(f"{self._curves.name} estimate", [self._curves.formula], [grid], [])
+        return _report.Report(f"{self._curves.name} estimate", [self._curves.formula], [grid], self._curves.notes)
 
 
 def step_curves_of(curve: Curve) -> StepCurves:
@@ -162,6 +164,8 @@ def kaplan_meier(
     conf_type: str = "log-log",
     *,
     weights: NumberColumn | None = None,
+    weight_type: str | None = None,
+    cluster: LabelColumns | None = None,
     level: float = 0.95,
     missing: str = "drop",
 ) -> Curve:
@@ -171,15 +175,24 @@ def kaplan_meier(
         formula: A formula whose right side names the groups, such as 'Surv(time, event) ~ arm', or a `Surv`.
         data: A pandas, polars or Arrow frame, or a dictionary of columns.
         conf_type: The scale of the limits: 'log-log', 'log' or 'plain'.
-        weights: Frequencies, as a column or one value a row. If any is fractional they are read as sampling weights,
-            and the errors are the infinitesimal jackknife's, as in R.
+        weights: A column's name, an expression of columns, or one value a row.
+        weight_type: 'frequency' or 'sampling'. By default weights are frequencies if all are whole. Under sampling
+            weights the errors are the infinitesimal jackknife's, as in R.
+        cluster: Labels of dependent rows, as a column or one value a row. The errors are then the jackknife's too.
         level: The confidence level of the limits.
         missing: 'drop' leaves out incomplete rows and warns, and 'raise' refuses them.
 
     Returns:
         The curves. Print them for their medians.
     """
-    return Curve(StepCurves(read_groups(formula, data, missing, weights=weights), "survival", conf_type, level))
+    return Curve(
+        StepCurves(
+            read_groups(formula, data, missing, weight_type, weights=weights, cluster=cluster),
+            "survival",
+            conf_type,
+            level,
+        )
+    )
 
 
 def nelson_aalen(
@@ -187,6 +200,8 @@ def nelson_aalen(
     data: Frame | None = None,
     *,
     weights: NumberColumn | None = None,
+    weight_type: str | None = None,
+    cluster: LabelColumns | None = None,
     level: float = 0.95,
     missing: str = "drop",
 ) -> Curve:
@@ -195,13 +210,15 @@ def nelson_aalen(
     Args:
         formula: A formula whose right side names the groups, such as 'Surv(time, event) ~ arm', or a `Surv`.
         data: A pandas, polars or Arrow frame, or a dictionary of columns.
-        weights: Frequencies, as a column or one value a row. If any is fractional they are read as sampling weights,
-            and the errors are the infinitesimal jackknife's, as in R.
+        weights: A column's name, an expression of columns, or one value a row.
+        weight_type: 'frequency' or 'sampling'. By default weights are frequencies if all are whole. Under sampling
+            weights the errors are the infinitesimal jackknife's, as in R.
+        cluster: Labels of dependent rows, as a column or one value a row. The errors are then the jackknife's too.
         level: The confidence level of the limits.
         missing: 'drop' leaves out incomplete rows and warns, and 'raise' refuses them.
 
     Returns:
         The curves, whose survival is exp(−H).
     """
-    groups = read_groups(formula, data, missing, weights=weights)
+    groups = read_groups(formula, data, missing, weight_type, weights=weights, cluster=cluster)
     return Curve(StepCurves(groups, "cumulative_hazard", "log-log", level))

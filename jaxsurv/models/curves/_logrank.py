@@ -8,7 +8,6 @@ import scipy
 
 from jaxsurv._errors import DataError
 from jaxsurv.estimation._sandwich import are_counts
-from jaxsurv.frames._request import label_codes
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.likelihood._ties import require_right_censored
@@ -37,6 +36,7 @@ class LogRank(_report.Printable):
     p_value: float
     table: pd.DataFrame
     _title: str
+    _notes: tuple[str, ...] = ()
 
     def _report(self) -> _report.Report:
         rows = zip(group_names(self.table.iloc[:, :-3]), self.table.iloc[:, -3:].to_numpy(), strict=True)
@@ -45,7 +45,7 @@ class LogRank(_report.Printable):
             *([name, *map(_report.count, row[:2]), f"{row[2]:,.2f}"] for name, row in rows),
         ]
         result = f"Chi-squared {self.statistic:.2f} on {self.df} df; p {_report.p_text(self.p_value)}"
-        return _report.Report(self._title, [], [grid], [result])
+        return _report.Report(self._title, [], [grid], [result, *self._notes])
 
 
 def _survival_before(hazard: np.ndarray, stratum: np.ndarray) -> np.ndarray:
@@ -90,12 +90,10 @@ def logrank(
         )
     if not are_counts(found.weight):
         raise DataError(
-            "The log-rank test takes whole-number weights only. For sampling weights use js.cox with robust=True."
+            "The log-rank test takes whole-number weights only. For others, use js.cox with weight_type='sampling'."
         )
     require_events(y.event.sum())
-    line = Timeline(
-        y, None if strata is None else label_codes(found.complete.options["strata"])[0], found.complete.positions
-    )
+    line = Timeline(y, found.complete.codes("strata"), found.complete.positions)
     weight, group = found.weights[line.order], found.group[line.order]
     events = line.at_exits(weight * line.event)
     spans, stratum, events = line.only_at(events > 0), line.stratum[events > 0], events[events > 0]
@@ -114,7 +112,7 @@ def logrank(
         raise DataError("No event happens while two groups are at risk in one stratum, so there is nothing to compare.")
     columns = {"rows": np.bincount(found.group, found.weight), "observed": observed, "expected": expected}
     title = (f"Fleming–Harrington test (rho {rho:g}, gamma {gamma:g})" if rho or gamma else "Log-rank test") + (
-        ", stratified" if strata is not None else ""
+        ", stratified" if "strata" in found.complete.options else ""
     )
     return LogRank(
         statistic,
@@ -122,4 +120,5 @@ def logrank(
         float(scipy.special.chdtrc(df, statistic)),
         with_labels(found.labels, np.arange(count), columns),
         title,
+        tuple(found.notes),
     )

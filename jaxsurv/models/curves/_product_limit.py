@@ -1,18 +1,23 @@
 """The arithmetic of one group's Kaplan–Meier or Nelson–Aalen curve."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsurv.estimation._sandwich import are_counts
-from jaxsurv.likelihood._timeline import Spans, Timeline
+from jaxsurv.likelihood._spans import ExactSpans, Spans
+from jaxsurv.likelihood._timeline import Timeline
+from jaxsurv.models.results._influence import Influence
 from jaxsurv.models.results._intervals import Interval, log_limits
+
+from ._grouped import Grouped
 
 CONF_TYPES = ("log-log", "log", "plain")
 
 
 class Steps(NamedTuple):
-    """At each distinct exit time."""
+    """At each distinct exit time at which a row is at risk."""
 
     time: np.ndarray
     at_risk: np.ndarray
@@ -34,48 +39,59 @@ class Steps(NamedTuple):
         return Steps(*(values[first:] for values in self))
 
 
-def _jackknife_steps(
-    line: Timeline, weight: np.ndarray, events: np.ndarray, at_risk: np.ndarray, divisor: np.ndarray
-) -> np.ndarray:
-    """Steps of Σ (w·influence)², the variance under sampling weights. Influence is an event's jump less a drift."""
-    first = np.zeros_like(line.point) if line.spans.first is None else line.spans.first
-    jump = np.divide(1, divisor, out=np.zeros_like(divisor), where=divisor > 0)
-    drift = np.concatenate([[0], np.cumsum(events * jump / np.where(at_risk > 0, at_risk, 1))])
-    staying, square, entered = Spans(first, np.maximum(line.point, first), len(events)), weight**2, drift[first]
-    now = drift[1:]
-    present = (
-        now**2 * staying.at_points(square)
-        - 2 * now * staying.at_points(square * entered)
-        + staying.at_points(square * entered**2)
-    )
-    gone = line.at_exits(square * (line.event * jump[line.point] - (drift[line.point + 1] - entered)) ** 2)
-    before = np.concatenate([[0], present[:-1]])
-    before[line.bounds[:-1]] = 0
-    return np.where(divisor > 0, gone + present - before, np.inf)
+class Counts(NamedTuple):
+    """The weighted rows at each point of a timeline at which any is at risk."""
 
+    kept: np.ndarray | slice  # those points
+    bounds: np.ndarray  # of the groups among them
+    spans: Spans
+    at_risk: np.ndarray
+    events: np.ndarray
+    censored: np.ndarray
 
-def steps_by_group(line: Timeline, weight: np.ndarray | None, product_limit: bool) -> list[Steps]:
-    weight = None if weight is None else weight[line.order]
-    events = line.at_exits(line.event if weight is None else line.event * weight)
-    at_risk, counts = line.spans.at_points(weight, exact=not are_counts(weight)), are_counts(weight)
-    if line.spans.first is None or np.all(line.spans.first <= line.point):
-        censored = line.at_exits(weight) - events if counts else line.at_exits(~line.event * weight)
-    else:
+    @classmethod
+    def of(cls, line: Timeline, weight: np.ndarray | None) -> "Counts":
+        """`weight` is in the timeline's order."""
+        spans, counts, kept, bounds = line.spans, are_counts(weight), slice(None), line.bounds
+        events = line.at_exits(line.event if weight is None else line.event * weight)
+        at_risk = spans.at_points(weight) if counts or spans.first is None else ExactSpans(spans).at_points(weight)  # type: ignore[arg-type]
+        if spans.first is None or np.all(spans.first <= line.point):
+            censored = line.at_exits(weight) - events if counts else line.at_exits(~line.event * weight)
+            return cls(kept, bounds, spans, at_risk, events, censored)
         # A row that leaves as it enters was never at risk, and is not counted as censored.
-        censored = line.at_exits((~line.event & (line.spans.first <= line.point)) * (1.0 if weight is None else weight))
+        censored = line.at_exits((~line.event & (spans.first <= line.point)) * (1.0 if weight is None else weight))
+        used = np.flatnonzero(at_risk > 0)
+        return cls(
+            used, np.searchsorted(used, bounds), line.only_at(at_risk > 0), at_risk[used], events[used], censored[used]
+        )
+
+
+def steps_by_group(line: Timeline, data: Grouped, product_limit: bool) -> tuple[list[Steps], list[Influence] | None]:
+    """With each group's influences, if its errors come from them."""
+    weight = None if data.weight is None else data.weight[line.order]
+    kept, bounds, spans, at_risk, events, censored = Counts.of(line, weight)
     divisor = at_risk - events if product_limit else at_risk
-    if not counts:
+    if weight is not None:
         divisor = np.where(divisor > 1e-12 * at_risk, divisor, 0.0)
     with np.errstate(all="ignore"):
         hazard = np.log1p(events / divisor) if product_limit else events / at_risk
-        variance = (
-            events / (at_risk * divisor)
-            if weight is None or counts
-            else _jackknife_steps(line, weight, events, at_risk, divisor)
-        )
-    whole = Steps(line.time, at_risk, events, censored, hazard, variance)
-    groups = [Steps(*(values[a:b] for values in whole)) for a, b in zip(line.bounds[:-1], line.bounds[1:], strict=True)]
-    return groups if at_risk.min() > 0 else [Steps(*(values[g.at_risk > 0] for values in g)) for g in groups]
+        whole = Steps(line.time[kept], at_risk, events, censored, hazard, events / (at_risk * divisor))
+    ranges = list(pairwise(bounds.tolist()))
+    groups = [Steps(*(values[a:b] for values in whole)) for a, b in ranges]
+    if not data.is_robust:
+        return groups, None
+    inverse, weight = np.divide(1, divisor, out=np.zeros_like(divisor), where=divisor > 0), data.weights[line.order]
+    influence = Influence(
+        np.zeros_like(spans.stop) if spans.first is None else spans.first,
+        spans.stop,
+        weight * line.event * np.append(0.0, inverse)[spans.stop],
+        np.log(weight),
+        None if data.cluster is None else data.cluster[line.order],
+        events * inverse / at_risk,
+    )
+    influences = [influence.part(a, b) for a, b in ranges]
+    running = (own.variance_after(np.arange(len(own.drift) + 1)) for own in influences)
+    return [steps._replace(variance=np.diff(own)) for steps, own in zip(groups, running, strict=True)], influences
 
 
 def curve_columns(cumulative: np.ndarray, variance: np.ndarray, quantity: str, conf_type: str, z: float) -> Interval:

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from jaxsurv._errors import ConvergenceWarning, DataError, warn
 from jaxsurv.frames._types import Frame, NumberColumn
+from jaxsurv.likelihood._spans import Spans
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.likelihood._ties import is_new_time
-from jaxsurv.likelihood._timeline import Spans
 from jaxsurv.models.results import _report
 from jaxsurv.models.results._plot_options import CurvePlotOptions
 from jaxsurv.models.results._query import numbers
@@ -106,7 +106,7 @@ class Turnbull(_report.Printable):
         for group in range(len(data.labels)):
             start, stop, first, last = _innermost(y[data.group == group])
             patterns, pattern = np.unique(first * (len(start) + 1) + last, return_inverse=True)
-            spans = Spans(*np.divmod(patterns, len(start) + 1), len(start))
+            spans = Spans(patterns // (len(start) + 1), patterns % (len(start) + 1), len(start))
             weight = np.bincount(pattern, data.weights[data.group == group])
             mass, converged = _maximise(spans, weight)
             self.log_likelihood = self.log_likelihood + float(weight @ np.log(spans.for_rows(mass)))

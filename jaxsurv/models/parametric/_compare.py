@@ -8,10 +8,11 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from jaxsurv._errors import ConvergenceWarning, warn
+from jaxsurv._errors import ConvergenceWarning, DataWarning, warn
 from jaxsurv.estimation._devices import CORES, with_present_settings
 from jaxsurv.estimation._rows import SMALL_COHORT
 from jaxsurv.frames._scan import Scan
+from jaxsurv.frames._table import collected
 from jaxsurv.frames._types import Frame
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._regression_fit import model_of
@@ -39,7 +40,7 @@ def ranked_fits(
         except Exception as error:  # a custom family can fail in any way
             return error
 
-    rows, errors, fits = [], [], {}
+    data, rows, errors, fits = collected(data), [], [], {}
     # A small fit is mostly compilation, which leaves Python free to trace the next family.
     is_small = isinstance(data, pd.DataFrame) and len(data) <= SMALL_COHORT and not options.get("progress")
     with warnings.catch_warnings(record=True) as caught, ThreadPoolExecutor(CORES) as pool:
@@ -60,6 +61,11 @@ def ranked_fits(
         (str(w.message), w.category) for w in caught if w.category is not ConvergenceWarning
     ):
         warn(message, category)
+    if options.get("weight_type") == "sampling":
+        warn(
+            "Under sampling weights the likelihood, and so the ranking, depends on the scale of the weights.",
+            DataWarning,
+        )
     table = pd.DataFrame(rows, columns=["family", "log_likelihood", "df", "aic", "bic", "converged", "note"])
     for position, name in ((5, "aic"), (6, "bic")):
         table.insert(position, f"delta_{name}", table[name] - table[name][table["converged"]].min())

@@ -30,7 +30,7 @@ class ParametricRows(FittedRows):
         return self.objective.coordinates.internal(self.x)
 
     def packed(self) -> PackedRows:
-        return PackedRows(self.objective.packing, Placement.of(Placement.of().devices[:1]), self.unit, self.chunks)
+        return PackedRows(self.objective.packing, Placement.single(), self.unit, self.chunks)
 
     def shifts(self) -> np.ndarray:
         """What each design adds to its slot, for every row."""

@@ -17,18 +17,18 @@ from jaxsurv.estimation._processes import Team
 from jaxsurv.estimation._programs import meanwhile
 from jaxsurv.estimation._regression import Optimum, solve
 from jaxsurv.estimation._rows import InMemory, Source
-from jaxsurv.estimation._sandwich import Meat, total_meat
+from jaxsurv.estimation._sandwich import Meat, kind_of_errors, total_meat
 from jaxsurv.frames._encoder import Encoder
-from jaxsurv.frames._request import Request, label_codes, read
+from jaxsurv.frames._request import Request, read
 from jaxsurv.frames._scan import Scan
 from jaxsurv.frames._streamed import Streamed
+from jaxsurv.frames._table import collected, snapshot
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._checks import checked_penalty
 from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients, diagnosis
-from jaxsurv.models.results._fitted_rows import snapshot
 from jaxsurv.models.results._progress import Progress
-from jaxsurv.models.results._statistics import FitStatistics
+from jaxsurv.models.results._statistics import FitStatistics, reading_of_weights
 from jaxsurv.numerics._settings import double_precision
 
 from ._equation import Equation
@@ -46,6 +46,7 @@ class FitOptions(TypedDict, total=False):
     effect: str | None
     ancillary: Mapping[str, str] | None
     weights: NumberColumn | None
+    weight_type: str | None
     robust: bool
     cluster: LabelColumns | None
     fixed: Fixed | None
@@ -59,12 +60,12 @@ class FitOptions(TypedDict, total=False):
 
 
 def _meat(objective: Objective, packed: PackedRows, source: Source, z: np.ndarray) -> np.ndarray:
-    meat = Meat(len(z))
+    meat = Meat(len(z), bool(source.census.sampled))
     for rows in source.batches(clusters=True):
         own = packed if isinstance(source, InMemory) else PackedRows.of_rows(rows, objective.packing, packed.placement)
         for index, scores in own.scores(objective.parametrisation, z):
             meat.add(scores, *(None if values is None else values[index] for values in (rows.weight, rows.cluster)))
-    return total_meat(source.gather(meat))
+    return total_meat(source.gather((meat.of_rows, meat.by_cluster)))
 
 
 def _readable_links(specification: Specification) -> list[str]:
@@ -100,6 +101,7 @@ def _fitted_model(
     formula: str,
     family: str,
     n_dropped: int,
+    weighted: bool,
 ) -> ParametricModel:
     objective, state, obstacle = optimum
     coordinates, parametrisation = objective.coordinates, objective.parametrisation
@@ -134,6 +136,7 @@ def _fitted_model(
         family=family,
         n_dropped=n_dropped,
         relative=source.sample.background is not None,
+        weights=reading_of_weights(weighted, bool(census.sampled), errors),
     )
     equation = Equation(parametrisation, encoder, objective.packing.bases, objective.packing.offset_centre, z, inverse)
     check_family(equation, source.sample)
@@ -152,6 +155,7 @@ def fit(
     effect: str | None = None,
     ancillary: Mapping[str, str] | None = None,
     weights: NumberColumn | None = None,
+    weight_type: str | None = None,
     robust: bool = False,
     cluster: LabelColumns | None = None,
     fixed: Fixed | None = None,
@@ -172,7 +176,10 @@ def fit(
         effect: 'ph', 'aft' or 'po' makes the coefficients log ratios of hazards, times or odds of failure.
             By default they act on the family's main parameter.
         ancillary: Terms for other parameters, as in {'shape': 'sex'}.
-        weights: Frequency weights, as a column's name, an expression of columns, or one value a row.
+        weights: A column's name, an expression of columns, or one value a row.
+        weight_type: 'frequency' if a weight counts copies of its row, or 'sampling', which implies `robust`. By default
+            the sandwich and the bootstrap read weights as frequencies if all are whole, and otherwise as sampling
+            weights.
         robust: Whether to give sandwich standard errors.
         cluster: Labels of dependent rows, as a column or one value a row. It implies `robust`.
         fixed: Values to hold: a parameter on its natural scale, as in {'shape': 2.0}, or a (parameter, term)
@@ -195,7 +202,7 @@ def fit(
     if precision not in ("double", "mixed"):
         raise ValueError(f"precision must be 'double' or 'mixed', got {precision!r}")
     options = {"weights": weights, "offset": offset, "cluster": cluster, "background_hazard": background_hazard}
-    sides, placement = tuple(ancillary.values()), Placement.of(devices)
+    data, sides, placement = collected(data), tuple(ancillary.values()), Placement.of(devices)
 
     with (
         double_precision(),
@@ -207,13 +214,13 @@ def fit(
             if not isinstance(formula, str):
                 raise TypeError("A js.scan needs a formula.")
             request = Request.of(formula, tuple(data.columns), missing, sides, **options)
-            source = streamed = Streamed(request, data, family.lifetimes, team, bar)
+            source = streamed = Streamed(request, data, family.lifetimes, team, bar, weight_type)
             encoder, dropped = streamed.encoder, streamed.dropped
         else:
             request, complete, index = read(formula, data, missing, family.lifetimes, sides, **options)
             encoder, rows = Encoder.learn(request, complete)
-            rows = rows._replace(cluster=None if cluster is None else label_codes(complete.options["cluster"])[0])
-            source, dropped = InMemory(rows, complete.positions), complete.dropped
+            rows = rows._replace(cluster=complete.codes("cluster"))
+            source, dropped = InMemory(rows, complete.positions, weight_type), complete.dropped
 
         specification = specify(family, source, encoder, effect, ancillary, fixed, penalty, placement)
         packing, census = specification.objective.packing, source.census
@@ -224,7 +231,7 @@ def fit(
         objective = specification.objective
         with meanwhile(lambda: warm_up(objective.parametrisation)):
             optimum = solve(objective, packed, source.sample, census.size, precision == "mixed", specification.start)
-        errors = "clustered" if cluster is not None else "robust" if robust else "model"
+        errors = kind_of_errors("cluster" in request.options, robust, weight_type)
         model = _fitted_model(
             specification,
             optimum,
@@ -235,6 +242,7 @@ def fit(
             formula=request.text,
             family=family.name,
             n_dropped=dropped,
+            weighted=weights is not None,
         )
 
     if isinstance(chunks, list) and not isinstance(data, Scan):
@@ -252,5 +260,6 @@ def fit(
             optimum.state.information,
             specification.reported,
             background=rows.background,
+            sampled=bool(census.sampled),
         )
     return Fit(model)

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataError, listed
+from jaxsurv._limits import MOST_BASIS_COLUMNS, MOST_PIECES, require_at_most
+from jaxsurv._units import in_days
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions.families._discrete import Discrete
 from jaxsurv.distributions.families._piecewise import PiecewiseExponential, checked_breaks, increasing_numbers
 from jaxsurv.distributions.families._royston_parmar import RoystonParmar, checked_scale
 from jaxsurv.estimation._rows import Source, has_failed, representative_times
-from jaxsurv.estimation._sandwich import are_counts
 from jaxsurv.likelihood._surv import Surv
 
 from ._families import Family
@@ -97,15 +98,16 @@ def discrete(link: str = "logit", times: ArrayLike | None = None) -> Family:
     """
     if link not in ("logit", "cloglog"):
         raise ValueError(f"link must be 'logit' or 'cloglog', got {link!r}")
+    require_at_most(0 if times is None else np.size(times), MOST_PIECES, "A discrete family is asked for {} times")
     return _Discrete(link, None if times is None else increasing_numbers(times, "times"))
 
 
-def _quantiles(values: np.ndarray, weight: np.ndarray | None, p: np.ndarray) -> np.ndarray:
-    """R's default quantiles, of the values repeated by their weights."""
+def _quantiles(values: np.ndarray, weight: np.ndarray | None, sampled: bool, p: np.ndarray) -> np.ndarray:
+    """R's default quantiles, of the values repeated by their weights. Sampling weights are scaled to a mean of 1."""
     if weight is None:
         return np.quantile(values, p, overwrite_input=True)
     order = np.argsort(values)
-    ends = np.cumsum(weight[order] / (1 if are_counts(weight) else weight.mean()))
+    ends = np.cumsum(weight[order] / (weight.mean() if sampled else 1)).round(7)
     rank = (ends[-1] - 1) * p
     low, high = (
         values[order][np.minimum(np.searchsorted(ends, np.floor(rank) + k, "right"), len(ends) - 1)] for k in (0, 1)
@@ -129,7 +131,7 @@ class _Spline(Family):
             # An event at time 0 is refused by the caller, who knows its row.
             return RoystonParmar(np.zeros(2), (0.0, 1.0), self.scale)
         count = self.knots if isinstance(self.knots, int) else 0
-        knots = _quantiles(np.log(time, out=time), weight, np.linspace(0, 1, count + 2))
+        knots = _quantiles(np.log(time, out=time), weight, bool(source.census.sampled), np.linspace(0, 1, count + 2))
         if not isinstance(self.knots, int):
             if self.knots and not (knots[0] < self.knots[0] and self.knots[-1] < knots[1]):
                 raise DataError(
@@ -160,7 +162,11 @@ def spline(knots: int | ArrayLike = 2, scale: str = "hazard") -> Family:
     Returns:
         A family to give to `js.fit`.
     """
+    count = int(knots) if isinstance(knots, int | np.integer) else np.size(knots)
+    require_at_most(count, MOST_BASIS_COLUMNS, "A spline is asked for {} knots")
     if np.ndim(knots):
+        if in_days(knots).dtype != np.asarray(knots).dtype:
+            raise ValueError("Knots are log times, not durations. Give the logs of their days.")
         return _Spline(increasing_numbers(knots, "knots"), checked_scale(scale))
     if not isinstance(knots, int | np.integer) or knots < 0:
         raise ValueError(f"knots must be a count or a list of log times, got {knots!r}")

@@ -9,9 +9,10 @@ import pandas as pd
 from jaxsurv._errors import DataError
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._pytree import Numbers
+from jaxsurv.frames._columns import as_times
 from jaxsurv.frames._encoder import NewRows
-from jaxsurv.frames._table import as_numbers
 from jaxsurv.frames._types import Frame, NumberColumn
+from jaxsurv.likelihood._labels import common_labels, row_labels
 from jaxsurv.likelihood._simulate import simulate
 from jaxsurv.numerics._settings import double_precision
 
@@ -40,6 +41,7 @@ def simulate_rows(
     new = equation.encoder.new_rows(
         data, tuple(value for value in options.values() if isinstance(value, str)), incomplete="are left out"
     )
+    common_labels({"the new data": new.table.labels} | {f"{name}=": row_labels(own) for name, own in options.items()})
     if clash := {"time", "event"} & set(equation.encoder.columns):
         raise DataError(
             f"The covariate {clash.pop()!r} has the name of a simulated column. "
@@ -48,7 +50,7 @@ def simulate_rows(
 
     def for_complete_rows(value: TimeSource | None) -> Distribution | Numbers | None:
         if isinstance(value, str):
-            return as_numbers(new.columns[value], value)
+            return as_times(new.columns[value], value)
         if value is None or isinstance(value, Distribution) or np.ndim(value) != 1:
             return value
         return np.asarray(value)[slice(None) if new.complete is None else new.complete]

@@ -162,7 +162,7 @@ def specify(
     if periods and (parametrisation.effect_shifts_every_slot or len(periods.times) > 1):
         totals = period_totals(periods, source)
         limits = limiting_hazards(periods, totals)
-    packing = plan(member, source.sample, source.census.size, bases, placement)
+    packing = plan(parametrisation, source.sample, source.census.size, bases, placement)
     return Specification(
         Objective(parametrisation, packing, limits | held, penalty),
         labels,

@@ -1,14 +1,17 @@
 """Predictions averaged over a cohort, a block of rows at a time."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
+from jaxsurv._limits import require_at_most
+from jaxsurv.frames._columns import as_numbers
 from jaxsurv.frames._scan import Scan, files_of
-from jaxsurv.frames._table import Table, as_numbers
+from jaxsurv.frames._table import Table
 from jaxsurv.likelihood._surv import refuse
 from jaxsurv.models.results._fitted_model import CohortQuestion
 from jaxsurv.models.results._intervals import (
@@ -48,6 +51,7 @@ class Standardisation:
             raise DataError(
                 f"{unused[0]!r} is not a variable of the model, whose variables are {equation.encoder.columns}."
             )
+        require_at_most(math.prod(map(len, at.values())), 100_000, "at= gives {} combinations")
         self.settings = [dict(zip(at, values, strict=True)) for values in itertools.product(*at.values())]
         if contrast not in (None, "difference", "ratio") or (contrast and len(self.settings) < 2):
             raise ValueError("contrast must be 'difference' or 'ratio', with at least two settings in at=.")

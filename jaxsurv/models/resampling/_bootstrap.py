@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import ConvergenceWarning, warn
+from jaxsurv._limits import MOST_REPLICATES, require_at_most
 from jaxsurv.frames._types import LabelColumns
 from jaxsurv.models.results import _report
 from jaxsurv.models.results._coefficients import describe
@@ -143,6 +144,7 @@ def run_bootstrap(
     if method not in ("cases", "bayesian", "parametric"):
         raise ValueError(f"method must be 'cases', 'bayesian' or 'parametric', got {method!r}")
     check_whole_number("n", n, 1)
+    require_at_most(n, MOST_REPLICATES, "The bootstrap is asked for {} replicates")
     check_whole_number("seed", seed, 0)
     check_whole_number("batch_size", 1 if batch_size is None else batch_size, 1)
     rows = model.rows

@@ -5,6 +5,7 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
+from jaxsurv._limits import MOST_DRAWS, require_at_most, require_memory
 from jaxsurv.models.results import _report
 from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients, describe
 from jaxsurv.models.results._fitted_model import FittedModel
@@ -65,6 +66,8 @@ def draw_coefficients(model: FittedModel, n: int, seed: int) -> Draws:
             "its baseline. Use its bootstrap, or a parametric fit such as family=js.spline()."
         )
     check_whole_number("n", n, 1)
+    require_at_most(n, MOST_DRAWS, "There are to be {} draws")
+    require_memory(4 * n * len(model.internal), f"{n:,} draws of {len(model.internal):,} coefficients")
     check_whole_number("seed", seed, 0)
     if not model.converged:
         raise ValueError(f"A fit that has not converged has no draws. {model.statistics.trouble}")

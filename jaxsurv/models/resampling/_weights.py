@@ -12,13 +12,15 @@ def random_for(seed: int, stream: int) -> np.random.Generator:
 
 
 class Resampler:
-    """Units are clusters, or else rows. A row with a whole-number weight is that many units."""
+    """Units are clusters, or else rows. A row with a frequency is that many units."""
 
     def __init__(
         self, rows: FittedRows, seed: int, method: str, cluster: np.ndarray | None, strata: np.ndarray | None
     ) -> None:
         self.seed, self.method, self.cluster, self.weight = seed, method, cluster, rows.weight
-        self.copies = rows.weight if cluster is None and are_counts(rows.weight) else None
+        self.copies = rows.weight if cluster is None and not rows.sampled else None
+        if method == "cases" and not are_counts(self.copies):
+            raise ValueError("Fractional frequencies cannot be drawn as cases. Use method='bayesian'.")
         self.units = rows.size if cluster is None else int(cluster.max()) + 1
         self.strata = strata
         if strata is not None and cluster is not None:
@@ -31,12 +33,12 @@ class Resampler:
         self._last: tuple[int, np.ndarray] | None = None
 
     def _draw(self, random: np.random.Generator, units: int, copies: np.ndarray | None) -> np.ndarray:
-        shape, total = (self._together, units), units if copies is None else int(copies.sum())
+        shape, total = (self._together, units), units if copies is None else copies.sum()
         if self.method == "bayesian":
             draws = random.standard_exponential(shape) if copies is None else random.standard_gamma(copies, shape)
             return draws * (total / draws.sum(axis=1, keepdims=True))
         if copies is not None:
-            return random.multinomial(total, copies / total, self._together).astype(float)
+            return random.multinomial(int(total), copies / total, self._together).astype(float)
         picks = random.integers(units, size=shape) + units * np.arange(self._together)[:, None]
         return np.bincount(picks.reshape(-1), minlength=picks.size).reshape(shape).astype(float)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv.estimation._sandwich import Meat, total_meat
+from jaxsurv.estimation._sandwich import meat_of
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.likelihood._ties import require_right_censored
 from jaxsurv.likelihood._timeline import Timeline
@@ -54,6 +54,7 @@ def concordance(
     weights: np.ndarray | None,
     strata: np.ndarray | None = None,
     cluster: np.ndarray | None = None,
+    sampled: bool = False,
 ) -> Concordance:
     line = Timeline(require_right_censored(y, "Concordance", "the likelihood or the AIC to judge the fit"), strata)
     event, point = line.event, line.point
@@ -79,7 +80,7 @@ def concordance(
     pairs = concordant + tied + discordant
     if pairs <= 0:
         return Concordance(np.nan, np.nan, 0.0, 0.0, 0.0)
-    estimate, meat = (concordant + tied / 2) / pairs, Meat(1)
+    estimate = (concordant + tied / 2) / pairs
     influence = (involved[0] + involved[1] / 2 - estimate * involved.sum(axis=0)) / pairs
-    meat.add(influence[None], None if weights is None else weight, None if cluster is None else cluster[line.order])
-    return Concordance(*map(float, (estimate, np.sqrt(total_meat([meat])[0, 0]), concordant, discordant, tied)))
+    meat = meat_of(influence[None], weight, None if cluster is None else cluster[line.order], sampled)
+    return Concordance(*map(float, (estimate, np.sqrt(meat[0, 0]), concordant, discordant, tied)))

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv.estimation._sandwich import are_counts
-
 from ._coefficients import INTERCEPT, Coefficients
 from ._fitted_model import FittedModel
 from ._ratio_units import ratio_unit, ratios_per, unit_text
 from ._report import Grid, Report, count, limits_text, number, p_text
+from ._statistics import weight_notes
 
 
 class _Row(NamedTuple):
@@ -100,8 +99,7 @@ def fit_report(model: FittedModel) -> Report:
         f"AIC {model.aic:.2f}; BIC {model.bic:.2f}"
     ]
     notes += [f"Standard errors are {statistics.errors} (sandwich)."] * (statistics.errors != "model")
-    if statistics.errors == "model" and model.kept_rows and not are_counts(model.kept_rows.weight):
-        notes += ["Weights are read as frequencies. If they are sampling weights, use robust=True."]
+    notes += weight_notes(statistics.weights)
     notes += ["The model is of the excess over a background hazard."] * statistics.relative
     notes += [f"Ridge penalty {statistics.penalty:g}."] * bool(statistics.penalty)
     return Report(

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
+from jaxsurv.frames._columns import as_column
 from jaxsurv.frames._request import label_codes
 from jaxsurv.frames._table import Table
 from jaxsurv.frames._types import Frame, LabelColumns
+from jaxsurv.likelihood._labels import common_labels, row_labels
 from jaxsurv.likelihood._surv import Surv, refuse
 
 
@@ -22,6 +24,7 @@ class FittedRows:
     positions: np.ndarray | None  # of those rows in the caller's data
     data: Frame | None  # that data, for columns that the fit did not use; not pickled
     background: np.ndarray | None = field(default=None, kw_only=True)
+    sampled: bool = field(default=False, kw_only=True)  # whether the weights are sampling weights
 
     @property
     def size(self) -> int:
@@ -30,6 +33,10 @@ class FittedRows:
     @property
     def weights(self) -> np.ndarray:
         return np.ones(self.size) if self.weight is None else self.weight
+
+    @property
+    def weight_type(self) -> str | None:
+        return None if self.weight is None else "sampling" if self.sampled else "frequency"
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"data": None}
@@ -53,7 +60,15 @@ class FittedRows:
         ):
             frame = self.columns([value] if isinstance(value, str) else list(map(str, value)))
         else:
-            frame = self._used(pd.DataFrame({role: value.array if isinstance(value, pd.Series) else np.asarray(value)}))
+            whole = None if self.data is None else Table(self.data).labels
+            common_labels({"the data": whole, f"{role}=": row_labels(value)})
+            common_labels(
+                {
+                    "the fitted rows": None if whole is None and self.data is not None else self.index,
+                    f"{role}=": row_labels(value),
+                }
+            )
+            frame = self._used(pd.DataFrame({role: as_column(value)}))
         if len(frame) != self.size:
             raise DataError(f"{role}= has {len(frame):,} labels for {self.size:,} rows.")
         refuse(frame.isna().any(axis=1).to_numpy(), f"{role}= is missing in {{rows}}.", self.positions)
@@ -61,11 +76,6 @@ class FittedRows:
 
     def codes(self, value: LabelColumns, role: str) -> np.ndarray:
         return label_codes(self.labels(value, role))[0]
-
-
-def snapshot(data: Frame | None) -> Frame | None:
-    """The frame as it is now, without copying its values."""
-    return data.copy(deep=False) if isinstance(data, pd.DataFrame) else dict(data) if isinstance(data, dict) else data
 
 
 R = TypeVar("R", bound=FittedRows)

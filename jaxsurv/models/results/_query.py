@@ -8,9 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataError
+from jaxsurv._limits import require_memory
+from jaxsurv.frames._columns import as_column, as_times
 from jaxsurv.frames._encoder import Encoder, NewRows
-from jaxsurv.frames._table import as_numbers
 from jaxsurv.frames._types import Frame, NumberColumn
+from jaxsurv.likelihood._labels import common_labels, row_labels
 
 AT_TIMES = ("survival", "hazard", "cumulative_hazard", "density", "restricted_mean", "mean_residual_life")
 QUANTITIES = (*AT_TIMES, "quantile", "median", "mean")
@@ -64,7 +66,7 @@ class Query(NamedTuple):
 
 
 def numbers(values: ArrayLike, name: str) -> np.ndarray:
-    flat = as_numbers(np.ravel(values) if np.ndim(values) != 1 else values, name).astype(float)
+    flat = as_times(as_column(values if np.ndim(values) == 1 else np.ravel(values)), name).copy()
     if np.isnan(flat).any():
         raise DataError(f"{name} has missing values.")
     return flat.reshape(np.shape(values))
@@ -86,18 +88,23 @@ def read_query(encoder: Encoder, question: Question, also: tuple[str, ...] = ())
     asked = times if times is not None else p if p is not None else 0.5
     rows = encoder.new_rows(new, (*also, *(value for value in (asked, given) if isinstance(value, str))))
 
+    per_row = {
+        "given=": row_labels(given),
+        f"{column}s=": row_labels(asked) if isinstance(asked, pd.DataFrame) else None,
+    }
+    common_labels({"the new data": rows.table.labels} | per_row)
+
     def read(value: NumberColumn, name: str) -> np.ndarray:
-        return (
-            as_numbers(rows.table.column(value), value).astype(float)[:, None]
-            if isinstance(value, str)
-            else numbers(value, name)
-        )
+        return as_times(rows.table.column(value), value)[:, None] if isinstance(value, str) else numbers(value, name)
 
     arguments = np.atleast_2d(read(asked, "p" if column == "p" else "times"))
     if arguments.ndim > 2 or len(arguments) not in (1, rows.size):
         raise ValueError(
             f"Give a list for all rows, a column name, or an array of {rows.size:,} rows; got shape {arguments.shape}."
         )
+    require_memory(
+        6 * rows.size * arguments.shape[1], f"A prediction for {rows.size:,} rows at {arguments.shape[1]:,} values"
+    )
     if column == "p" and np.any((arguments < 0) | (arguments > 1)):
         raise ValueError("p must lie between 0 and 1.")
     if given is None:

@@ -20,3 +20,17 @@ class FitStatistics:
     penalty: float
     trouble: str | None  # why it did not converge
     relative: bool = False  # whether there is a background hazard
+    weights: str | None = None  # how they were read, if there are any: 'frequency', 'sampling' or 'fractional'
+
+
+def reading_of_weights(weighted: bool, sampled: bool, errors: str) -> str | None:
+    """Fractional weights that nobody described are frequencies to the model's own errors."""
+    return None if not weighted else "frequency" if not sampled else "fractional" if errors == "model" else "sampling"
+
+
+def weight_notes(reading: str | None) -> list[str]:
+    return {
+        "frequency": ["Weights are read as frequencies."],
+        "fractional": ["Weights are read as frequencies. If they are sampling weights, use weight_type='sampling'."],
+        "sampling": ["Weights are read as sampling weights."],
+    }.get(reading or "", [])

@@ -3,13 +3,20 @@
 import numpy as np
 
 from jaxsurv._errors import DataWarning, warn
+from jaxsurv._units import is_float32_twin
 
 _ROUNDING = 1e-10
 
 
 def steps_taken(times: np.ndarray, at: np.ndarray | float) -> np.ndarray:
     """How many of the sorted times are at or before each of `at`, allowing for round-off."""
-    return np.searchsorted(times, at + 1e-12 * np.abs(np.nan_to_num(at, posinf=0, neginf=0)), "right")
+    size = np.abs(np.nan_to_num(at, posinf=0, neginf=0))
+    taken = np.asarray(np.searchsorted(times, at + 1e-12 * size, "right"))
+    if len(times) and np.any(
+        near := (taken < len(times)) & ((ahead := times.take(taken, mode="clip")) <= at + 2e-7 * size)
+    ):
+        taken[near] += is_float32_twin(np.asarray(at)[near], np.asarray(ahead)[near])
+    return taken
 
 
 def step_quantile(times: np.ndarray, survival: np.ndarray, p: np.ndarray, last_time: float) -> np.ndarray:
@@ -29,6 +36,10 @@ def areas_after(times: np.ndarray, survival: np.ndarray, start: float, stop: flo
     with np.errstate(invalid="ignore"):
         areas = np.cumsum(np.where(survival > 0, survival * np.diff(edges), 0)[::-1])[::-1]
     return min(float(edges[0]), stop) + (float(areas[0]) if len(areas) else 0.0), areas
+
+
+def is_beyond(at: np.ndarray, last: np.ndarray) -> np.ndarray:
+    return at > last * (1 + 2e-7)
 
 
 def warn_beyond_follow_up(last_time: float) -> None:

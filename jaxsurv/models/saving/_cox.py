@@ -7,10 +7,41 @@ from jaxsurv.frames._encoder import Encoder
 from jaxsurv.models.cox._equation import Baseline, CoxEquation
 from jaxsurv.models.cox._fitted_model import CoxModel
 from jaxsurv.models.results._coefficients import Coefficients
+from jaxsurv.models.results._influence import Influence
 from jaxsurv.models.results._statistics import FitStatistics
 
 from . import _parts as parts
 from ._parts import read_array, write_array
+
+_ROW_PARTS = ("first", "stop", "jump", "log_risk", "unit")
+
+
+def _write_baseline(baseline: Baseline) -> dict[str, Json]:
+    saved = {name: write_array(values) for name, values in baseline._asdict().items() if name != "influence"}
+    own = baseline.influence
+    return saved | {"influence": own and {name: write_array(getattr(own, name)) for name in _ROW_PARTS}}
+
+
+def _read_baseline(saved: dict[str, Json], size: int, strata: int) -> Baseline:
+    times = len(saved["time"])
+    optional = lambda values, *shape: None if values is None else read_array(values, *shape)
+    baseline = Baseline(
+        read_array(saved["bounds"], strata + 1).astype(np.intp),
+        read_array(saved["time"], times),
+        read_array(saved["hazard"], times),
+        read_array(saved["variance"], times),
+        read_array(saved["slopes"], size, times),
+        read_array(saved["last_time"], strata),
+        optional(saved["scale"], times),
+    )
+    if baseline.bounds[0] or baseline.bounds[-1] != times or np.any(np.diff(baseline.bounds) < 0):
+        raise ValueError("the strata do not cover the baseline")
+    if (rows := saved["influence"]) is None:
+        return baseline
+    first, stop, jump, log_risk, unit = (optional(rows[name], len(rows["stop"])) for name in _ROW_PARTS)
+    first, stop, unit = (None if codes is None else codes.astype(np.intp) for codes in (first, stop, unit))
+    influence = Influence(first, stop, jump, log_risk, unit, baseline.variance, baseline.scale)  # type: ignore[arg-type]
+    return baseline._replace(influence=influence, shared=read_array(saved["shared"], size, times))
 
 
 def write(model: CoxModel) -> dict[str, Json]:
@@ -23,7 +54,7 @@ def write(model: CoxModel) -> dict[str, Json]:
         "strata": equation.strata.tolist(),
         "episode_columns": equation.episode_columns,
         "internal": write_array(equation.beta),
-        "baseline": {name: write_array(values) for name, values in model.baseline._asdict().items()},
+        "baseline": _write_baseline(model.baseline),
     }
 
 
@@ -31,7 +62,7 @@ def read(
     saved: dict[str, Json], encoder: Encoder, coefficients: Coefficients, statistics: FitStatistics, trusted: bool
 ) -> CoxModel:
     factors = [parts.read_factor(factor, trusted) for factor in saved["strata_factors"]]
-    size, strata, times = len(coefficients.values), len(saved["strata"]), len(saved["baseline"]["time"])
+    size, strata = len(encoder.designs[0].names), len(saved["strata"])
     equation = CoxEquation(
         encoder,
         parts.read_basis(saved["basis"], encoder.designs[0]),
@@ -42,15 +73,7 @@ def read(
         read_array(saved["internal_covariance"], size, size),
         saved["episode_columns"],
     )
-    shapes = {"bounds": (strata + 1,), "slopes": (size, times), "last_time": (strata,)}
-    baseline = Baseline(
-        *(read_array(saved["baseline"][name], *shapes.get(name, (times,))) for name in Baseline._fields)
-    )
+    equation.strata_labels()  # every stratum must name levels that exist
     return CoxModel(
-        coefficients,
-        statistics,
-        equation,
-        saved["ties"],
-        None,
-        baseline._replace(bounds=baseline.bounds.astype(np.intp)),
+        coefficients, statistics, equation, saved["ties"], None, _read_baseline(saved["baseline"], size, strata)
     )

@@ -1,22 +1,24 @@
 """Reads a saved model, and runs no code from the file."""
 
+import dataclasses
 import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
 
 from jaxsurv._errors import DataError
+from jaxsurv._types import Json
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.models.cox._result import CoxFit
 from jaxsurv.models.parametric._families import Family, FamilyLike
 from jaxsurv.models.parametric._result import Fit
-from jaxsurv.models.results._coefficients import Coefficients
+from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients
 from jaxsurv.models.results._statistics import FitStatistics
 
 from . import _cox, _parametric
 from . import _parts as parts
 from ._parts import Supplied, read_array
-from ._save import FORMAT, VERSION
+from ._save import FORMAT, VERSION, outline
 
 
 def _custom_families(family: object) -> Supplied:
@@ -28,6 +30,35 @@ def _custom_families(family: object) -> Supplied:
     if isinstance(family, type):
         return [family] if issubclass(family, Distribution) else []
     return _custom_families(family.parts()) if isinstance(family, Family) else []
+
+
+def _from_version_1(saved: dict[str, Json]) -> dict[str, Json]:
+    """Version 2 only added parts."""
+    saved["encoder"]["types"], saved["facts"] = {}, {"relative": False, "weights": None} | saved["facts"]
+    if saved["kind"] == "cox":
+        saved["baseline"] |= dict.fromkeys(("scale", "influence", "shared"))
+    return saved
+
+
+def _read_model(saved: dict[str, Json], supplied: Supplied, trusted: bool) -> Fit | CoxFit:
+    encoder, found, facts = parts.read_encoder(saved["encoder"], trusted), saved["coefficients"], saved["facts"]
+    described = list(zip(found["labels"], found["links"], found["held"], strict=True))
+    labels = [(str(parameter), str(term)) for (parameter, term), _, _ in described]
+    values, covariance = (
+        read_array(found["values"], len(labels)),
+        read_array(found["covariance"], len(labels), len(labels)),
+    )
+    if sum(term != INTERCEPT for _, term in labels) != sum(len(design.names) for design in encoder.designs):
+        raise ValueError("the coefficients do not match the terms")
+    coefficients = Coefficients(labels, values, covariance, found["links"], found["held"])
+    facts = {own.name: facts[own.name] for own in dataclasses.fields(FitStatistics)}
+    facts.update({name: float(facts[name]) for name in ("log_likelihood", "df")})
+    statistics = FitStatistics(**facts)
+    if saved["kind"] == "cox":
+        return CoxFit(_cox.read(saved, encoder, coefficients, statistics, trusted))
+    if saved["kind"] != "parametric":
+        raise KeyError(saved["kind"])
+    return Fit(_parametric.read(saved, encoder, coefficients, statistics, supplied))
 
 
 def load(
@@ -57,24 +88,17 @@ def load(
         ) from None
     if not isinstance(saved, dict) or saved.get("format") != FORMAT:
         raise DataError(f"{path} is not a saved jaxsurv model.")
-    if saved.get("version") != VERSION:
+    if isinstance(version := saved.get("version"), int) and version > VERSION:
         raise DataError(
-            f"{path} has format version {saved.get('version')!r}, newer than this release reads ({VERSION}). "
-            "Upgrade jaxsurv."
+            f"{path} has format version {version}, newer than this release reads ({VERSION}). Upgrade jaxsurv."
         )
     try:
-        encoder, found = parts.read_encoder(saved["encoder"], trusted), saved["coefficients"]
-        labels = [(str(parameter), str(term)) for parameter, term in found["labels"]]
-        values = read_array(found["values"], len(labels))
-        covariance = read_array(found["covariance"], len(labels), len(labels))
-        coefficients = Coefficients(labels, values, covariance, found["links"], found["held"])
-        statistics = FitStatistics(
-            **saved["facts"] | {name: float(saved["facts"][name]) for name in ("log_likelihood", "df")}
-        )
-        if saved["kind"] == "cox":
-            return CoxFit(_cox.read(saved, encoder, coefficients, statistics, trusted))
-        return Fit(_parametric.read(saved, encoder, coefficients, statistics, _custom_families(family)))
+        if version not in range(1, VERSION + 1):
+            raise KeyError("version")
+        if version == VERSION and saved["outline"] != outline(saved):
+            raise ValueError("a part is missing, or has the wrong size")
+        return _read_model(saved if version == VERSION else _from_version_1(saved), _custom_families(family), trusted)
     except DataError as error:
         raise DataError(f"Cannot load {path}. {error}") from None
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError) as error:
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError, ZeroDivisionError) as error:
         raise DataError(f"{path} is damaged: {type(error).__name__}: {error}") from error

@@ -70,6 +70,8 @@ def read(
         times, values = read_array(saved["signature"], 2, 4)
         if not np.allclose(_signature(equation, times), values, rtol=1e-6, atol=1e-6, equal_nan=True):
             raise DataError("The family given is not the one that was fitted: its density differs.")
+    if (periods := parametrisation.family._periods()) and saved["periods"] is not None:
+        read_array(saved["periods"], 2 if periods.discrete else 3, len(periods.times))
     return ParametricModel(
         coefficients,
         statistics,

@@ -1,4 +1,6 @@
-"""The parts of a saved model, to and from JSON values. Their layout is format version 1 and must not drift."""
+"""The parts of a saved model, to and from JSON values. A change to their layout needs a new format version."""
+
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,9 +13,11 @@ from jaxsurv.distributions._pytree import as_hashable
 from jaxsurv.estimation._basis import Basis
 from jaxsurv.frames._design import Design
 from jaxsurv.frames._encoder import Encoder
-from jaxsurv.frames._expression import Expression, parse_python
+from jaxsurv.frames._expression import Expression
 from jaxsurv.frames._factors import Factor
+from jaxsurv.frames._levels import ColumnType
 from jaxsurv.frames._safety import is_safe
+from jaxsurv.frames._syntax import parse_python
 
 # The caller's own classes, or instances of them.
 Supplied = list[type[Distribution] | Distribution]
@@ -45,7 +49,7 @@ def _write_state(value: object) -> Json:
         return [_write_state(item) for item in value]
     if isinstance(value, np.ndarray | np.floating) or (isinstance(value, float) and not np.isfinite(value)):
         return {"array": write_array(value)}
-    return value.item() if isinstance(value, np.generic) else value
+    return value.item() if isinstance(value, np.generic) else value if _is_json(value) else str(value)
 
 
 def _read_state(value: Json) -> Json:
@@ -78,18 +82,26 @@ def read_expression(saved: dict[str, Json], trusted: bool) -> Expression:
     return expression
 
 
-def write_factor(factor: Factor) -> dict[str, Json]:
+def write_levels(levels: Sequence[Hashable] | None) -> Json:
     is_plain = lambda level: isinstance(level, str | int) or (isinstance(level, float) and np.isfinite(level))
-    levels = None if factor.levels is None else [level if is_plain(level) else str(level) for level in factor.levels]
+    return None if levels is None else [level if is_plain(level) else str(level) for level in levels]
+
+
+def write_factor(factor: Factor) -> dict[str, Json]:
     return write_expression(factor.expression) | {
-        "levels": levels,
+        "levels": write_levels(factor.levels),
         "state": _write_state(factor.state),
         "row_wise": factor.row_wise,
     }
 
 
 def read_factor(saved: dict[str, Json], trusted: bool) -> Factor:
-    return Factor(read_expression(saved, trusted), saved["levels"], _read_state(saved["state"]), saved["row_wise"])
+    factor = Factor(read_expression(saved, trusted), saved["levels"], _read_state(saved["state"]), saved["row_wise"])
+    # A transform that found nothing here would learn anew, from the rows to predict for.
+    for key in factor.state or factor.expression.learners:
+        if not (factor.state.get(key) or "raw=" in key):
+            raise KeyError(f"what {factor.expression.name} learned")
+    return factor
 
 
 def write_encoder(encoder: Encoder) -> dict[str, Json]:
@@ -101,6 +113,9 @@ def write_encoder(encoder: Encoder) -> dict[str, Json]:
         ],
         "offset": encoder.offset and write_expression(encoder.offset),
         "from_matrix": encoder.from_matrix,
+        "types": {
+            name: own._replace(categories=write_levels(own.categories))._asdict() for name, own in encoder.types.items()
+        },
     }
 
 
@@ -111,12 +126,15 @@ def read_encoder(saved: dict[str, Json], trusted: bool) -> Encoder:
         for d in saved["designs"]
     ]
     for design in designs:
-        for _, parts in zip(design.names, design.products, strict=True):
+        for _, _, parts in zip(design.names, design.terms, design.products, strict=True):
             for name, choice in parts:
                 if (levels := factors[name].levels) is not None:
                     read_array(choice, len(levels))
+                elif not isinstance(choice, int):
+                    raise KeyError(f"the levels of {name}")
+    types = {name: ColumnType(**own) for name, own in saved["types"].items()}
     return Encoder(
-        factors, designs, saved["offset"] and read_expression(saved["offset"], trusted), saved["from_matrix"]
+        factors, designs, saved["offset"] and read_expression(saved["offset"], trusted), saved["from_matrix"], types
     )
 
 

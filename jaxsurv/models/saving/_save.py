@@ -1,6 +1,7 @@
 """Writes a model as versioned JSON that holds none of its rows."""
 
 import dataclasses
+import hashlib
 import json
 import os
 import secrets
@@ -16,7 +17,7 @@ from . import _cox, _parametric
 from . import _parts as parts
 from ._parts import write_array
 
-FORMAT, VERSION = "jaxsurv-model", 1
+FORMAT, VERSION = "jaxsurv-model", 2
 _WRITERS: dict[str, Callable[..., dict[str, Json]]] = {"cox": _cox.write, "parametric": _parametric.write}
 
 
@@ -37,12 +38,22 @@ def _write_atomically(path: Path, text: str) -> None:
         draft.unlink(missing_ok=True)
 
 
-def save(model: FittedModel, path: str | os.PathLike[str]) -> None:
+def outline(value: Json) -> str:
+    """A digest of the keys and the lengths, by which a file is known to have all its parts."""
+
+    def shape(value: Json) -> Json:
+        if isinstance(value, dict):
+            return {key: shape(item) for key, item in value.items() if key != "outline"}
+        if not isinstance(value, list):
+            return value is None
+        return [shape(item) for item in value] if any(isinstance(item, list | dict) for item in value) else len(value)
+
+    return hashlib.sha256(json.dumps(shape(value), sort_keys=True).encode()).hexdigest()[:16]
+
+
+def write_model(model: FittedModel) -> dict[str, Json]:
     found, facts = model.coefficients, dataclasses.asdict(model.statistics)
-    saved = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": __version__,
+    return {
         "kind": model.kind,
         "facts": facts | {name: write_array(facts[name]) for name in ("log_likelihood", "df")},
         "coefficients": dataclasses.asdict(found)
@@ -51,5 +62,14 @@ def save(model: FittedModel, path: str | os.PathLike[str]) -> None:
         "internal_covariance": write_array(model.internal_covariance),
         **_WRITERS[model.kind](model),
     }
+
+
+def save_parts(parts: dict[str, Json], path: str | os.PathLike[str]) -> None:
+    saved = json.loads(json.dumps({"format": FORMAT, "version": VERSION, "written_by": __version__} | parts))
+    saved["outline"] = outline(saved)
     lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in saved.items())
     _write_atomically(Path(path), "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def save(model: FittedModel, path: str | os.PathLike[str]) -> None:
+    save_parts(write_model(model), path)

@@ -5,6 +5,8 @@ import pytest
 from helpers import R, close, cohort, dataset, same_fit, split_at
 
 import jaxsurv as js
+from jaxsurv.models.cox._passes import bordered_hessian, device_program
+from jaxsurv.models.cox._sums import Sums
 
 each_method = pytest.mark.parametrize("ties", ["efron", "breslow"])
 CASES = {
@@ -42,7 +44,7 @@ def test_against_coxph(name, ties):
         close((fit.residuals("schoenfeld") ** 2).sum(), want["schoenfeld_squares"])
         close(fit.concordance()[:2], want["concordance"])
         for transform, statistics in want["zph"].items():
-            close(fit.proportional_hazards_test(transform).statistic, statistics, 1e-6)
+            close(fit.proportional_hazards_test(transform, robust=False).statistic, statistics, 1e-6)
 
 
 @each_method
@@ -161,3 +163,77 @@ def test_trouble_is_named(veteran):
         js.cox("Surv(years, event, right_truncation=limit) ~ 1", dataset("aids"))
     with pytest.warns(js.DataWarning, match="beyond the end of follow-up"):
         js.cox("Surv(time, status) ~ karno", veteran).predict(veteran[:1], times=[5000])
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "id"}], ids=["model", "clustered"])
+@pytest.mark.parametrize("drift", [5, -5, 300])
+def test_a_covariate_that_drifts_with_time_predicts_as_one_that_does_not(drift, options):
+    rows = split_at(cohort(200).assign(id=lambda d: d.index), range(1, 6)).assign(far=lambda d: d.x + drift * d.start)
+    path = pd.DataFrame({"start": range(6), "stop": range(1, 7), "x": 0.0, "far": drift * np.arange(6)})
+    want, got = (js.cox(f"Surv(start, stop, event) ~ {x}", rows, **options) for x in ("x", "far"))
+    same_fit(got, want, 1e-6)
+    close(got.predict_path(path, times=[2, 5.5]), want.predict_path(path, times=[2, 5.5]), 1e-6)
+    times = np.linspace(4.2, 5, 9)
+    close(got.predict(path[4:5], times=times, given=4), want.predict(path[4:5], times=times, given=4), 1e-6)
+
+
+@pytest.mark.parametrize("wild", [(1e-9, 1, -999.0), (1e-9, 0, -999.0), (99.0, 0, 999.0), (99.0, 1, 9999.0)])
+@pytest.mark.parametrize("strata", [None, "arm"])
+def test_a_wild_row_that_says_nothing_changes_nothing(wild, strata, tmp_path):
+    data = cohort(200)
+    more = pd.concat([data, pd.DataFrame([(*wild, 1)], columns=data.columns)], ignore_index=True)
+    want, got = (js.cox("Surv(time, event) ~ x", rows, strata=strata, robust=True) for rows in (data, more))
+    same_fit(got, want, 1e-6)
+    got.save(tmp_path / "model.json")
+    for quantity in ("survival", "restricted_mean"):
+        close(
+            js.load(tmp_path / "model.json").predict(data[:3], quantity, [2]),
+            want.predict(data[:3], quantity, [2]),
+            1e-6,
+        )
+    close(got.residuals()[:200], want.residuals(), 1e-6, 1e-9)
+    assert got.bootstrap(5).converged.all()
+
+
+def test_replicates_are_plain_fits_and_failures_are_flagged(veteran):
+    data = veteran.assign(rare=1 * veteran.index.isin([3, 50]))
+    with pytest.warns(js.ConvergenceWarning, match="did not converge"):
+        boot = js.cox("Surv(time, status) ~ karno + rare", data, strata="trt").bootstrap(30)
+    for k in range(30):
+        if boot.weights(k)[[3, 50]].any():
+            close(
+                boot.coef.iloc[k],
+                js.cox("Surv(time, status) ~ karno + rare", data, strata="trt", weights=boot.weights(k)).coef,
+                1e-6,
+            )
+        else:
+            assert not boot.converged[k]
+
+
+def test_devices_give_the_hosts_results_under_the_transfer_guard():
+    heart, formula = (
+        dataset("heart").assign(w=lambda d: 0.5 + d.index % 3),
+        "Surv(start, stop, event) ~ age + transplant",
+    )
+    options = {"strata": "surgery", "weights": "w", "cluster": "id"}
+    want = js.cox(formula, heart, **options)
+    with jax.transfer_guard("disallow"):
+        got = js.cox(formula, heart, devices=jax.devices()[1:], **options)
+        replicates = got.bootstrap(7, devices=jax.devices()).coef
+        wild = js.cox(
+            "Surv(start, stop, event) ~ I(age + 9e4 * (stop < 2)) + transplant",
+            heart,
+            devices=jax.devices()[1:],
+            **options,
+        )
+    same_fit(got, want, 1e-10)
+    close(replicates, want.bootstrap(7).coef, 1e-8)
+    assert wild.converged
+
+
+@pytest.mark.parametrize("result", [bordered_hessian, Sums.gradient, Sums.scores])
+def test_the_sums_export_for_cuda(result, x64):
+    sets = fitted("clustered", "efron")._model.rows.sets
+    leaves, tree = jax.tree.flatten((sets.rows, sets.weights, np.zeros(2)))
+    flat = jax.jit(lambda *leaves: device_program(result).function(*tree.unflatten(leaves)))
+    assert "custom_call" not in jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()

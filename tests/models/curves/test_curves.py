@@ -64,10 +64,9 @@ def test_weights_entry_and_means_against_survfit(veteran):
     same_curve(js.kaplan_meier(BY_ARM, veteran, weights=count).predict(times=TIMES), R["km"]["counted"])
     same_curve(js.kaplan_meier(BY_ARM, veteran, weights=count / 2.5).predict(times=TIMES), R["km"]["sampled"])
     same_curve(js.nelson_aalen(BY_ARM, veteran).predict(times=TIMES), R["nelson_aalen"])
-    same_curve(
-        js.kaplan_meier("Surv(entry, exit, death) ~ gender", dataset("channing")).predict(times=[80, 90], given=68.01),
-        R["km"]["given"],
-    )
+    with pytest.warns(js.DataWarning, match="gender = 1 falls to 0 at 65.08"):
+        late = js.kaplan_meier("Surv(entry, exit, death) ~ gender", dataset("channing"))
+    same_curve(late.predict(times=[80, 90], given=68.01), R["km"]["given"])
     curve, (first, first_se, second, second_se) = js.kaplan_meier(BY_ARM, veteran), R["km"]["restricted_mean"]
     close(curve.restricted_mean(300)[["estimate", "se"]], R["km"]["restricted_mean"])
     close(curve.restricted_mean_difference(300)[["estimate", "se"]], [second - first, np.hypot(first_se, second_se)])

@@ -1,4 +1,6 @@
+import functools
 import json
+import operator
 import os
 import pickle
 import subprocess
@@ -119,7 +121,7 @@ def test_other_code_needs_trust(veteran, tmp_path):
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: "", "not a saved jaxsurv model"),
         (lambda text: "[1, 2]", "not a saved jaxsurv model"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "newer"),
         (lambda text: text.replace('"internal": [', '"internal": [0, '), "damaged"),
         (lambda text: text.replace('"encoder"', '"decoder"'), "damaged"),
     ],
@@ -139,3 +141,24 @@ def test_a_failed_save_leaves_the_old_file(gehan, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         js.fit("Surv(weeks, relapse) ~ 1", gehan).save(tmp_path / "m.json")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def parts_of(value, path=()):
+    items = value.items() if isinstance(value, dict) else list(enumerate(value))[-1:] if isinstance(value, list) else ()
+    for key, item in items:
+        yield (*path, key)
+        yield from parts_of(item, (*path, key))
+
+
+@pytest.mark.parametrize(
+    "call, options", [(js.fit, {"family": js.piecewise([50])}), (js.cox, {"strata": "trt", "cluster": "age"})]
+)
+def test_a_model_without_any_one_part_is_refused(call, options, veteran, tmp_path):
+    call("Surv(time, status) ~ ns(karno, 2) + celltype", veteran[::4], **options).save(path := tmp_path / "m.json")
+    text = path.read_text()
+    for *owners, last in parts_of(json.loads(text)):
+        saved = json.loads(text)
+        del functools.reduce(operator.getitem, owners, saved)[last]
+        path.write_text(json.dumps(saved))
+        with pytest.raises(js.DataError, match="damaged|not a saved"):
+            js.load(path)

@@ -1,0 +1,72 @@
+"""A Cox fit for each of many groups. A batch's groups are strata of one timeline, with their own coefficients."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxsurv.estimation._groups import GROUP_SETTINGS, SolvedGroups, batches_of_groups, meat_by_group
+from jaxsurv.estimation._newton import Evaluation, maximise_each
+from jaxsurv.estimation._rows import Rows
+from jaxsurv.numerics._either import sums_by
+
+from ._passes import bordered_hessian
+from ._problem import CoxProblem, centred_within
+from ._risk_sets import RiskSets
+from ._solving import evaluation_of
+from ._sums import Products, Sums
+
+_ROWS_A_BATCH = 2**14
+
+
+def _by_group(sets: RiskSets, group: np.ndarray, count: int) -> Products:
+    """`group` is that of each sorted row."""
+    rows, of_points = sets.rows, np.empty(sets.rows.spans.points, np.intp)
+    of_points[rows.event_point] = group[rows.events]
+    codes = {"rows": group, "events": group[rows.events], "points": of_points}
+    codes |= {"ties": of_points[rows.ties.points], "tied rows": group[rows.ties.rows]}
+
+    def products(left: np.ndarray, weight: np.ndarray, right: np.ndarray | None, along: str) -> np.ndarray:
+        weighted = left * weight
+        if right is None or len(weight) < 100 * count:
+            return np.moveaxis(
+                sums_by(weighted if right is None else weighted[:, None] * right, codes[along], count), -1, 0
+            )
+        ends = np.searchsorted(codes[along], np.arange(count + 1))
+        return np.array([weighted[:, a:b] @ right[:, a:b].T for a, b in zip(ends[:-1], ends[1:], strict=True)])
+
+    return products
+
+
+def _solve_batch(
+    problem: CoxProblem, rows: Rows, strata: np.ndarray | None, sizes: np.ndarray, sampled: bool | None
+) -> SolvedGroups:
+    group, coordinates = np.repeat(np.arange(len(sizes)), sizes), problem.coordinates
+    strata = group if strata is None else np.unique(group * (strata.max() + 1) + strata, return_inverse=True)[1]
+    basis = problem.basis._replace(centre=0 * problem.basis.centre)
+    sets = RiskSets.of(centred_within(rows, strata)[0], strata, basis, problem.efron)
+    products, unit = _by_group(sets, group, len(sizes)), np.bincount(group, rows.weights) / sizes
+    offset = 0.0 if sets.rows.offset is None else sets.rows.offset
+
+    def sums_at(x: np.ndarray, members: np.ndarray) -> Sums:
+        betas = np.zeros((len(sizes), x.shape[1]))
+        betas[members] = x
+        return Sums.of_predictor(sets, np.einsum("rp,pr->r", betas[group], sets.rows.x) + offset)
+
+    def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
+        found = bordered_hessian(sums_at(x, members), products)[members]
+        return evaluation_of(coordinates, coordinates.internal(x), found, unit[members])
+
+    state = maximise_each(evaluate, np.zeros((len(sizes), len(problem.names))), coordinates.gauge, GROUP_SETTINGS)
+    if sampled is None:
+        return SolvedGroups(state, None)
+    scores = sets.in_input_order(sums_at(state.x, np.arange(len(sizes))).scores())
+    return SolvedGroups(state, meat_by_group(scores, rows, sizes, sampled))
+
+
+def solve_cox_groups(problem: CoxProblem, codes: np.ndarray, sampled: bool | None) -> Iterator[SolvedGroups]:
+    """As `solve_groups`."""
+    rows = problem.rows._replace(cluster=problem.cluster)
+    for members, sizes in batches_of_groups(codes, 1, _ROWS_A_BATCH):
+        yield _solve_batch(
+            problem, rows.take(members), None if problem.strata is None else problem.strata[members], sizes, sampled
+        )

@@ -1,0 +1,109 @@
+"""Each row's influence on the steps of a cumulative hazard, and the variances that follow under sampling or clusters.
+
+A row adds a jump at its last point if it fails there, and takes away its risk times a drift at every point of its span.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsurv._errors import DataError
+from jaxsurv.likelihood._spans import ExactSpans, Spans
+from jaxsurv.numerics._either import sums_by, totals_before
+
+_FEW_SUMS, _MOST_TERMS = 6, 2e9
+
+
+@dataclass
+class Influence:
+    """Row arrays are in the order of `stop`, and the jumps carry their weights."""
+
+    first: np.ndarray
+    stop: np.ndarray
+    jump: np.ndarray
+    log_risk: np.ndarray  # with the log of its weight
+    unit: np.ndarray | None  # the cluster of each row
+    drift: np.ndarray  # at each point
+    scale: np.ndarray | None = None  # at each point, the log of a factor that is left out of its rows' risks
+
+    def part(self, low: int, high: int) -> "Influence":
+        """On the points from `low` to `high`, which must be the end of a stratum."""
+        rows = slice(*np.searchsorted(self.stop, [low, high], "right"))
+        return Influence(
+            np.maximum(self.first[rows], low) - low,
+            self.stop[rows] - low,
+            self.jump[rows],
+            self.log_risk[rows],
+            None if self.unit is None else self.unit[rows],
+            self.drift[low:high],
+            None if self.scale is None else self.scale[low:high],
+        )
+
+    def on_sum(self, coefficients: np.ndarray) -> np.ndarray:
+        """Of each row, on the sum of the steps times these coefficients."""
+        spans, drift = Spans(self.first, self.stop, len(self.drift)), self.drift * coefficients
+        if self.scale is None:
+            taken = np.exp(self.log_risk) * spans.for_rows(drift)
+        else:
+            taken = ExactSpans(spans, self.log_risk, self.scale).for_rows(drift)
+        return self.jump * np.append(0.0, coefficients)[self.stop] - taken
+
+    def variance_of_sum(self, coefficients: np.ndarray) -> float:
+        return variance_over_units([(self.on_sum(coefficients), self.unit)])
+
+    def _running_variance(self) -> np.ndarray | None:
+        """A unit's influence is level − slope·(drift so far), and its two parts change only as rows enter and leave."""
+        count, total, risk = len(self.drift), totals_before(self.drift), np.exp(self.log_risk)
+        live = np.flatnonzero(self.first < self.stop)
+        first, stop, risk = self.first[live], self.stop[live], risk[live]
+        unit = np.tile(live if self.unit is None else self.unit[live], 2)
+        at = np.concatenate([first, stop - 1])
+        order = np.argsort(unit * np.int64(count) + at, kind="stable")
+        changes = np.array([np.r_[risk * total[first], self.jump[live] - risk * total[stop]], np.r_[risk, -risk]])
+        changes, at, opens = changes.take(order, axis=1), at[order], np.flatnonzero(np.diff(unit[order], prepend=-1))
+        # Each unit's totals are taken back out before the next begins, so that the running sums stay small.
+        running = changes.copy()
+        running[:, opens[1:]] -= np.add.reduceat(changes, opens, axis=1)[:, :-1]
+        level, slope = np.cumsum(running, axis=1)
+        products = np.array([level * level, level * slope, slope * slope])
+        before = np.roll(products, 1, axis=1)
+        before[:, opens] = 0
+        steps = sums_by(products - before, at, count)
+        # The slopes end at 0, so their sums are more accurate from that end.
+        later = -totals_before(steps[1:, ::-1])[:, -2::-1]
+        terms = np.array([np.cumsum(steps[0]), -2 * total[1:] * later[0], total[1:] ** 2 * later[1]])
+        variance = terms.sum(axis=0)
+        is_lost = np.abs(terms).max(axis=0) > 1e8 * np.maximum.accumulate(np.abs(variance))
+        return None if is_lost.any() else np.where(total[1:] > 0, np.maximum(variance, 0), 0.0)
+
+    def variance_after(self, steps: np.ndarray, log_risk: np.ndarray | float = 0.0) -> np.ndarray:
+        """Of the sums of the first so many steps, times exp(`log_risk`)."""
+        if self.scale is None:
+            distinct, position = np.unique(steps, return_inverse=True)
+            running = self._running_variance() if len(distinct) > _FEW_SUMS and np.any(self.first < self.stop) else None
+            found = self._one_by_one(distinct, 0.0 * distinct) if running is None else np.append(0.0, running)[distinct]
+            with np.errstate(over="ignore", invalid="ignore"):
+                return np.nan_to_num(found[position.reshape(steps.shape)] * np.exp(2 * log_risk), nan=0, posinf=np.inf)
+        return self._one_by_one(steps.ravel(), np.broadcast_to(log_risk, steps.shape).ravel()).reshape(steps.shape)
+
+    def _one_by_one(self, steps: np.ndarray, log_risk: np.ndarray) -> np.ndarray:
+        if len(steps) > _FEW_SUMS and len(steps) * len(self.stop) > _MOST_TERMS:
+            raise DataError(
+                "The risks differ by so many orders of magnitude that each robust error needs a pass over the rows, "
+                f"and {len(steps):,} are asked for. Ask for fewer times, or give level=None."
+            )
+        points, scale = np.arange(len(self.drift)), 0.0 if self.scale is None else self.scale
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums = (np.where(points < k, np.exp(own - scale), 0.0) for k, own in zip(steps, log_risk, strict=True))
+            return np.array([self.variance_of_sum(coefficients) for coefficients in sums])
+
+
+def variance_over_units(parts: list[tuple[np.ndarray, np.ndarray | None]]) -> float:
+    """From the weighted influences of separate sets of rows, each with its clusters if there are any."""
+    values = np.concatenate([own for own, _ in parts])
+    if parts[0][1] is not None and len(values):
+        units = np.concatenate([unit for _, unit in parts])
+        values = np.bincount(
+            units if units.max() < 8 * len(units) else np.unique(units, return_inverse=True)[1], values
+        )
+    return float(values @ values)
