@@ -23,6 +23,7 @@ class Case(NamedTuple):
     effect: str | None = None
     delayed: bool = False  # rows enter late
     written: str | None = None  # the one method of a custom family, which is timed against the built-in `family`
+    frailty: str | None = None  # shared in `count` clusters
     twin_target: float | None = None  # greatest time, over that family's
 
 
@@ -127,5 +128,22 @@ CASES = [
     Case("pass", f"One Weibull pass, {_size(MILLION)}", "one_pass", MILLION),
     Case("gram", f"NumPy's X.T @ X, {_size(MILLION)}", "gram", MILLION),
 ]
-BY_NAME = {case.name: case for case in (*CASES, *CUSTOM)}
-SETS = {"built-in": CASES, "custom": CUSTOM}  # each has its own section of the manual
+FURTHER = [
+    Case("fine_gray_20k", f"Fine–Gray, {_size(20_000)}", "fine_gray", 20_000, peers=("cmprsk",), warm_target=50),
+    Case("fine_gray_100k", f"Fine–Gray, {_size(100_000)}", "fine_gray", 100_000),
+    Case("fine_gray", f"Fine–Gray, {_size(MILLION)}", "fine_gray", MILLION, peers=("comprisk",), warm_target=1),
+    Case(
+        "incidence_100k",
+        "Aalen–Johansen with errors, 100,000 rows",
+        "aalen_johansen",
+        100_000,
+        1,
+        peers=("R",),
+        warm_target=5,
+    ),
+    Case("incidence", "Aalen–Johansen with errors, 1,000,000 rows", "aalen_johansen", MILLION, 1),
+    Case("occupancy", "Illness–death occupancy with limits, 1,000 rows at 100 times", "occupancy", 1000),
+    Case("survival", "Survival with limits, 1,000 rows at 100 times", "survival", 1000),
+]
+BY_NAME = {case.name: case for case in (*CASES, *CUSTOM, *FURTHER)}
+SETS = {"built-in": CASES, "custom": CUSTOM, "further": FURTHER}  # each has its own section of the manual

@@ -33,6 +33,9 @@ def cohort(case: Case, seed: int = 0) -> pd.DataFrame:
     log_time = 1.1 + _log_time_noise(case.family, random, case.rows)
     for slope, column in zip(np.linspace(-0.8, 0.8, case.columns) / case.columns**0.5, columns.values(), strict=True):
         log_time += slope * column
+    if case.frailty:
+        columns["site"] = site = random.integers(case.count, size=case.rows)
+        log_time -= np.log(random.gamma(2, 0.5, case.count))[site] / 1.5
     time, limit = np.exp(log_time), random.exponential(_CENSORING_MEAN, case.rows)
     if case.delayed:
         # Those who would have failed before they could enter are followed from birth instead.
@@ -42,6 +45,8 @@ def cohort(case: Case, seed: int = 0) -> pd.DataFrame:
     columns |= {"time": np.minimum(time, limit), "event": (time <= limit).astype(np.int64)}
     if case.task == "cox" and case.count:
         columns["time"] = np.ceil(np.minimum(columns["time"] / 10, 1) * case.count)
+    if case.task in ("fine_gray", "aalen_johansen"):
+        columns["event"] *= 1 + (random.random(case.rows) < 0.35)
     if case.task == "groups":
         shares = random.uniform(0.4, 1.6, case.count)
         columns["site"] = random.choice(case.count, case.rows, p=shares / shares.sum())

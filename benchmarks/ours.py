@@ -101,3 +101,28 @@ def one_pass(case: Case, _: Path) -> Work:
 def gram(case: Case, _: Path) -> Work:
     x = np.column_stack([np.ones(case.rows), cohort(case)[covariates(case)]]).copy("C")
     return lambda: (x.T @ x)[0]
+
+
+def fine_gray(case: Case, _: Path) -> Work:
+    data = cohort(case)
+    return lambda: _slopes(js.fine_gray(formula(case), data, cause=1), case)
+
+
+def aalen_johansen(case: Case, _: Path) -> Work:
+    data = cohort(case)
+    table = lambda: js.aalen_johansen("Surv(time, event) ~ 1", data).predict([1, 3, 5])
+    return lambda: table()[["estimate", "se"]].to_numpy().T.ravel()
+
+
+def occupancy(case: Case, _: Path) -> Work:
+    moves = {("well", "ill"): "weibull", ("well", "dead"): "lognormal", ("ill", "dead"): "loglogistic"}
+    model = js.multistate(
+        {pair: js.fit(formula(case), cohort(case._replace(family=law))) for pair, law in moves.items()}
+    )
+    data = cohort(case)
+    return lambda: model.predict(data, times=np.linspace(0.1, 10, 100))["lower"][:10].to_list()
+
+
+def survival(case: Case, _: Path) -> Work:
+    fit = js.fit(formula(case), data := cohort(case))
+    return lambda: fit.predict(data, times=np.linspace(0.1, 10, 100))["lower"][:10].to_list()

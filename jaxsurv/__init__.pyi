@@ -44,12 +44,16 @@ from .distributions.wrappers._mixture import Mixture as Mixture
 from .distributions.wrappers._shifted import Shifted as Shifted
 from .estimation._estimate import Estimate as Estimate
 from .estimation._mle import mle as mle
+from .frames._episodes import split as split
+from .frames._episodes import transition_rows as transition_rows
 from .frames._scan import Scan as Scan
 from .frames._scan import scan as scan
 from .likelihood._partial import partial_log_likelihood as partial_log_likelihood
 from .likelihood._rows import log_likelihood as log_likelihood
 from .likelihood._simulate import simulate as simulate
 from .likelihood._surv import Surv as Surv
+from .models.cox._fine_gray import FineGrayFit as FineGrayFit
+from .models.cox._fine_gray import fine_gray as fine_gray
 from .models.cox._fitting import cox as cox
 from .models.cox._result import CoxFit as CoxFit
 from .models.curves._kaplan_meier import Curve as Curve
@@ -74,7 +78,16 @@ from .models.parametric._result import Fit as Fit
 from .models.resampling._bootstrap import Bootstrap as Bootstrap
 from .models.resampling._draws import Draws as Draws
 from .models.resampling._fit_groups import fit_groups as fit_groups
+from .models.resampling._state_bootstrap import MultiStateBootstrap as MultiStateBootstrap
 from .models.saving._load import load as load
+from .models.states._aalen_johansen import AalenJohansen as AalenJohansen
+from .models.states._aalen_johansen import aalen_johansen as aalen_johansen
+from .models.states._competing_risks import competing_risks as competing_risks
+from .models.states._gray import gray_test as gray_test
+from .models.states._multistate import MultiState as MultiState
+from .models.states._multistate import multistate as multistate
+from .processes._occupancy import Occupancy as Occupancy
+from .processes._occupancy import occupancy as occupancy
 
 __version__: str
 _IMPORTED_AT: float

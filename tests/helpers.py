@@ -12,6 +12,10 @@ ROOT = Path(__file__).parent.parent
 R = json.loads((DATA / "r_survival.json").read_text())
 
 
+def from_r(name):
+    return json.loads((DATA / f"r_{name}.json").read_text())
+
+
 def dataset(name):
     return js.datasets.load(name) if name in js.datasets.names() else pd.read_csv(DATA / f"{name}.csv")
 

@@ -105,6 +105,15 @@ def parser() -> argparse.ArgumentParser:
     cox.add_argument("--strata", metavar="COLUMN", nargs="+", help="each stratum has its own baseline")
     _add_model_options(cox)
 
+    incidence = analysis("incidence", "analyse competing causes: by default their incidence, with Gray's tests")
+    incidence.add_argument("--censored", metavar="VALUE", help="the value of the cause that means no event (default 0)")
+    incidence.add_argument("--cluster", metavar="COLUMN", help="labels of dependent rows")
+    incidence.add_argument("--save", metavar="MODEL.json", help="save the model, for jaxsurv predict")
+    instead = incidence.add_mutually_exclusive_group()
+    instead.add_argument("--times", type=_numbers, nargs="+", help="also print the incidence at these times")
+    instead.add_argument("--family", help="fit each cause's hazard: cox, or a family as for fit")
+    instead.add_argument("--fine-gray", metavar="CAUSE", help="fit a Fine-Gray model of this cause")
+
     predict = commands.add_parser(
         "predict", help="predict from a saved model", description="Predict from a saved model, as CSV."
     )
@@ -112,13 +121,13 @@ def parser() -> argparse.ArgumentParser:
     _add_file(predict)
     predict.add_argument(
         "--quantity",
-        default="survival",
         help="survival (default), hazard, cumulative_hazard, density, restricted_mean, mean_residual_life, "
-        "quantile, median or mean",
+        "quantile, median or mean; for several causes or states, occupancy (default), incidence or time_in_state",
     )
     predict.add_argument("--times", type=_numbers, nargs="+", help="such as 1,3,5")
     predict.add_argument("--p", type=_numbers, nargs="+", help="probabilities, for quantiles")
     predict.add_argument("--given", type=float, metavar="TIME", help="condition on survival to this time")
+    predict.add_argument("--start", metavar="STATE", help="for a multi-state model, the state at the time --given")
     predict.add_argument("--level", type=float, default=0.95, help="of the limits (default 0.95)")
     predict.add_argument("--trusted", action="store_true", help="let the model's formula run any Python")
     return top

@@ -1,86 +1,30 @@
 """What each command does."""
 
-import importlib
-import json
 import sys
 from argparse import Namespace
-from collections.abc import Callable
-from pathlib import Path
-from typing import TYPE_CHECKING, TypedDict
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 
 import jaxsurv
 from jaxsurv._errors import DataError
+from jaxsurv.models.cox._fine_gray import FineGrayFit, fine_gray
 from jaxsurv.models.cox._fitting import cox
-from jaxsurv.models.cox._result import CoxFit
 from jaxsurv.models.curves._kaplan_meier import kaplan_meier, step_curves_of
 from jaxsurv.models.curves._logrank import logrank
 from jaxsurv.models.parametric._compare import DEFAULT_FAMILIES, ranked_fits
 from jaxsurv.models.parametric._fitting import fit
-from jaxsurv.models.parametric._result import Fit
-from jaxsurv.models.results import _report
-from jaxsurv.models.results._regression_fit import model_of
+from jaxsurv.models.results._query import Question
+from jaxsurv.models.results._regression_fit import RegressionFit, model_of
 from jaxsurv.models.saving._load import load
+from jaxsurv.models.states._aalen_johansen import aalen_johansen, drawing_of
+from jaxsurv.models.states._competing_risks import competing_risks
+from jaxsurv.models.states._gray import gray_test
+from jaxsurv.models.states._multistate import MultiState, process_of
 
-from ._inputs import family_of, open_data, read_data, wanted_by_formula, wanted_by_model
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_Drawing = Callable[[], "Axes"]
-
-
-def _json_value(value: object) -> object:
-    """Strict JSON has no NaN or infinity: they become null and text."""
-    if isinstance(value, pd.DataFrame):
-        return _json_value(value.to_dict("records"))
-    if isinstance(value, dict):
-        return {key: _json_value(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_json_value(item) for item in value]
-    return (None if np.isnan(value) else str(value)) if isinstance(value, float) and not np.isfinite(value) else value
-
-
-def _emit(arguments: Namespace, facts: object, *texts: object) -> None:
-    print(json.dumps(_json_value(facts), indent=1, default=str) if arguments.json else "\n\n".join(map(str, texts)))
-
-
-def _as_text(table: pd.DataFrame, **formats: Callable[[float], str]) -> str:
-    cell = lambda name, value: (
-        formats[name](value) if name in formats else _report.number(value) if isinstance(value, float) else str(value)
-    )
-    return _report.grid_text(
-        [list(table.columns), *([cell(*pair) for pair in row.items()] for row in table.to_dict("records"))]
-    )
-
-
-def _joined(lists: list[list[float]] | None) -> list[float] | None:
-    return None if lists is None else [value for values in lists for value in values]
-
-
-def _check_outputs(arguments: Namespace) -> None:
-    """Before the work, not after it."""
-    for target in filter(None, (getattr(arguments, name, None) for name in ("plot", "save"))):
-        if not Path(target).resolve().parent.is_dir() or Path(target).is_dir():
-            raise FileNotFoundError(f"Cannot write {target}: it is a folder, or its folder does not exist.")
-        if Path(target).resolve() == Path(arguments.file).resolve():
-            raise ValueError(f"Writing {target} would overwrite the data.")
-    if getattr(arguments, "plot", None):
-        importlib.import_module("jaxsurv.plots")
-        if Path(arguments.plot).suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps"):
-            raise ValueError("--plot takes a file name that ends in .png, .svg or .pdf.")
-
-
-def _draw(arguments: Namespace, draw: _Drawing) -> None:
-    if arguments.plot:
-        import matplotlib
-        from matplotlib.figure import Figure
-
-        matplotlib.use("agg")
-        if isinstance(figure := draw().figure, Figure):
-            figure.savefig(arguments.plot, dpi=200)
+from ._inputs import family_of, joined, open_data, read_data, wanted_by_formula, wanted_by_models
+from ._output import Drawing, as_text, check_outputs, draw, emit
 
 
 class _SharedOptions(TypedDict):
@@ -103,7 +47,7 @@ def _shared_options(a: Namespace) -> _SharedOptions:
     }
 
 
-def _finish(arguments: Namespace, result: Fit | CoxFit, draw: _Drawing) -> int:
+def _finish(arguments: Namespace, result: RegressionFit, drawing: Drawing) -> int:
     statistics = model_of(result).statistics
     facts: dict[str, object] = {"formula": statistics.formula, "family": statistics.family}
     facts |= {
@@ -112,15 +56,15 @@ def _finish(arguments: Namespace, result: Fit | CoxFit, draw: _Drawing) -> int:
     }
     facts["coefficients"] = result.summary().reset_index()
     texts: list[object] = [result]
-    if arguments.bootstrap is not None and result.converged:
+    if getattr(arguments, "bootstrap", None) is not None and result.converged:
         boot = result.bootstrap(arguments.bootstrap, arguments.seed)
         table = pd.concat([boot.se, boot.interval()], axis=1).reset_index()
         facts["bootstrap"] = {"replicates": arguments.bootstrap, "failed": boot.n_failed, "coefficients": table}
         texts.append(boot)
     if arguments.save:
         result.save(arguments.save)
-    _emit(arguments, facts, *texts)
-    _draw(arguments, draw)
+    emit(arguments, facts, *texts)
+    draw(arguments, drawing)
     return 0 if result.converged else 3
 
 
@@ -159,13 +103,13 @@ def _compare(arguments: Namespace) -> int:
         ("log_likelihood", "aic", "bic", "delta_aic", "delta_bic"), lambda v: "-" if np.isnan(v) else f"{v:.2f}"
     )
     notes = [f"{family}: {note}" for family, note in zip(table["family"], table["note"], strict=True) if note]
-    _emit(
+    emit(
         arguments,
         table,
-        _as_text(table.drop(columns="note"), **fixed, df=lambda v: "-" if np.isnan(v) else f"{v:g}"),
+        as_text(table.drop(columns="note"), **fixed, df=lambda v: "-" if np.isnan(v) else f"{v:g}"),
         *notes,
     )
-    _draw(arguments, lambda: jaxsurv.plots.families([each for each in fits.values() if each.converged]))
+    draw(arguments, lambda: jaxsurv.plots.families([each for each in fits.values() if each.converged]))
     return 0
 
 
@@ -182,8 +126,8 @@ def _km(arguments: Namespace) -> int:
     medians, texts = curves.median(), [repr(curves)]
     facts: dict[str, object] = {"median": medians, "table": curves.table}
     if arguments.times:
-        facts["survival"] = survival = curves.predict(times=_joined(arguments.times)).drop(columns="row")
-        texts.append(_as_text(survival, time="{:g}".format))
+        facts["survival"] = survival = curves.predict(times=joined(arguments.times)).drop(columns="row")
+        texts.append(as_text(survival, time="{:g}".format))
     if len(medians) > 1 and step_curves_of(curves).is_robust:
         texts.append("No log-rank test, because it needs independent rows and whole frequencies. Use jaxsurv cox.")
     elif len(medians) > 1:
@@ -193,24 +137,82 @@ def _km(arguments: Namespace) -> int:
             texts.append(repr(test))
         except DataError as error:
             texts.append(f"No log-rank test. {error}")
-    _emit(arguments, facts, *texts)
-    _draw(arguments, curves.plot)
+    emit(arguments, facts, *texts)
+    draw(arguments, curves.plot)
     return 0
 
 
-def _predict(arguments: Namespace) -> int:
-    model = load(arguments.model, trusted=arguments.trusted)
-    data = read_data(arguments, wanted_by_model(model_of(model)))
-    table = model.predict(
-        data, arguments.quantity, _joined(arguments.times), arguments.given, arguments.level, p=_joined(arguments.p)
+def _incidence_curves(arguments: Namespace, data: pd.DataFrame) -> int:
+    if arguments.save:
+        raise ValueError("--save needs a model, from --family or --fine-gray.")
+    formula, censored, weights = arguments.formula, arguments.censored, arguments.weights
+    curves = aalen_johansen(
+        formula, data, censored=censored, weights=weights, weight_type=arguments.weight_type, cluster=arguments.cluster
     )
+    (groups, _, causes), texts = drawing_of(curves), [repr(curves)]
+    facts: dict[str, object] = {"table": curves.table}
+    if arguments.times:
+        facts["incidence"] = table = curves.predict(joined(arguments.times) or [], "incidence")
+        texts.append(as_text(table, time="{:g}".format))
+    if len(groups) > 1 and (arguments.cluster or arguments.weight_type == "sampling"):
+        texts.append("No Gray's test, because it needs independent rows and whole frequencies. Use --fine-gray.")
+    elif len(groups) > 1:
+        try:
+            tests = {cause: gray_test(formula, data, cause, censored=censored, weights=weights) for cause in causes}
+            facts["gray"] = [
+                {"cause": cause, "statistic": own.statistic, "df": own.df, "p_value": own.p_value}
+                for cause, own in tests.items()
+            ]
+            texts += map(repr, tests.values())
+        except DataError as error:
+            texts.append(f"No Gray's test. {error}")
+    emit(arguments, facts, *texts)
+    draw(arguments, curves.plot)
+    return 0
+
+
+def _incidence(arguments: Namespace) -> int:
+    data = read_data(arguments, wanted_by_formula(arguments))
+    options = {name: getattr(arguments, name) for name in ("censored", "weights", "weight_type", "cluster")}
+    if arguments.fine_gray is not None:
+        result = fine_gray(arguments.formula, data, arguments.fine_gray, **options)
+        return _finish(arguments, result, result.plot)
+    if arguments.family is None:
+        return _incidence_curves(arguments, data)
+    model = competing_risks(arguments.formula, data, family_of(arguments.family), **options)
+    if arguments.save:
+        model.save(arguments.save)
+    emit(arguments, {"converged": model.converged, "coefficients": model.summary().reset_index()}, model)
+    draw(arguments, model.plot)
+    return 0 if model.converged else 3
+
+
+def _predictions(arguments: Namespace) -> pd.DataFrame:
+    model, times = load(arguments.model, trusted=arguments.trusted), joined(arguments.times)
+    if isinstance(model, MultiState):
+        if arguments.p:
+            raise ValueError("A multi-state model has no quantiles, so it takes no --p.")
+        data, given = read_data(arguments, wanted_by_models(process_of(model).models)), arguments.given or 0.0
+        quantity = arguments.quantity or "occupancy"
+        return model.predict(data, quantity, times, start=arguments.start, given=given, level=arguments.level)
+    if arguments.start is not None:
+        raise ValueError("--start is for a multi-state model.")
+    data = read_data(arguments, wanted_by_models([model_of(model)]))
+    quantity = arguments.quantity or ("incidence" if isinstance(model, FineGrayFit) else "survival")
+    question = Question(data, quantity, times, given=arguments.given, p=joined(arguments.p))
+    return model_of(model).predict(question, arguments.level)
+
+
+def _predict(arguments: Namespace) -> int:
+    table = _predictions(arguments)
     if arguments.json:
-        _emit(arguments, table)
+        emit(arguments, table)
     else:
         table.to_csv(sys.stdout, index=False, lineterminator="\n")
     return 0
 
 
 def run(arguments: Namespace) -> int:
-    _check_outputs(arguments)
-    return {"fit": _fit, "compare": _compare, "km": _km, "cox": _cox, "predict": _predict}[arguments.command](arguments)
+    check_outputs(arguments)
+    commands = {"fit": _fit, "compare": _compare, "km": _km, "cox": _cox, "incidence": _incidence, "predict": _predict}
+    return commands[arguments.command](arguments)

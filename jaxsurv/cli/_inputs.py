@@ -45,8 +45,9 @@ def wanted_by_formula(arguments: Namespace) -> Wanted:
     )
 
 
-def wanted_by_model(model: FittedModel) -> Wanted:
-    factors, names = [*model.encoder.factors.values(), *model.strata_factors], set(model.columns)
+def wanted_by_models(models: list[FittedModel]) -> Wanted:
+    factors = [factor for model in models for factor in (*model.encoder.factors.values(), *model.strata_factors)]
+    names = {name for model in models for name in model.columns}
     is_text = lambda f: (
         any(isinstance(level, str) for level in f.levels or ())
         or bool(re.search("[=!]=|[<>]|isin|is_element", f.expression.code) and "'" in f.expression.code)
@@ -117,3 +118,7 @@ def family_of(text: str) -> FamilyLike:
     except ValueError as error:
         raise ValueError(f"Cannot read the family {text!r}: {error}") from None
     return text
+
+
+def joined(lists: list[list[float]] | None) -> list[float] | None:
+    return None if lists is None else [value for values in lists for value in values]

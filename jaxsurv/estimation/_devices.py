@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -54,7 +55,8 @@ def in_threads(function: Callable[[_Item], _Result], items: Iterable[_Item], thr
     """`map` in float64, in order, with few results in flight. XLA runs a loop over small blocks on one core only."""
     items = iter(items)
     first, run = list(islice(items, 2)), with_present_settings(function)
-    if threads == 1 or len(first) < 2:
+    # A worker that waited for the pool could wait for ever.
+    if threads == 1 or len(first) < 2 or threading.current_thread().name.startswith("jaxsurv_"):
         yield from map(run, chain(first, items))
         return
     pending: deque[Future[_Result]] = deque()

@@ -43,6 +43,31 @@ def _arrays(rows: Complete, designs: list[Design], encoded: dict[str, Encoded]) 
     return Rows(rows.y, columns, options.get("weights"), options.get("offset"), options.get("background_hazard"))
 
 
+def _complete_columns(
+    table: Table, needed: list[str], required: set[str], overrides: Mapping[str, object], incomplete: str | None
+) -> tuple[Columns, np.ndarray | None]:
+    fixed = {name: pd.Series([value]).repeat(table.size).reset_index(drop=True) for name, value in overrides.items()}
+    columns = {name: fixed[name] if name in fixed else table.column(name) for name in needed}
+    gaps = {name: gap for name in needed if name in required and (gap := missing_values(columns[name])) is not None}
+    if not gaps:
+        return take_rows(columns, None), None
+    lacks = np.any(list(gaps.values()), axis=0)
+    if incomplete:
+        rows = rows_text(table.first + np.flatnonzero(lacks))
+        warn(f"Rows with missing values {incomplete}: {listed(gaps)} in {rows}.", DataWarning)
+    return take_rows(columns, np.flatnonzero(~lacks)), np.flatnonzero(~lacks)
+
+
+def complete_table(
+    table: Table, needed: list[str], required: set[str], overrides: Mapping[str, object], incomplete: str | None
+) -> tuple[Table, np.ndarray | None]:
+    """The rows that are complete, with `overrides` set in every one, and their positions if some are not."""
+    columns, complete = _complete_columns(table, needed, required, overrides, incomplete)
+    return Table(
+        pd.DataFrame(columns, pd.RangeIndex(table.size if complete is None else len(complete)), copy=False)
+    ), complete
+
+
 def _plain_factor(expression: Expression, column: pd.Series) -> tuple[Factor, Coding, Encoded]:
     values = np.asarray(column.values)
     return Factor(expression), Coding(is_logical=values.dtype == bool), [as_numbers(values, expression.name)]
@@ -107,41 +132,31 @@ class Encoder:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for expression in self._expressions for name in expression.columns))
 
+    @property
+    def required_columns(self) -> set[str]:
+        return {name for expression in self._expressions for name in expression.required_columns}
+
     def new_rows(
         self,
         new: Frame | Table | None,
         also: tuple[str, ...] = (),
-        overrides: Mapping[str, object] | None = None,
         incomplete: str | None = "give NaN",
     ) -> NewRows:
-        """`also` names further columns that a row needs. `overrides` sets columns to one value in every row.
+        """`also` names further columns that a row needs.
 
         `incomplete` ends the warning about rows with missing values; None silences it.
         """
         needed = list(dict.fromkeys([*self.columns, *also]))
-        if new is None and (lacking := [name for name in needed if name not in (overrides or {})]):
-            raise TypeError(f"Give the rows to predict for, with the columns {listed(lacking, 12)}.")
+        if new is None and needed:
+            raise TypeError(f"Give the rows to predict for, with the columns {listed(needed, 12)}.")
         table = new if isinstance(new, Table) else Table({} if new is None else new)
         if self.from_matrix and table.names[:1] == ["x0"] and table.index is None and not isinstance(new, dict):
             if len(table.names) == 1 and table.size == len(needed) and np.asarray(new).ndim == 1:
                 table = Table(np.asarray(new)[None])
             if len(table.names) > len(needed):
                 raise DataError(f"The model has {len(needed)} covariates, but the new data have {len(table.names)}.")
-        fixed = {
-            name: pd.Series([value]).repeat(table.size).reset_index(drop=True)
-            for name, value in (overrides or {}).items()
-        }
-        columns = {name: fixed[name] if name in fixed else table.column(name) for name in needed}
-        required = {*also, *(name for expression in self._expressions for name in expression.required_columns)}
-        gaps = {name: gap for name in needed if name in required and (gap := missing_values(columns[name])) is not None}
-        complete = None
-        if gaps:
-            lacks = np.any(list(gaps.values()), axis=0)
-            if incomplete:
-                rows = rows_text(table.first + np.flatnonzero(lacks))
-                warn(f"Rows with missing values {incomplete}: {listed(gaps)} in {rows}.", DataWarning)
-            complete = np.flatnonzero(~lacks)
-        columns, count = take_rows(columns, complete), table.size if complete is None else len(complete)
+        columns, complete = _complete_columns(table, needed, {*also, *self.required_columns}, {}, incomplete)
+        count = table.size if complete is None else len(complete)
         columns = with_types(columns, self.types, complete)
         if count == 0:
             designs = [[np.zeros(0)] * len(design.names) for design in self.designs]

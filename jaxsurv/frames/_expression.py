@@ -13,6 +13,7 @@ from ._columns import Columns
 from ._evaluation import compiled, run
 from ._functions import CONSTANTS, FORMULAIC_CONSTANTS, FUNCTION_NAMES
 from ._operators import guard_operators
+from ._syntax import text_of
 from ._table import missing_column
 
 _Result = TypeVar("_Result")
@@ -94,6 +95,11 @@ class Expression:
     @property
     def is_column(self) -> bool:
         return self.code == "_0"
+
+    @property
+    def text(self) -> str:
+        """As it can be written inside another expression."""
+        return text_of(ast.Name(self.columns[0])) if self.is_column else f"({self.name})"
 
     @property
     def is_stateful(self) -> bool:

@@ -7,11 +7,11 @@ from functools import lru_cache
 import numpy as np
 
 from jaxsurv._errors import DataError
-from jaxsurv.likelihood._surv import Surv, check_event_codes, interval_fields, refuse
+from jaxsurv.likelihood._surv import FOR_CAUSES, Surv, check_event_codes, interval_fields, refuse
 
 from ._columns import Columns, as_numbers, as_times
 from ._expression import Expression
-from ._syntax import characters_outside_quotes, parse_python, quote_odd_names
+from ._syntax import characters_outside_quotes, parse_python, quote_odd_names, text_of
 from ._terms import Terms, parse_terms
 
 _SPELLINGS = "Surv(time, event), Surv(start, stop, event) or Surv(lower, upper, type='interval2')"
@@ -40,6 +40,11 @@ class Outcome:
         may_be_open = {"interval2": ("time", "upper"), "interval": ("upper",)}.get(self.kind, ())
         return [name for role, part in self.parts.items() if role not in may_be_open for name in part.required_columns]
 
+    def text(self, event: str) -> str:
+        """With another expression for the event. It must be right-censored."""
+        times = (self.parts[role].text for role in ("entry", "time") if role in self.parts)
+        return f"Surv({', '.join(times)}, {event})"
+
     def evaluate(self, columns: Columns, size: int, positions: np.ndarray | None) -> Surv:
         """Unchecked but for its event codes. A row with no known time has the time NaN."""
         values = {}
@@ -47,7 +52,11 @@ class Outcome:
             try:
                 numbers = (as_numbers if role == "event" else as_times)(part.evaluate(columns), part.name)
             except DataError as error:
-                advice = f" Say which value is the event, as in `{part.name} == 'dead'`." if role == "event" else ""
+                advice = (
+                    f" Say which value is the event, as in `{part.name} == 'dead'`. {FOR_CAUSES}"
+                    if role == "event"
+                    else ""
+                )
                 raise DataError(f"{error}{advice if part.is_column else ''}") from error.__cause__
             values[role] = np.broadcast_to(numbers, size)
         time, upper, event = values["time"], values.get("upper"), values.get("event", np.ones(size, bool))
@@ -95,11 +104,22 @@ def _outcome(text: str, available: tuple[str, ...]) -> Outcome:
         raise ValueError(f"Cannot read {text.strip()!r}. Write {_SPELLINGS}, or Surv(time, event, type='left').")
     trees = dict(zip(_ROLES[kind, len(given)], given, strict=True))
     trees |= {role: named[role] for role in ("entry", "right_truncation") if role in named}
-    return Outcome(kind, {role: Expression.of_tree(tree, available) for role, tree in trees.items()})
+    return Outcome(
+        kind,
+        {
+            role: Expression.of_tree(tree, available, None if isinstance(tree, ast.Name) else text_of(tree))
+            for role, tree in trees.items()
+        },
+    )
+
+
+def sides_of(text: str) -> tuple[str, str]:
+    tilde = next((at for at, depth in characters_outside_quotes(text) if text[at] == "~" and depth == 0), len(text))
+    return text[:tilde], text[tilde + 1 :]
 
 
 @lru_cache(maxsize=256)
 def parse_formula(text: str, available: tuple[str, ...], taken: tuple[str, ...] = ()) -> tuple[Outcome, Terms]:
-    tilde = next((at for at, depth in characters_outside_quotes(text) if text[at] == "~" and depth == 0), len(text))
-    outcome = _outcome(text[:tilde], available)
-    return outcome, parse_terms(text[tilde + 1 :], available, (*taken, *outcome.columns))
+    left, right = sides_of(text)
+    outcome = _outcome(left, available)
+    return outcome, parse_terms(right, available, (*taken, *outcome.columns))

@@ -15,7 +15,7 @@ from ._syntax import parse_python
 from ._types import LabelColumns
 
 _NumberRole = Literal["weights", "offset", "background_hazard"]
-LabelRole = Literal["cluster", "strata", "by", "frailty", "id", "state"]
+LabelRole = Literal["cluster", "strata", "by", "frailty", "id", "state", "cause"]
 Given = dict[str, list[Expression] | pd.Series]
 
 
@@ -31,6 +31,7 @@ class Options(TypedDict, total=False):
     frailty: pd.DataFrame
     id: pd.DataFrame
     state: pd.DataFrame
+    cause: pd.DataFrame
 
 
 def _takes_numbers(role: str) -> TypeGuard[_NumberRole]:
@@ -62,7 +63,7 @@ def with_specials(given: Given, specials: tuple[tuple[str, Expression], ...], na
         if not isinstance(known, list) or (role not in ("strata", "offset") and known not in ([], [expression])):
             raise ValueError(f"{role} is given twice. Keep the term {role}({expression.name}), or the other.")
         if role == "offset" and known:
-            text = " + ".join(f"`{e.name}`" if e.is_column else f"({e.name})" for e in (*known, expression))
+            text = " + ".join(e.text for e in (*known, expression))
             known, expression = [], Expression.of_tree(parse_python(text), names, text)
         merged[role] = list(dict.fromkeys([*known, expression]))
     return merged

@@ -231,6 +231,12 @@ def read(
     **options: LabelColumns | None,
 ) -> tuple[Request, Complete, pd.Index]:
     """The request, its rows in a frame in memory, and the labels of those rows."""
+    table = table_for(formula, data)
+    request = Request.of(formula, tuple(table.names), missing, ancillary, **options)
+    return request, *rows_for(request, table, lifetimes)
+
+
+def table_for(formula: str | Surv, data: Frame | Scan | None) -> Table:
     if data is None and isinstance(formula, str):
         raise TypeError("A formula needs data: a pandas, polars or Arrow frame.")
     if isinstance(data, Scan):
@@ -240,15 +246,18 @@ def read(
     table = Table({} if data is None else data)
     if (len(formula) if isinstance(formula, Surv) and np.ndim(formula.time) else table.size) == 0:
         raise DataError("The data have no rows.")
-    request = Request.of(formula, tuple(table.names), missing, ancillary, **options)
+    return table
+
+
+def rows_for(request: Request, table: Table, lifetimes: bool = True) -> tuple[Complete, pd.Index]:
     rows = request.complete_rows(table, lifetimes)
     if rows.size == 0:
         cause = f"every row has a missing value in {listed(rows.missing)}" if rows.dropped else "every weight is 0"
         raise DataError(f"No rows are left: {cause}.")
-    warn_of_dropped(rows.dropped, rows.size + rows.dropped if data is None else table.size, rows.missing)
+    warn_of_dropped(rows.dropped, rows.size + rows.dropped if not table.names else table.size, rows.missing)
     if table.index is None:
-        return request, rows, pd.RangeIndex(rows.size) if rows.positions is None else pd.Index(rows.positions)
-    return request, rows, table.index if rows.positions is None else table.index[rows.positions]
+        return rows, pd.RangeIndex(rows.size) if rows.positions is None else pd.Index(rows.positions)
+    return rows, table.index if rows.positions is None else table.index[rows.positions]
 
 
 def label_codes(labels: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:

@@ -21,6 +21,7 @@ from ._labels import require_one_order, row_labels
 Column: TypeAlias = Numbers | Sequence[float | None]
 _Index: TypeAlias = Numbers | slice | EllipsisType | None
 
+FOR_CAUSES = "For several causes, use js.aalen_johansen or js.competing_risks."
 _FIELDS = ("time", "event", "upper", "entry", "right_truncation")
 
 
@@ -65,7 +66,8 @@ def check_event_codes(event: np.ndarray, name: str, positions: np.ndarray | None
         example = f"`{name} == {codes[-1]:g}`" + (" if 2 means the event" if set(codes) <= {1, 2} else "")
         found = listed([int(code) if code.is_integer() else code for code in codes.tolist()])
         problem = (
-            f"{name!r} must be 0/1 or boolean, but holds {found} ({{rows}}). Say which is the event, as in {example}."
+            f"{name!r} must be 0/1 or boolean, but holds {found} ({{rows}}). Say which is the event, as in {example}. "
+            + FOR_CAUSES
         )
         refuse(bad, problem, positions)
 

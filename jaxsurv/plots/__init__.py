@@ -10,5 +10,17 @@ from ._diagnostics import cox_snell, probability, schoenfeld
 from ._distribution import distribution
 from ._fitted import families, fitted
 from ._forest import forest
+from ._states import incidence, occupancy
 
-__all__ = ["cox_snell", "curves", "distribution", "families", "fitted", "forest", "probability", "schoenfeld"]
+__all__ = [
+    "cox_snell",
+    "curves",
+    "distribution",
+    "families",
+    "fitted",
+    "forest",
+    "incidence",
+    "occupancy",
+    "probability",
+    "schoenfeld",
+]

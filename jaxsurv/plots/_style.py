@@ -62,9 +62,18 @@ def legend(
     loc: Literal["best", "upper left"] | None = None,
     columns: int = 1,
     title: str | None = None,
+    beside: bool = False,
 ) -> None:
     # Labels are set afterwards, because some releases hide those that start with an underscore.
-    box = ax.legend(handles, ["label"] * len(handles), frameon=False, fontsize="small", loc=loc, ncols=columns)
+    box = ax.legend(
+        handles,
+        ["label"] * len(handles),
+        frameon=False,
+        fontsize="small",
+        loc=loc,
+        ncols=columns,
+        bbox_to_anchor=(1, 1) if beside else None,
+    )
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set_text(plain(label))
     if title:

@@ -12,8 +12,9 @@ from jaxsurv.frames._request import label_codes
 from jaxsurv.frames._table import Table
 from jaxsurv.frames._types import Frame, LabelColumns
 from jaxsurv.models.curves._grouped import group_names
-from jaxsurv.models.results._fitted_model import CohortQuestion, FittedModel
+from jaxsurv.models.results._fitted_model import FittedModel
 from jaxsurv.models.results._query import Question
+from jaxsurv.models.results._standardisation import CohortQuestion
 
 from . import _style
 from ._observed import Members, covariates, time_span
@@ -57,9 +58,17 @@ def stand_ins(model: FittedModel, frame: pd.DataFrame, members: np.ndarray) -> p
     return frame.iloc[members]
 
 
-def _typical(frame: pd.DataFrame) -> pd.DataFrame:
+def typical(frame: pd.DataFrame) -> pd.DataFrame:
     middle = lambda c: c.sort_values().iloc[[len(c) // 2]] if c.dtype.kind in "fiumM" else c.mode().iloc[:1]
     return pd.DataFrame({name: middle(column).reset_index(drop=True) for name, column in frame.items()})
+
+
+def labelled_rows(new: Frame, columns: list[str]) -> tuple[pd.DataFrame, list[str]]:
+    table = Table(new)
+    frame = pd.DataFrame({name: table.column(name) for name in table.names if name in columns}, range(table.size))
+    if len(frame) > 28:
+        raise ValueError(f"new has {len(frame):,} rows, and each would be a curve. Give a few, or leave it out.")
+    return frame, group_names(frame.loc[:, frame.nunique() > 1] if len(frame) > 1 else frame)
 
 
 def traces_of(
@@ -67,15 +76,8 @@ def traces_of(
 ) -> list[Trace]:
     """With `patterns`, a few distinct rows of covariates each get a trace in place of their mean."""
     if new is not None:
-        table = Table(new)
-        used = [name for name in table.names if name in model.columns]
-        frame = pd.DataFrame({name: table.column(name) for name in used}, range(table.size))
-        if len(frame) > 28:
-            raise ValueError(
-                f"new has {len(frame):,} rows, and each would be a curve. Give a few, or leave it out for their mean."
-            )
-        varying = frame.loc[:, frame.nunique() > 1] if len(frame) > 1 else frame
-        return [Trace(name, frame.iloc[[k]], None) for k, name in enumerate(group_names(varying))]
+        frame, names = labelled_rows(new, model.columns)
+        return [Trace(name, frame.iloc[[k]], None) for k, name in enumerate(names)]
     frame = covariates(model)
     if not len(frame.columns) and by is None:
         return [Trace("fitted", frame.iloc[:1], slice(None))]
@@ -94,7 +96,7 @@ def traces_of(
             if labels is None
             else [f"{name}, at median covariates" for name in group_names(labels)]
         )
-        return [Trace(name, _typical(frame.iloc[own]), None) for name, own in zip(names, groups, strict=True)]
+        return [Trace(name, typical(frame.iloc[own]), None) for name, own in zip(names, groups, strict=True)]
     names = ["fitted, mean over rows"] if labels is None else group_names(labels)
     return [Trace(name, stand_ins(model, frame, own), own) for name, own in zip(names, groups, strict=True)]
 

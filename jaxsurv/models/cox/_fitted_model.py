@@ -12,16 +12,19 @@ from jaxsurv.models.results._coefficients import Coefficients
 from jaxsurv.models.results._fitted_model import FittedModel, LogRatios, PointPredictor, Profile, Refits
 from jaxsurv.models.results._fitted_rows import required
 from jaxsurv.models.results._query import Query, Question
+from jaxsurv.models.results._standardisation import CohortQuestion, Standardisation
 from jaxsurv.models.results._statistics import FitStatistics
 
 from . import _predict
 from ._equation import Baseline, CoxEquation
 from ._fitted_rows import CoxRefits, CoxRows
+from ._standardise import CoxStandardisation
 from ._sums import Sums
 
 
 class CoxModel(FittedModel):
     kind = "cox"
+    name = "Cox"
     likelihood_name = "Partial log-likelihood"
     kept_rows: CoxRows | None
 
@@ -45,11 +48,7 @@ class CoxModel(FittedModel):
     @property
     def baseline(self) -> Baseline:
         if self._baseline is None:
-            rows, sums = self.rows, self.rows.sums()
-            self._baseline = Baseline.of(rows.sets, sums)
-            if rows.cluster is not None or self.statistics.weights == "sampling":
-                on_beta, cluster = rows.internal_influence(sums), rows.sets.in_order(rows.cluster)
-                self._baseline = self._baseline.robust(rows.sets, sums, on_beta, cluster)
+            self._baseline = self.rows.baseline(self.rows.cluster is not None or self.statistics.weights == "sampling")
         return self._baseline
 
     def baseline_under(self, beta: np.ndarray, weights: np.ndarray | None) -> Baseline:
@@ -106,6 +105,9 @@ class CoxModel(FittedModel):
             )[0]
 
         return query, lambda betas, weights: np.array([at(beta, weights(k)) for k, beta in enumerate(betas)])
+
+    def cohort_curves(self, question: CohortQuestion) -> Standardisation:
+        return CoxStandardisation(self.equation, self.baseline, self.baseline_under, question)
 
     def profile(self, position: int) -> Profile:
         return self.rows.profile(self.equation.basis, self.statistics.penalty, position)

@@ -13,6 +13,7 @@ from jaxsurv.models.results import _profile
 from jaxsurv.models.results._fitted_model import Profile, Replicates
 from jaxsurv.models.results._fitted_rows import FittedRows
 
+from ._equation import Baseline
 from ._passes import Passes, placement_for
 from ._risk_sets import RiskSets
 from ._solving import coordinates_for, solve, solve_replicates
@@ -45,6 +46,14 @@ class CoxRows(FittedRows):
     def internal_influence(self, sums: Sums) -> np.ndarray:
         """As (columns, rows), in the timeline's order."""
         return self.bread @ sums.scores()
+
+    def baseline(self, is_robust: bool) -> Baseline:
+        plain = Baseline.of(self.sets, sums := self.sums())
+        return (
+            plain.robust(self.sets, sums, self.internal_influence(sums), self.sets.in_order(self.cluster))
+            if is_robust
+            else plain
+        )
 
     def influence(self) -> np.ndarray:
         return self.sets.in_input_order(self.coordinates.to_user[1:, 1:] @ self.internal_influence(self.sums())).T

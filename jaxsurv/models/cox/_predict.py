@@ -119,7 +119,7 @@ def _restricted_means(
     return estimate, _se(np.vstack([estimate, variance, steps[2:] @ areas]), covariance)
 
 
-def _groups(codes: np.ndarray) -> list[np.ndarray]:
+def members_of(codes: np.ndarray) -> list[np.ndarray]:
     order = np.argsort(codes, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []
 
@@ -129,7 +129,7 @@ def _at_times(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Some of the rows at a time, with their sums from step `first` to each step `stop`."""
     sums, variance = _summer(baseline, points, not first.any()), np.empty(stop.shape)
-    for own in _groups(first) if baseline.influence else ():
+    for own in members_of(first) if baseline.influence else ():
         influence = baseline.influence.part(points.start + first[own[0]], points.stop)  # type: ignore[union-attr]
         variance[own] = influence.variance_after(stop[own] - first[own, None], log_risk[own, None])
     for own in np.array_split(np.arange(len(first)), stop.size // 2**16 + 1):
@@ -146,7 +146,7 @@ def values_for(
     count, width, covariance = len(rows.stratum), query.arguments.shape[1], equation.covariance
     arguments, given = np.broadcast_to(query.complete_arguments, (count, width)), query.complete_given
     log_risk, results = rows.log_risk(beta), np.empty((4, count, width))
-    for members in _groups(rows.stratum):
+    for members in members_of(rows.stratum):
         points = baseline.points(stratum := rows.stratum[members[0]])
         time = baseline.time[points]
         first = np.zeros(len(members), np.intp) if given is None else steps_taken(time, given[members])
@@ -244,14 +244,14 @@ def predict_path(
 
     log_risk, spans = rows.log_risk(equation.beta), np.empty((2, new.size, len(times)), np.intp)
     parts = np.zeros((len(baseline.increments(slice(0))), len(labels), len(times)))
-    for own in _groups(rows.stratum):
+    for own in members_of(rows.stratum):
         points = baseline.points(rows.stratum[own[0]])
         first = steps_taken(baseline.time[points], start[own, None])
         last = steps_taken(baseline.time[points], np.clip(times, start[own, None], stop[own, None]))
         sums = _for_rows(_summer(baseline, points, False)(first, last, log_risk[own, None]), rows.x[:, own, None])
         np.add.at(parts.swapaxes(0, 1), subject[own], sums.swapaxes(0, 1))
         spans[:, own] = points.start + np.array(np.broadcast_arrays(first, last))
-    for own, k in itertools.product(_groups(subject), range(len(times))) if baseline.influence else ():
+    for own, k in itertools.product(members_of(subject), range(len(times))) if baseline.influence else ():
         risk = np.zeros(len(baseline.time))
         for row, (low, high) in zip(own, spans[:, own, k].T, strict=True):
             risk[low:high] = np.exp(log_risk[row] - (0.0 if baseline.scale is None else baseline.scale[low:high]))

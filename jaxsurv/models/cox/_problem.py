@@ -1,5 +1,6 @@
 """From checked rows to sorted risk sets, and from a solution to the parts of a fitted model."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import jax
@@ -21,6 +22,7 @@ from jaxsurv.frames._types import Frame
 from jaxsurv.likelihood._ties import require_right_censored
 from jaxsurv.models.results._checks import require_events
 from jaxsurv.models.results._coefficients import Coefficients, diagnosis, entry_labels
+from jaxsurv.models.results._fitted_rows import snapshot_labels
 from jaxsurv.models.results._statistics import FitStatistics, reading_of_weights
 
 from ._equation import CoxEquation
@@ -72,7 +74,8 @@ class CoxProblem:
         )
         self.strata, self._strata_factors, self._strata_levels = _strata(request, complete)
         self.rows, self._centres = centred_within(rows, self.strata)
-        self.source = InMemory(self.rows._replace(cluster=self.strata), None, weight_type)
+        # A sample carries each row's position in place of a cluster.
+        self.source = InMemory(self.rows._replace(cluster=np.arange(rows.size)), None, weight_type)
         self.names, self.cluster, census = self.encoder.designs[0].names, complete.codes("cluster"), self.source.census
         require_events(census.events)
         self.basis, self.unit = self._learn_basis(), census.weight / census.size
@@ -89,12 +92,22 @@ class CoxProblem:
     def sets(self) -> RiskSets:
         return RiskSets.of(self.rows, self.strata, self.basis, self.efron, self.complete.positions)
 
-    def solve(self, passes: Passes) -> State:
+    def solve(self, passes: Passes, adapt: Callable[[RiskSets, np.ndarray], RiskSets] = lambda sets, _: sets) -> State:
+        """`adapt` changes the risk sets of a sample, given its rows, as those of `passes` were changed."""
         sample, start, settings = self.source.sample, np.zeros(len(self.names)), settings_for(self.rows.size)
         if sample.size == self.rows.size or len(self._strata_levels) >= sample.size / 50 or not self.names:
             return solve(passes, self.coordinates, self.unit, start, settings)
-        few, unit = RiskSets.of(sample, sample.cluster, self.basis, self.efron), self.source.census.weight / sample.size
-        rough = solve(Passes(few, None), self.coordinates, unit, start, Settings(0.1, 10, rough=True))
+        few, unit = (
+            RiskSets.of(sample, None if self.strata is None else self.strata[sample.cluster], self.basis, self.efron),
+            self.source.census.weight / sample.size,
+        )
+        rough = solve(
+            Passes(adapt(few, np.asarray(sample.cluster)), None),
+            self.coordinates,
+            unit,
+            start,
+            Settings(0.1, 10, rough=True),
+        )
         return solve_from_sample(passes, self.coordinates, self.unit, rough, unit, settings)
 
     def fitted_rows(self, state: State) -> CoxRows:
@@ -114,6 +127,7 @@ class CoxProblem:
             state.x,
             bread,
             sampled=bool(self.source.census.sampled),
+            cluster_labels=snapshot_labels(self.complete),
         )
 
     def sandwich(self, rows: CoxRows, scores: np.ndarray) -> np.ndarray:

@@ -188,11 +188,18 @@ class Sums:
 
     def scores(self, factor: EitherArray = None) -> EitherArray:
         """Each row's unweighted score, as (columns, rows), with each point's part multiplied by `factor`."""
-        everywhere, at_tied, expected = self._factors(factor)
-        scores = self._through_means(self._moments, everywhere, at_tied)
-        scores -= self.rows.x * expected
-        return added(
-            scores,
-            self.rows.events,
-            self.schoenfeld() * (1.0 if factor is None else pick(factor, self.rows.event_point)),
-        )
+        (everywhere, at_tied, expected), (first, tied_first), rows = self._factors(factor), self._moments, self.rows
+        of_events = 1.0 if factor is None else pick(factor, rows.event_point)
+
+        def of_columns(own: slice) -> EitherArray:
+            moments, x = (first[own], tied_first[own]), rows.x[own]
+            means = self._combined(moments, self.hazard, self.tied_hazard) / self.failures.at_points
+            scores = self._through_means(moments, everywhere, at_tied)
+            scores -= x * expected
+            return added(scores, rows.events, (pick(x, rows.events) - pick(means, rows.event_point)) * of_events)
+
+        if self.xp is not np or len(self.eta) <= LARGE:
+            return of_columns(slice(None))
+        scores = np.empty(rows.x.shape)
+        by_column(lambda j: np.copyto(scores[j], of_columns(slice(j, j + 1))[0]), *scores.shape)
+        return scores

@@ -7,7 +7,6 @@ import pandas as pd
 import scipy
 
 from jaxsurv._errors import DataError
-from jaxsurv.estimation._sandwich import are_counts
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.likelihood._ties import require_right_censored
@@ -15,14 +14,14 @@ from jaxsurv.likelihood._timeline import Timeline
 from jaxsurv.models.results import _report
 from jaxsurv.models.results._checks import require_events
 
-from ._grouped import group_names, read_groups, with_labels
+from ._grouped import Grouped, group_names, read_groups, with_labels
 
 _MOST_GROUPS = 500
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LogRank(_report.Printable):
-    """A log-rank test, from `js.logrank`.
+    """A test that groups have one curve, from `js.logrank` or `js.gray_test`.
 
     Attributes:
         statistic: The chi-squared statistic.
@@ -52,6 +51,29 @@ def _survival_before(hazard: np.ndarray, stratum: np.ndarray) -> np.ndarray:
     """Each stratum's pooled Kaplan–Meier estimate just before each event time."""
     after = pd.Series(1 - hazard).groupby(stratum).cumprod().to_numpy()
     return np.where(np.diff(stratum, prepend=-1) != 0, 1.0, np.roll(after, 1))
+
+
+def require_comparable(found: Grouped, test: str) -> None:
+    if not 2 <= (count := len(found.labels)) <= _MOST_GROUPS:
+        raise DataError(f"{test} needs from 2 to {_MOST_GROUPS} groups, but {found.formula!r} gives {count:,}.")
+    if found.sampled:
+        raise DataError(f"{test} takes whole-number weights only. For others, use a regression with sampling weights.")
+
+
+def comparison(
+    found: Grouped, observed: np.ndarray, expected: np.ndarray, covariance: np.ndarray, scale: float, title: str
+) -> LogRank:
+    """Directions with a variance that is negligible beside `scale` are left out."""
+    values, vectors = np.linalg.eigh(covariance)
+    informative = values > 1e-11 * scale
+    statistic = float(np.sum(((observed - expected) @ vectors[:, informative]) ** 2 / values[informative]))
+    if (df := int(informative.sum())) == 0:
+        raise DataError("No event happens while two groups are at risk in one stratum, so there is nothing to compare.")
+    columns = {"rows": np.bincount(found.group, found.weight), "observed": observed, "expected": expected}
+    table, p = with_labels(found.labels, np.arange(len(observed)), columns), float(scipy.special.chdtrc(df, statistic))
+    return LogRank(
+        statistic, df, p, table, title + ", stratified" * ("strata" in found.complete.options), tuple(found.notes)
+    )
 
 
 def logrank(
@@ -84,14 +106,7 @@ def logrank(
         raise ValueError(f"rho and gamma cannot be negative; got {rho} and {gamma}")
     found = read_groups(formula, data, missing, strata=strata, weights=weights)
     y, count = require_right_censored(found.y, "The log-rank test"), len(found.labels)
-    if not 2 <= count <= _MOST_GROUPS:
-        raise DataError(
-            f"The log-rank test needs from 2 to {_MOST_GROUPS} groups, but {found.formula!r} gives {count:,}."
-        )
-    if not are_counts(found.weight):
-        raise DataError(
-            "The log-rank test takes whole-number weights only. For others, use js.cox with weight_type='sampling'."
-        )
+    require_comparable(found, "The log-rank test")
     require_events(y.event.sum())
     line = Timeline(y, found.complete.codes("strata"), found.complete.positions)
     weight, group = found.weights[line.order], found.group[line.order]
@@ -104,21 +119,7 @@ def logrank(
 
     observed = np.bincount(group[line.event], weight[line.event] * stress[spans.stop[line.event] - 1], count)
     expected, spread = share @ (stress * events), stress**2 * events * (total - events) / np.maximum(total - 1, 1)
-    values, vectors = np.linalg.eigh(np.diag(share @ spread) - (share * spread) @ share.T)
-    informative = values > 1e-11 * spread.sum()
-    statistic = float(np.sum(((observed - expected) @ vectors[:, informative]) ** 2 / values[informative]))
-    df = int(informative.sum())
-    if df == 0:
-        raise DataError("No event happens while two groups are at risk in one stratum, so there is nothing to compare.")
-    columns = {"rows": np.bincount(found.group, found.weight), "observed": observed, "expected": expected}
-    title = (f"Fleming–Harrington test (rho {rho:g}, gamma {gamma:g})" if rho or gamma else "Log-rank test") + (
-        ", stratified" if "strata" in found.complete.options else ""
-    )
-    return LogRank(
-        statistic,
-        df,
-        float(scipy.special.chdtrc(df, statistic)),
-        with_labels(found.labels, np.arange(count), columns),
-        title,
-        tuple(found.notes),
+    title = f"Fleming–Harrington test (rho {rho:g}, gamma {gamma:g})" if rho or gamma else "Log-rank test"
+    return comparison(
+        found, observed, expected, np.diag(share @ spread) - (share * spread) @ share.T, spread.sum(), title
     )

@@ -9,16 +9,17 @@ import pandas as pd
 from jaxsurv.distributions._catalogue import TITLES
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._coefficients import Coefficients
-from jaxsurv.models.results._fitted_model import CohortQuestion, FittedModel, LogRatios, PointPredictor, Profile
+from jaxsurv.models.results._fitted_model import FittedModel, LogRatios, PointPredictor, Profile
 from jaxsurv.models.results._fitted_rows import required
 from jaxsurv.models.results._query import Query, Question
+from jaxsurv.models.results._standardisation import CohortQuestion
 from jaxsurv.models.results._statistics import FitStatistics
 
 from . import _internal, _predict, _ratios, _residuals
 from ._equation import Equation
 from ._fitted_rows import ParametricRows
 from ._refits import ParametricRefits
-from ._standardise import Standardisation
+from ._standardise import ParametricStandardisation
 
 _EFFECT_TITLES = {"ph": "proportional hazards", "aft": "accelerated failure time", "po": "proportional odds"}
 
@@ -81,8 +82,8 @@ class ParametricModel(FittedModel):
     def point_predictor(self, question: Question) -> tuple[Query, PointPredictor]:
         return _predict.point_predictor(self.equation, question)
 
-    def cohort_curves(self, question: CohortQuestion) -> Standardisation:
-        return Standardisation(self.equation, question)
+    def cohort_curves(self, question: CohortQuestion) -> ParametricStandardisation:
+        return ParametricStandardisation(self.equation, question)
 
     def profile(self, position: int) -> Profile:
         return self.rows.profile(position)

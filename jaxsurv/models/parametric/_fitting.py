@@ -27,6 +27,7 @@ from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._checks import checked_penalty
 from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients, diagnosis
+from jaxsurv.models.results._fitted_rows import snapshot_labels
 from jaxsurv.models.results._progress import Progress
 from jaxsurv.models.results._statistics import FitStatistics, reading_of_weights
 from jaxsurv.numerics._settings import double_precision
@@ -261,5 +262,6 @@ def fit(
             specification.reported,
             background=rows.background,
             sampled=bool(census.sampled),
+            cluster_labels=snapshot_labels(complete),
         )
     return Fit(model)

@@ -1,16 +1,13 @@
 """The public result of a parametric fit. It holds state; the work is done in other modules."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Unpack
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.distributions._base import Distribution
-from jaxsurv.frames._scan import Scan
 from jaxsurv.frames._types import Frame, NumberColumn
 from jaxsurv.models.results._concordance import Concordance
-from jaxsurv.models.results._fitted_model import CohortQuestion
 from jaxsurv.models.results._plot_options import FitPlotOptions
 from jaxsurv.models.results._query import Quantity, Question
 from jaxsurv.models.results._regression_fit import RegressionFit
@@ -70,33 +67,6 @@ class Fit(RegressionFit):
             A long table with `row` (a position in `new`), `time` or `p`, `estimate`, `se`, `lower` and `upper`.
         """
         return self._model.predict(Question(new, quantity, times, p, given), level)
-
-    def standardise(
-        self,
-        data: Frame | Scan,
-        quantity: str = "survival",
-        times: ArrayLike | None = None,
-        *,
-        at: Mapping[str, ArrayLike] | None = None,
-        contrast: str | None = None,
-        weights: str | None = None,
-        level: float | None = 0.95,
-    ) -> pd.DataFrame:
-        """Average the predictions over a cohort.
-
-        Args:
-            data: The cohort, as a frame or a `scan`. The limits treat its covariates as fixed.
-            quantity: The mean 'survival', the mean 'restricted_mean', or the marginal 'hazard'.
-            times: The times at which to give it.
-            at: Values to give every row in turn, as in {'hormon': [0, 1]}. Several columns give every combination.
-            contrast: 'difference' or 'ratio' compares each later setting of `at` with the first.
-            weights: A column by which to weight the mean.
-            level: The confidence level. None skips the limits and the standard error.
-
-        Returns:
-            A long table with the columns of `at`, then `time`, `estimate`, `se`, `lower` and `upper`.
-        """
-        return self._model.cohort_curves(CohortQuestion(data, quantity, times, at, contrast, weights)).table(level)
 
     def hazard_ratio_curve(self, new: Frame, reference: Frame, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
         """Compare the hazard of each new row with that of a reference, over time.

@@ -90,7 +90,7 @@ class Bootstrap(Ensemble):
     def _acceleration(self) -> Acceleration:
         if not self._model.predicts_from_coefficients:
             raise ValueError(
-                f"The predictions of a {self._model.kind.capitalize()} model have no 'bca' limits, because they rest "
+                f"The predictions of a {self._model.name} model have no 'bca' limits, because they rest "
                 "on its baseline as well as its coefficients. Use method='percentile'."
             )
         with double_precision():
@@ -130,6 +130,23 @@ def _batches(
     return (refits.with_weights(weights(members)) for members in ranges(size or refits.batch_size()))
 
 
+def check_replicates(model: FittedModel, n: int, seed: int) -> None:
+    check_whole_number("n", n, 1)
+    require_at_most(n, MOST_REPLICATES, "The bootstrap is asked for {} replicates")
+    check_whole_number("seed", seed, 0)
+    if not model.converged:
+        raise ValueError(f"A fit that has not converged cannot be bootstrapped. {model.statistics.trouble}")
+
+
+def warn_of_failures(failed: int, n: int) -> None:
+    if failed:
+        warn(
+            f"{failed:,} of {n:,} replicates did not converge, as happens when a resample leaves a group "
+            "without events. They are flagged in .converged and left out of summaries, which may then be too narrow.",
+            ConvergenceWarning,
+        )
+
+
 def run_bootstrap(
     model: FittedModel,
     n: int,
@@ -143,13 +160,9 @@ def run_bootstrap(
 ) -> Bootstrap:
     if method not in ("cases", "bayesian", "parametric"):
         raise ValueError(f"method must be 'cases', 'bayesian' or 'parametric', got {method!r}")
-    check_whole_number("n", n, 1)
-    require_at_most(n, MOST_REPLICATES, "The bootstrap is asked for {} replicates")
-    check_whole_number("seed", seed, 0)
+    check_replicates(model, n, seed)
     check_whole_number("batch_size", 1 if batch_size is None else batch_size, 1)
     rows = model.rows
-    if not model.converged:
-        raise ValueError(f"A fit that has not converged cannot be bootstrapped. {model.statistics.trouble}")
     clusters = rows.cluster if cluster is None else rows.codes(cluster, "cluster")
     if method == "parametric" and (clusters is not None or strata is not None):
         raise ValueError(
@@ -162,10 +175,5 @@ def run_bootstrap(
             parts.append(part)
             bar.advance(len(part.converged))
     result = Bootstrap(model, resampler, Replicates(*map(np.concatenate, zip(*parts, strict=True))))
-    if result.n_failed:
-        warn(
-            f"{result.n_failed:,} of {n:,} replicates did not converge, as happens when a resample leaves a group "
-            "without events. They are flagged in .converged and left out of summaries, which may then be too narrow.",
-            ConvergenceWarning,
-        )
+    warn_of_failures(result.n_failed, n)
     return result

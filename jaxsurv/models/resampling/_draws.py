@@ -62,7 +62,7 @@ def _normal(found: Coefficients, n: int, seed: int) -> np.ndarray:
 def draw_coefficients(model: FittedModel, n: int, seed: int) -> Draws:
     if not model.predicts_from_coefficients:
         raise ValueError(
-            f"A {model.kind.capitalize()} model has no draws, because its coefficients leave out the uncertainty of "
+            f"A {model.name} model has no draws, because its coefficients leave out the uncertainty of "
             "its baseline. Use its bootstrap, or a parametric fit such as family=js.spline()."
         )
     check_whole_number("n", n, 1)

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 from jaxsurv._errors import DataWarning, warn
 from jaxsurv.frames._scan import Scan
 from jaxsurv.frames._types import Frame, NumberColumn
-from jaxsurv.models.results._fitted_model import CohortQuestion, FittedModel
+from jaxsurv.models.results._fitted_model import FittedModel, PointPredictor
 from jaxsurv.models.results._intervals import critical_value
 from jaxsurv.models.results._query import Quantity, Question
 from jaxsurv.models.results._report import Printable
+from jaxsurv.models.results._standardisation import CohortQuestion
 
 from ._limits import is_bca, limits, spread
 
@@ -77,9 +78,7 @@ class Ensemble(Printable, ABC):
                 first column `replicate` or `draw`, that set's own `estimate`, and no standard error or limits.
         """
         query, at = self._model.point_predictor(Question(new, quantity, times, p, given))
-        members, internal = self._members()
-        weights = lambda k: self._row_weights(int(members[k - 1])) if k else None
-        return self._table(lambda sets: at(sets, weights), query.frame, members, internal, level, method, each)
+        return self._table(at, query.frame, level, method, each)
 
     def standardise(
         self,
@@ -94,7 +93,7 @@ class Ensemble(Printable, ABC):
         method: str = "percentile",
         each: bool = False,
     ) -> pd.DataFrame:
-        """Average over a cohort as a parametric fit does, for each set of coefficients, and summarise the averages.
+        """Average over a cohort as the fit does, for each set of coefficients, and summarise the averages.
 
         Args:
             data: The cohort, as a frame or a `scan`.
@@ -113,29 +112,31 @@ class Ensemble(Printable, ABC):
                 first column `replicate` or `draw`, that set's own `estimate`, and no standard error or limits.
         """
         cohort = self._model.cohort_curves(CohortQuestion(data, quantity, times, at, contrast, weights))
-        return self._table(cohort.estimates, cohort.frame, *self._members(), level, method, each)
+        return self._table(cohort.estimates, cohort.frame, level, method, each)
 
     def _table(
         self,
-        values_at: Callable[[np.ndarray], np.ndarray],
+        values_at: PointPredictor,
         frame: Callable[[dict[str, np.ndarray]], pd.DataFrame],
-        members: np.ndarray,
-        internal: np.ndarray,
         level: float,
         method: str,
         each: bool,
     ) -> pd.DataFrame:
         """`values_at` is given the fit's own coefficients first, then those of the members."""
         critical_value(level)
+        members, internal = self._members()
+        weights = lambda k: self._row_weights(int(members[k - 1])) if k else None
         model, accelerate = self._model, self._acceleration() if is_bca(method) else None
         # Nudged coefficients join the same batch, so that the gradient of any quantity costs no other program.
         steps = _STEP * np.sqrt(np.abs(np.diag(model.internal_covariance)))
         nudges = np.diag(steps)[: len(steps) if accelerate else 0]
-        values = values_at(np.vstack([model.internal, internal, model.internal + nudges, model.internal - nudges]))
+        values = values_at(
+            np.vstack([model.internal, internal, model.internal + nudges, model.internal - nudges]), weights
+        )
         (estimate,), draws, above, below = np.split(values, np.cumsum([1, len(members), len(nudges)]))
         self._warn_of_undefined(draws)
         if each:
-            return self._each(frame, members, estimate, draws)
+            return each_table(self._noun, frame, members, estimate, draws)
         acceleration = None
         if accelerate and estimate.size:
             with np.errstate(invalid="ignore"):
@@ -153,17 +154,18 @@ class Ensemble(Printable, ABC):
                 DataWarning,
             )
 
-    def _each(
-        self,
-        frame: Callable[[dict[str, np.ndarray]], pd.DataFrame],
-        members: np.ndarray,
-        estimate: np.ndarray,
-        draws: np.ndarray,
-    ) -> pd.DataFrame:
-        # The layout says where each value goes. A row with missing covariates has none.
-        layout = frame({"estimate": np.arange(estimate.size, dtype=float).reshape(estimate.shape)})
-        values = np.full((len(members), len(layout)), np.nan)
-        values[:, layout["estimate"].notna().to_numpy()] = draws.reshape(len(members), estimate.size)
-        table = layout.iloc[np.tile(np.arange(len(layout)), len(members))].reset_index(drop=True)
-        table.insert(0, self._noun, np.repeat(members, len(layout)), allow_duplicates=True)
-        return table.assign(estimate=values.reshape(-1))
+
+def each_table(
+    noun: str,
+    frame: Callable[[dict[str, np.ndarray]], pd.DataFrame],
+    members: np.ndarray,
+    estimate: np.ndarray,
+    draws: np.ndarray,
+) -> pd.DataFrame:
+    # The layout says where each value goes. A row with missing covariates has none.
+    layout = frame({"estimate": np.arange(estimate.size, dtype=float).reshape(estimate.shape)})
+    values = np.full((len(members), len(layout)), np.nan)
+    values[:, layout["estimate"].notna().to_numpy()] = draws.reshape(len(members), estimate.size)
+    table = layout.iloc[np.tile(np.arange(len(layout)), len(members))].reset_index(drop=True)
+    table.insert(0, noun, np.repeat(members, len(layout)), allow_duplicates=True)
+    return table.assign(estimate=values.reshape(-1))

@@ -1,30 +1,26 @@
 """The seam between a kind of model and all that builds on it: its public result, resampling, saving and plots."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._factors import Factor
-from jaxsurv.frames._scan import Scan
-from jaxsurv.frames._types import Frame
 from jaxsurv.likelihood._surv import Surv
 
 from ._coefficients import INTERCEPT, Coefficients
 from ._fitted_rows import FittedRows, required
-from ._query import Query, Question
+from ._query import Query, Question, SetWeights
+from ._standardisation import CohortQuestion, Standardisation
 from ._statistics import FitStatistics
 
 # (value of a coefficient, start or None) → the best objective with it held there, and a start for the next value
 Profile = Callable[[float, np.ndarray | None], tuple[float, np.ndarray]]
-# The position of a set of coefficients → the row weights behind it, if it is a refit's
-SetWeights = Callable[[int], np.ndarray | None]
 # (sets of internal coefficients, their weights) → predictions, as (sets, rows, values a row)
 PointPredictor = Callable[[np.ndarray, SetWeights], np.ndarray]
 
@@ -66,27 +62,6 @@ class OutcomeRefits(Protocol):
     def with_outcomes(self, outcomes: list[Surv]) -> Replicates: ...
 
 
-class CohortQuestion(NamedTuple):
-    """The arguments of `standardise`."""
-
-    data: Frame | Scan
-    quantity: str
-    times: ArrayLike | None
-    at: Mapping[str, ArrayLike] | None = None
-    contrast: str | None = None
-    weights: str | None = None
-
-
-class CohortCurves(Protocol):
-    def estimates(self, internal: np.ndarray) -> np.ndarray:
-        """For each row of internal coefficients, as (sets, curves, times)."""
-
-    def table(self, level: float | None) -> pd.DataFrame:
-        """At the fit's own coefficients, with delta-method limits."""
-
-    def frame(self, columns: dict[str, np.ndarray]) -> pd.DataFrame: ...
-
-
 @lru_cache(maxsize=64)
 def _index_of(labels: tuple[tuple[str, str], ...]) -> pd.MultiIndex:
     """Building one takes a tenth of the time of a small fit."""
@@ -100,6 +75,7 @@ class FittedModel(ABC):
     """The state behind a public result. A new kind of regression model subclasses it."""
 
     kind: ClassVar[str]  # as a saved model names it
+    name: ClassVar[str] = "parametric"  # as a message does
     likelihood_name: ClassVar[str] = "Log-likelihood"
     standardises: ClassVar[bool] = False
     predicts_from_coefficients: ClassVar[bool] = False  # alone, without a baseline estimated beside them
@@ -152,6 +128,10 @@ class FittedModel(ABC):
         strata = (name for factor in self.strata_factors for name in factor.expression.columns)
         return list(dict.fromkeys([*self.encoder.columns, *strata]))
 
+    @property
+    def required_columns(self) -> set[str]:
+        return self.encoder.required_columns | (set(self.columns) - set(self.encoder.columns))
+
     def slope_positions(self, parameter: str) -> list[int]:
         return [k for k, (name, term) in enumerate(self.coefficients.labels) if name == parameter and term != INTERCEPT]
 
@@ -164,12 +144,10 @@ class FittedModel(ABC):
         return None
 
     def outcome_refits(self, devices: Sequence[jax.Device] | None) -> OutcomeRefits:
-        raise ValueError(
-            f"A {self.kind.capitalize()} model has no parametric baseline to draw from. Use 'cases' or 'bayesian'."
-        )
+        raise ValueError(f"A {self.name} model has no parametric baseline to draw from. Use 'cases' or 'bayesian'.")
 
-    def cohort_curves(self, question: CohortQuestion) -> CohortCurves:
-        raise ValueError("Only a parametric fit has standardised curves.")
+    def cohort_curves(self, question: CohortQuestion) -> Standardisation:
+        raise ValueError(f"A {self.name} model has no standardised curves.")
 
     def internal_of(self, coef: np.ndarray) -> np.ndarray:
         """For each draw of the reported coefficients. Only a model that `predicts_from_coefficients` is asked."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsurv._errors import DataError
 from jaxsurv.frames._columns import as_column
-from jaxsurv.frames._request import label_codes
+from jaxsurv.frames._request import Complete, label_codes
 from jaxsurv.frames._table import Table
 from jaxsurv.frames._types import Frame, LabelColumns
 from jaxsurv.likelihood._labels import common_labels, row_labels
@@ -24,6 +24,7 @@ class FittedRows:
     positions: np.ndarray | None  # of those rows in the caller's data
     data: Frame | None  # that data, for columns that the fit did not use; not pickled
     background: np.ndarray | None = field(default=None, kw_only=True)
+    cluster_labels: pd.DataFrame | None = field(default=None, kw_only=True)
     sampled: bool = field(default=False, kw_only=True)  # whether the weights are sampling weights
 
     @property
@@ -87,3 +88,7 @@ def required(rows: R | None) -> R:
             "This needs the rows that were fitted, which a saved model or a fit to a js.scan does not hold."
         )
     return rows
+
+
+def snapshot_labels(complete: Complete) -> pd.DataFrame | None:
+    return complete.options["cluster"].copy() if "cluster" in complete.options else None

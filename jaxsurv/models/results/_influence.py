@@ -3,6 +3,7 @@
 A row adds a jump at its last point if it fails there, and takes away its risk times a drift at every point of its span.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,29 +53,13 @@ class Influence:
         return variance_over_units([(self.on_sum(coefficients), self.unit)])
 
     def _running_variance(self) -> np.ndarray | None:
-        """A unit's influence is level − slope·(drift so far), and its two parts change only as rows enter and leave."""
-        count, total, risk = len(self.drift), totals_before(self.drift), np.exp(self.log_risk)
-        live = np.flatnonzero(self.first < self.stop)
-        first, stop, risk = self.first[live], self.stop[live], risk[live]
-        unit = np.tile(live if self.unit is None else self.unit[live], 2)
-        at = np.concatenate([first, stop - 1])
-        order = np.argsort(unit * np.int64(count) + at, kind="stable")
+        total, live = totals_before(self.drift), np.flatnonzero(self.first < self.stop)
+        first, stop, risk = self.first[live], self.stop[live], np.exp(self.log_risk[live])
         changes = np.array([np.r_[risk * total[first], self.jump[live] - risk * total[stop]], np.r_[risk, -risk]])
-        changes, at, opens = changes.take(order, axis=1), at[order], np.flatnonzero(np.diff(unit[order], prepend=-1))
-        # Each unit's totals are taken back out before the next begins, so that the running sums stay small.
-        running = changes.copy()
-        running[:, opens[1:]] -= np.add.reduceat(changes, opens, axis=1)[:, :-1]
-        level, slope = np.cumsum(running, axis=1)
-        products = np.array([level * level, level * slope, slope * slope])
-        before = np.roll(products, 1, axis=1)
-        before[:, opens] = 0
-        steps = sums_by(products - before, at, count)
-        # The slopes end at 0, so their sums are more accurate from that end.
-        later = -totals_before(steps[1:, ::-1])[:, -2::-1]
-        terms = np.array([np.cumsum(steps[0]), -2 * total[1:] * later[0], total[1:] ** 2 * later[1]])
-        variance = terms.sum(axis=0)
-        is_lost = np.abs(terms).max(axis=0) > 1e8 * np.maximum.accumulate(np.abs(variance))
-        return None if is_lost.any() else np.where(total[1:] > 0, np.maximum(variance, 0), 0.0)
+        unit, basis = live if self.unit is None else self.unit[live], np.array([np.ones(len(self.drift)), -total[1:]])
+        variance, size = running_squares(np.tile(unit, 2), np.r_[first, stop - 1], changes, basis, lasting=1)
+        is_lost = size > 1e8 * np.maximum.accumulate(variance)
+        return None if is_lost[total[1:] > 0].any() else np.where(total[1:] > 0, variance, 0.0)
 
     def variance_after(self, steps: np.ndarray, log_risk: np.ndarray | float = 0.0) -> np.ndarray:
         """Of the sums of the first so many steps, times exp(`log_risk`)."""
@@ -107,3 +92,28 @@ def variance_over_units(parts: list[tuple[np.ndarray, np.ndarray | None]]) -> fl
             units if units.max() < 8 * len(units) else np.unique(units, return_inverse=True)[1], values
         )
     return float(values @ values)
+
+
+def running_squares(
+    unit: np.ndarray, at: np.ndarray, changes: np.ndarray, basis: np.ndarray, lasting: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """At every point, the sum over units of (coefficients · basis)², and the largest term that went into it.
+
+    A unit's coefficients start at 0, and have these `changes` at the points `at`. All but the first few, which are
+    `lasting`, end at 0 too. That takes O(n log n), where each point alone would take O(n).
+    """
+    count = basis.shape[1]
+    order = np.argsort(unit * np.int64(count) + at, kind="stable")
+    changes, at, opens = changes.take(order, axis=1), at[order], np.flatnonzero(np.diff(unit[order], prepend=-1))
+    # Each unit's totals are taken back out before the next begins, so that the running sums stay small.
+    changes[:, opens[1:]] -= np.add.reduceat(changes, opens, axis=1)[:, :-1]
+    coefficients, total, size = np.cumsum(changes, axis=1), np.zeros(count), np.zeros(count)
+    for i, j in itertools.combinations_with_replacement(range(len(basis)), 2):
+        steps = np.diff(product := coefficients[i] * coefficients[j], prepend=0)
+        steps[opens] = product[opens]
+        steps = sums_by(steps, at, count)
+        # What ends at 0 is summed more accurately from that end.
+        sums = np.cumsum(steps) if j < lasting else -totals_before(steps[::-1])[-2::-1]
+        total += (term := sums * basis[i] * basis[j] * (1 + (i != j)))
+        size = np.maximum(size, np.abs(term))
+    return np.maximum(total, 0), size

@@ -71,3 +71,12 @@ def survival_columns(cumulative: np.ndarray, se: np.ndarray, z: float) -> Interv
     lower, upper = log_limits(cumulative, se, z)
     survival = np.exp(-cumulative)
     return survival, survival * se, np.exp(-upper), np.exp(-lower)
+
+
+def probability_columns(estimate: np.ndarray, se: np.ndarray, z: float) -> Interval:
+    """With log(−log) limits."""
+    estimate = np.clip(estimate, 0, 1)
+    with np.errstate(all="ignore"):
+        is_inside = (estimate > 0) & (estimate < 1)
+        limits = survival_columns(-np.log(estimate), np.where(se == 0, 0, se / estimate), z)[2:]
+    return estimate, se, np.where(is_inside, limits[0], estimate), np.where(is_inside, limits[1], estimate)

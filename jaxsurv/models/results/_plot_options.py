@@ -1,5 +1,6 @@
 """The keyword arguments that a result's `plot` hands on to `js.plots`."""
 
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, TypedDict
 
 from numpy.typing import ArrayLike
@@ -22,3 +23,11 @@ class CurvePlotOptions(TypedDict, total=False):
     bands: bool
     censor_marks: bool
     at_risk: bool | None
+
+
+class StatePlotOptions(TypedDict, total=False):
+    states: Sequence[Hashable] | None
+    times: ArrayLike | None
+    start: Hashable
+    level: float | None
+    ax: "Axes | None"

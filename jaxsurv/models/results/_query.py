@@ -21,6 +21,9 @@ QUANTITIES = (*AT_TIMES, "quantile", "median", "mean")
 # A name, or a function of one row's distribution and perhaps a time.
 Quantity = str | Callable[..., ArrayLike]
 
+# The position of a set of coefficients → the row weights behind it, if it is a refit's
+SetWeights = Callable[[int], np.ndarray | None]
+
 
 class Question(NamedTuple):
     """The arguments of `predict`, as they were given."""

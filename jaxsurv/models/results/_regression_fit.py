@@ -1,15 +1,17 @@
 """The public face that parametric and Cox fits have in common."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 import scipy
+from numpy.typing import ArrayLike
 
-from jaxsurv.frames._types import LabelColumns
+from jaxsurv.frames._scan import Scan
+from jaxsurv.frames._types import Frame, LabelColumns
 
 from ._coefficients import Label, find_label
 from ._fit_report import fit_report
@@ -17,6 +19,7 @@ from ._fitted_model import FittedModel
 from ._intervals import critical_value, p_values, plain_limits
 from ._profile import profile_limits
 from ._report import Printable, Report
+from ._standardisation import CohortQuestion
 
 if TYPE_CHECKING:
     from jaxsurv.models.resampling._bootstrap import Bootstrap
@@ -210,6 +213,33 @@ class RegressionFit(Printable):
             A table laid out as that of `hazard_ratios`.
         """
         return self._ratio_table("aft", level)
+
+    def standardise(
+        self,
+        data: Frame | Scan,
+        quantity: str = "survival",
+        times: ArrayLike | None = None,
+        *,
+        at: Mapping[str, ArrayLike] | None = None,
+        contrast: str | None = None,
+        weights: str | None = None,
+        level: float | None = 0.95,
+    ) -> pd.DataFrame:
+        """Average the predictions over a cohort.
+
+        Args:
+            data: The cohort, as a frame or a `scan`. The limits treat its covariates as fixed.
+            quantity: The mean 'survival', the mean 'restricted_mean', or a parametric fit's marginal 'hazard'.
+            times: The times at which to give it.
+            at: Values to give every row in turn, as in {'hormon': [0, 1]}. Several columns give every combination.
+            contrast: 'difference' or 'ratio' compares each later setting of `at` with the first.
+            weights: A column by which to weight the mean.
+            level: The confidence level. None skips the limits and the standard error.
+
+        Returns:
+            A long table with the columns of `at`, then `time`, `estimate`, `se`, `lower` and `upper`.
+        """
+        return self._model.cohort_curves(CohortQuestion(data, quantity, times, at, contrast, weights)).table(level)
 
     def bootstrap(
         self,

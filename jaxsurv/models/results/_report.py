@@ -14,6 +14,7 @@ class Report(NamedTuple):
     lines: list[str]
     tables: list[Grid]
     notes: list[str]
+    parts: tuple["Report", ...] = ()  # that follow it
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -52,7 +53,12 @@ def grid_text(grid: Grid) -> str:
 
 def as_text(report: Report) -> str:
     wrapped = lambda lines: "\n".join(textwrap.fill(_printable(line), 100, break_on_hyphens=False) for line in lines)
-    parts = [wrapped([report.title, *report.lines]), *map(grid_text, report.tables), wrapped(report.notes)]
+    parts = [
+        wrapped([report.title, *report.lines]),
+        *map(grid_text, report.tables),
+        wrapped(report.notes),
+        *map(as_text, report.parts),
+    ]
     return "\n\n".join(part for part in parts if part)
 
 
@@ -69,9 +75,11 @@ def as_html(report: Report) -> str:
         body = "".join(row(cells, "td") for cells in grid[1:])
         return f'<table style="margin:0.6em 0"><thead>{row(grid[0], "th")}</thead><tbody>{body}</tbody></table>'
 
-    tables = map(table, report.tables)
+    tables, parts = map(table, report.tables), "".join(map(as_html, report.parts))
     head = "<br>".join([f"<strong>{text(report.title)}</strong>", *map(text, report.lines)])
-    return f'<div class="jaxsurv"><p>{head}</p>{"".join(tables)}<p>{"<br>".join(map(text, report.notes))}</p></div>'
+    return (
+        f'<div class="jaxsurv"><p>{head}</p>{"".join(tables)}<p>{"<br>".join(map(text, report.notes))}</p>{parts}</div>'
+    )
 
 
 class Printable:

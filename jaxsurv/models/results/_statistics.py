@@ -21,6 +21,7 @@ class FitStatistics:
     trouble: str | None  # why it did not converge
     relative: bool = False  # whether there is a background hazard
     weights: str | None = None  # how they were read, if there are any: 'frequency', 'sampling' or 'fractional'
+    cause: str | None = None  # of interest, in a Fine–Gray model
 
 
 def reading_of_weights(weighted: bool, sampled: bool, errors: str) -> str | None:

@@ -36,12 +36,13 @@ def _read_baseline(saved: dict[str, Json], size: int, strata: int) -> Baseline:
     )
     if baseline.bounds[0] or baseline.bounds[-1] != times or np.any(np.diff(baseline.bounds) < 0):
         raise ValueError("the strata do not cover the baseline")
+    baseline = baseline._replace(shared=optional(saved["shared"], size, times))
     if (rows := saved["influence"]) is None:
         return baseline
     first, stop, jump, log_risk, unit = (optional(rows[name], len(rows["stop"])) for name in _ROW_PARTS)
     first, stop, unit = (None if codes is None else codes.astype(np.intp) for codes in (first, stop, unit))
     influence = Influence(first, stop, jump, log_risk, unit, baseline.variance, baseline.scale)  # type: ignore[arg-type]
-    return baseline._replace(influence=influence, shared=read_array(saved["shared"], size, times))
+    return baseline._replace(influence=influence)
 
 
 def write(model: CoxModel) -> dict[str, Json]:
@@ -59,7 +60,12 @@ def write(model: CoxModel) -> dict[str, Json]:
 
 
 def read(
-    saved: dict[str, Json], encoder: Encoder, coefficients: Coefficients, statistics: FitStatistics, trusted: bool
+    kind: type[CoxModel],
+    saved: dict[str, Json],
+    encoder: Encoder,
+    coefficients: Coefficients,
+    statistics: FitStatistics,
+    trusted: bool,
 ) -> CoxModel:
     factors = [parts.read_factor(factor, trusted) for factor in saved["strata_factors"]]
     size, strata = len(encoder.designs[0].names), len(saved["strata"])
@@ -74,6 +80,6 @@ def read(
         saved["episode_columns"],
     )
     equation.strata_labels()  # every stratum must name levels that exist
-    return CoxModel(
+    return kind(
         coefficients, statistics, equation, saved["ties"], None, _read_baseline(saved["baseline"], size, strata)
     )

@@ -9,13 +9,16 @@ from pathlib import Path
 from jaxsurv._errors import DataError
 from jaxsurv._types import Json
 from jaxsurv.distributions._base import Distribution
+from jaxsurv.models.cox._fine_gray import FineGrayFit, FineGrayModel
+from jaxsurv.models.cox._fitted_model import CoxModel
 from jaxsurv.models.cox._result import CoxFit
 from jaxsurv.models.parametric._families import Family, FamilyLike
 from jaxsurv.models.parametric._result import Fit
 from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients
 from jaxsurv.models.results._statistics import FitStatistics
+from jaxsurv.models.states._multistate import MultiState
 
-from . import _cox, _parametric
+from . import _cox, _parametric, _states
 from . import _parts as parts
 from ._parts import Supplied, read_array
 from ._save import FORMAT, VERSION, outline
@@ -34,13 +37,15 @@ def _custom_families(family: object) -> Supplied:
 
 def _from_version_1(saved: dict[str, Json]) -> dict[str, Json]:
     """Version 2 only added parts."""
-    saved["encoder"]["types"], saved["facts"] = {}, {"relative": False, "weights": None} | saved["facts"]
+    saved["encoder"]["types"], saved["facts"] = {}, {"relative": False, "weights": None, "cause": None} | saved["facts"]
     if saved["kind"] == "cox":
         saved["baseline"] |= dict.fromkeys(("scale", "influence", "shared"))
     return saved
 
 
-def _read_model(saved: dict[str, Json], supplied: Supplied, trusted: bool) -> Fit | CoxFit:
+def _read_model(saved: dict[str, Json], supplied: Supplied, trusted: bool) -> Fit | CoxFit | FineGrayFit | MultiState:
+    if saved["kind"] == "multistate":
+        return _states.read(saved, lambda part: _read_model(part, supplied, trusted))
     encoder, found, facts = parts.read_encoder(saved["encoder"], trusted), saved["coefficients"], saved["facts"]
     described = list(zip(found["labels"], found["links"], found["held"], strict=True))
     labels = [(str(parameter), str(term)) for (parameter, term), _, _ in described]
@@ -55,7 +60,9 @@ def _read_model(saved: dict[str, Json], supplied: Supplied, trusted: bool) -> Fi
     facts.update({name: float(facts[name]) for name in ("log_likelihood", "df")})
     statistics = FitStatistics(**facts)
     if saved["kind"] == "cox":
-        return CoxFit(_cox.read(saved, encoder, coefficients, statistics, trusted))
+        return CoxFit(_cox.read(CoxModel, saved, encoder, coefficients, statistics, trusted))
+    if saved["kind"] == "fine_gray":
+        return FineGrayFit(_cox.read(FineGrayModel, saved, encoder, coefficients, statistics, trusted))
     if saved["kind"] != "parametric":
         raise KeyError(saved["kind"])
     return Fit(_parametric.read(saved, encoder, coefficients, statistics, supplied))
@@ -63,7 +70,7 @@ def _read_model(saved: dict[str, Json], supplied: Supplied, trusted: bool) -> Fi
 
 def load(
     path: str | os.PathLike[str], family: FamilyLike | Sequence[FamilyLike] | None = None, *, trusted: bool = False
-) -> Fit | CoxFit:
+) -> Fit | CoxFit | FineGrayFit | MultiState:
     """Read a model that `save` wrote.
 
     Args:

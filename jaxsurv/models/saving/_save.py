@@ -18,7 +18,11 @@ from . import _parts as parts
 from ._parts import write_array
 
 FORMAT, VERSION = "jaxsurv-model", 2
-_WRITERS: dict[str, Callable[..., dict[str, Json]]] = {"cox": _cox.write, "parametric": _parametric.write}
+_WRITERS: dict[str, Callable[..., dict[str, Json]]] = {
+    "cox": _cox.write,
+    "fine_gray": _cox.write,
+    "parametric": _parametric.write,
+}
 
 
 def _write_atomically(path: Path, text: str) -> None:

@@ -1,0 +1,79 @@
+"""`competing_risks`: a fit of each cause's own hazard, joined into a multi-state model."""
+
+import inspect
+import warnings
+from collections.abc import Hashable, Mapping
+from typing import TypeVar
+
+from jaxsurv._errors import DataError, DataWarning
+from jaxsurv._types import Untyped
+from jaxsurv.frames._causes import Causes, read_causes
+from jaxsurv.frames._formula import sides_of
+from jaxsurv.frames._table import collected
+from jaxsurv.frames._types import Frame
+from jaxsurv.models.cox._fitting import cox
+from jaxsurv.models.parametric._families import FamilyLike
+from jaxsurv.models.parametric._fitting import fit
+
+from ._histories import first_state
+from ._multistate import MultiState
+
+_Value = TypeVar("_Value")
+
+
+def _by_position(chosen: Mapping[Hashable, _Value], causes: Causes) -> dict[int, _Value]:
+    return {causes.position(cause): value for cause, value in chosen.items()}
+
+
+def competing_risks(
+    formula: str,
+    data: Frame,
+    family: FamilyLike | Mapping[Hashable, FamilyLike] = "weibull",
+    *,
+    censored: Hashable = None,
+    terms: Mapping[Hashable, str] | None = None,
+    **options: Untyped,
+) -> MultiState:
+    """Fit the hazard of each cause, with the others as censoring, and join the fits to predict incidence.
+
+    Args:
+        formula: A formula whose outcome is Surv(time, cause) or Surv(start, stop, cause).
+        data: A pandas, polars or Arrow frame, or a dictionary of columns.
+        family: 'cox', any family that `js.fit` takes, or a dictionary with a parametric family for each cause.
+        censored: The value that means no event: by default 0, or a category's first level.
+        terms: A right side for any cause that is to have its own, as in {2: 'age'}.
+        **options: Any other arguments of `js.fit` or `js.cox`, such as `weights` or `ties`.
+
+    Returns:
+        The multi-state model that leads from 'event-free' to each cause. `model[cause]` is that cause's fit.
+
+    Raises:
+        DataError: If it is not clear which value means censoring, or a cause that is named has no events.
+    """
+    data, (outcome, right) = collected(data), sides_of(formula) if isinstance(formula, str) else (formula, "")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Dropped", DataWarning)  # each fit says what it drops
+        causes = read_causes(outcome, data, options.get("missing", "drop"), censored)[3]
+    positions, sides = range(len(causes.levels)), _by_position(terms or {}, causes)
+    if isinstance(family, list | tuple) and len(family) == len(positions):
+        family = dict(zip(causes.levels, family, strict=True))
+    families = _by_position(family, causes) if isinstance(family, Mapping) else dict.fromkeys(positions, family)
+    if lacking := [cause for k, cause in enumerate(causes.levels) if k not in families]:
+        raise ValueError(f"There is no family for the cause {lacking[0]!r}.")
+    are_cox = {isinstance(own, str) and own.lower() == "cox" for own in families.values()}
+    if len(are_cox) > 1:
+        raise ValueError("Cox and parametric causes cannot be solved together. Use js.spline() in place of Cox.")
+    if unknown := set(options) - set(inspect.signature(cox if are_cox == {True} else fit).parameters):
+        raise TypeError(
+            f"{unknown.pop()}= is not an option of {'a Cox' if are_cox == {True} else 'a parametric'} model."
+        )
+    fits = {}
+    for k, cause in enumerate(causes.levels):
+        event = f"{causes.outcome.parts['event'].text} == {cause!r}"
+        text = f"{causes.outcome.text(event)} ~ {sides.get(k, right).strip() or '1'}"
+        try:
+            own = cox(text, data, **options) if are_cox == {True} else fit(text, data, families[k], **options)
+        except DataError as error:
+            raise DataError(f"For the cause {cause!r}: {error}") from None
+        fits[first_state(causes.levels), cause] = own
+    return MultiState(fits, "forward")  # type: ignore[arg-type]

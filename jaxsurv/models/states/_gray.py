@@ -1,0 +1,94 @@
+"""Gray's test that groups have one cumulative incidence of a cause (Annals of Statistics 16, 1988)."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from jaxsurv._errors import DataError
+from jaxsurv.frames._causes import read_causes
+from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
+from jaxsurv.likelihood._timeline import Timeline
+from jaxsurv.models.curves._grouped import grouped
+from jaxsurv.models.curves._logrank import LogRank, comparison, require_comparable
+from jaxsurv.numerics._either import sums_by, totals_before, totals_onward
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)
+
+
+def _in_stratum(
+    exits: np.ndarray, own: np.ndarray, other: np.ndarray, rho: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Observed and expected events and their covariance, from counts of shape (groups, times)."""
+    at_risk, events = totals_onward(exits.copy()), own.sum(axis=0)
+    after = np.cumprod(1 - _ratio(own + other, at_risk), axis=1)
+    before = np.pad(after[:, :-1], ((0, 0), (1, 0)), constant_values=1)
+    uncensored = _ratio(at_risk, before)  # each group's size, had nobody failed
+    total = uncensored.sum(axis=0)
+    exposed = uncensored * (1 - totals_before(before * _ratio(own, at_risk))[:, :-1])
+    spared = 1 - totals_before(step := _ratio(events, total))  # one less the pooled incidence
+    stress, covariance = np.maximum(spared[:-1], 0) ** rho, np.zeros((len(exits),) * 2)
+    for k in range(len(exits)):
+        direct = stress * uncensored[k] * ((np.arange(len(exits)) == k)[:, None] - _ratio(uncensored, total))
+        steps = direct * np.divide(step, spared[:-1], out=np.zeros(len(step)), where=spared[:-1] != 0)
+        later, left = totals_onward(steps.copy()) - steps, _ratio(spared[1:], after[k])
+        with np.errstate(all="ignore"):
+            untied = np.where(events > 1, 1 - (events - 1) / (total * before[k] - 1), 1)
+        of_own = np.where(at_risk[k] > 0, untied * _ratio(before[k] * step, at_risk[k]), 0)
+        of_other = (1 - _ratio(other[k] - 1, at_risk[k] - 1) * (other[k] > 1)) * _ratio(
+            before[k] ** 2 * other[k], at_risk[k] ** 2
+        )
+        for effect, variance in ((direct + (1 - left) * later, of_own), (left * later, of_other)):
+            covariance += (effect * variance) @ effect.T
+    return own @ stress, _ratio(exposed, exposed.sum(axis=0)) @ (stress * events), covariance
+
+
+def gray_test(
+    formula: str,
+    data: Frame,
+    cause: Hashable = None,
+    *,
+    censored: Hashable = None,
+    strata: LabelColumns | None = None,
+    rho: float = 0.0,
+    weights: NumberColumn | None = None,
+    missing: str = "drop",
+) -> LogRank:
+    """Test that several groups have one cumulative incidence of a cause, as cmprsk's cuminc does.
+
+    Args:
+        formula: A formula whose right side names the groups, such as 'Surv(time, cause) ~ arm'.
+        data: A pandas, polars or Arrow frame, or a dictionary of columns.
+        cause: The cause of interest.
+        censored: The value that means no event: by default 0, or a category's first level.
+        strata: A column or columns within which groups are compared.
+        rho: An event time gets the weight (1 − F)^rho, where F is the pooled incidence just before it.
+        weights: Whole-number frequencies, as a column or one value a row.
+        missing: 'drop' leaves out incomplete rows and warns, and 'raise' refuses them.
+
+    Returns:
+        The test, with its `statistic`, `df`, `p_value` and `table`.
+    """
+    request, complete, _, causes = read_causes(formula, data, missing, censored, strata=strata, weights=weights)
+    found, position = grouped(request, complete, None, False), causes.position(cause)
+    require_comparable(found, "Gray's test")
+    if found.y.entry is not None and found.y.entry.any():
+        raise DataError("Gray's test cannot take delayed entry or start-stop rows. Use js.competing_risks.")
+    line, count = Timeline(found.y._replace(entry=None), complete.codes("strata")), len(found.labels)
+    is_own = causes.codes[line.order] == position
+    kinds, group = (
+        np.array([np.ones_like(is_own), is_own, line.event & ~is_own]) * found.weights[line.order],
+        found.group[line.order],
+    )
+    totals = sums_by(kinds, group * len(line.time) + line.point, count * len(line.time)).reshape(3, count, -1)
+    strata_parts = [_in_stratum(*own, rho=rho) for own in np.split(totals, line.bounds[1:-1], axis=2)]  # type: ignore[misc]
+    observed, expected, covariance = (np.sum(parts, axis=0) for parts in zip(*strata_parts, strict=True))
+    return comparison(
+        found,
+        observed,
+        expected,
+        covariance,
+        np.trace(covariance),
+        f"Gray's test for the cause {causes.levels[position]}",
+    )

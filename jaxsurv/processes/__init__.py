@@ -1,0 +1,1 @@
+"""Multi-state processes: from the hazards of transitions to the occupancy of states."""
