@@ -144,6 +144,19 @@ FURTHER = [
     Case("incidence", "Aalen–Johansen with errors, 1,000,000 rows", "aalen_johansen", MILLION, 1),
     Case("occupancy", "Illness–death occupancy with limits, 1,000 rows at 100 times", "occupancy", 1000),
     Case("survival", "Survival with limits, 1,000 rows at 100 times", "survival", 1000),
+    _fit("gamma_frailty_100k", "Weibull with a gamma frailty", 100_000, frailty="gamma", count=20_000),
+    _fit("gamma_frailty", "Weibull with a gamma frailty", MILLION, frailty="gamma", count=200_000),
+    _fit("lognormal_frailty", "Weibull with a log-normal frailty", MILLION, frailty="lognormal", count=200_000),
+    Case(
+        "cox_frailty",
+        f"Cox with a gamma frailty, {_size(100_000)}",
+        "cox_frailty",
+        100_000,
+        peers=("R",),
+        count=20_000,
+        frailty="gamma",
+        warm_target=5,
+    ),
 ]
 BY_NAME = {case.name: case for case in (*CASES, *CUSTOM, *FURTHER)}
 SETS = {"built-in": CASES, "custom": CUSTOM, "further": FURTHER}  # each has its own section of the manual

@@ -32,7 +32,8 @@ def _slopes(fit: Any, case: Case) -> np.ndarray:
 
 def regression(case: Case, _: Path) -> Work:
     data, family = cohort(case), _family(case)
-    return lambda: _slopes(js.fit(formula(case), data, family, effect=case.effect), case)
+    options = {"frailty": "site", "frailty_family": case.frailty} if case.frailty else {}
+    return lambda: _slopes(js.fit(formula(case), data, family, effect=case.effect, **options), case)
 
 
 def cox(case: Case, _: Path) -> Work:
@@ -126,3 +127,8 @@ def occupancy(case: Case, _: Path) -> Work:
 def survival(case: Case, _: Path) -> Work:
     fit = js.fit(formula(case), data := cohort(case))
     return lambda: fit.predict(data, times=np.linspace(0.1, 10, 100))["lower"][:10].to_list()
+
+
+def cox_frailty(case: Case, _: Path) -> Work:
+    data = cohort(case)
+    return lambda: js.cox(formula(case), data, frailty="site").coef["ph"]

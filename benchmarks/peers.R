@@ -19,6 +19,9 @@ work <- switch(arguments[1],
   kaplan_meier = function() with(survfit(Surv(time, event) ~ 1, data), surv[findInterval(c(1, 3, 5), time)]),
   bootstrap = function() apply(replicate(count, refit(data[sample(nrow(data), replace = TRUE), ])), 1, sd),
   cox_bootstrap = function() apply(replicate(count, coef(coxph(model, data[sample(nrow(data), replace = TRUE), ]))), 1, sd),
+  fine_gray = function() with(cmprsk::crr(data$time, data$event, data[terms]), c(coef, sqrt(diag(var)))),
+  aalen_johansen = function() with(summary(survfit(Surv(time, factor(event)) ~ 1, data), times = c(1, 3, 5)), c(pstate, std.err)),
+  cox_frailty = function() coef(coxph(update(model, ~ . + frailty(site)), data))[terms],
   groups = function() vapply(split(data, data$site), function(rows) refit(rows)[1], 0)
 )
 

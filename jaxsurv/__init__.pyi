@@ -79,6 +79,7 @@ from .models.resampling._bootstrap import Bootstrap as Bootstrap
 from .models.resampling._draws import Draws as Draws
 from .models.resampling._fit_groups import fit_groups as fit_groups
 from .models.resampling._state_bootstrap import MultiStateBootstrap as MultiStateBootstrap
+from .models.results._frailty import Frailty as Frailty
 from .models.saving._load import load as load
 from .models.states._aalen_johansen import AalenJohansen as AalenJohansen
 from .models.states._aalen_johansen import aalen_johansen as aalen_johansen

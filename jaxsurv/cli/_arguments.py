@@ -43,6 +43,8 @@ def _add_file(command: argparse.ArgumentParser) -> None:
 def _add_model_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--robust", action="store_true", help="sandwich standard errors")
     command.add_argument("--cluster", metavar="COLUMN", help="labels of dependent rows")
+    command.add_argument("--frailty", metavar="COLUMN", help="labels of clusters whose hazards share a random factor")
+    command.add_argument("--frailty-family", choices=["gamma", "lognormal"], default="gamma", help="its law")
     command.add_argument("--offset", metavar="COLUMN", help="a known linear term")
     command.add_argument("--penalty", type=float, default=0.0, help="ridge penalty")
     command.add_argument("--bootstrap", type=int, metavar="N", help="also refit N resamples")

@@ -34,6 +34,8 @@ class _SharedOptions(TypedDict):
     cluster: str | None
     offset: str | None
     penalty: float
+    frailty: str | None
+    frailty_family: str
 
 
 def _shared_options(a: Namespace) -> _SharedOptions:
@@ -44,6 +46,8 @@ def _shared_options(a: Namespace) -> _SharedOptions:
         "cluster": a.cluster,
         "offset": a.offset,
         "penalty": a.penalty,
+        "frailty": a.frailty,
+        "frailty_family": a.frailty_family,
     }
 
 
@@ -56,6 +60,12 @@ def _finish(arguments: Namespace, result: RegressionFit, drawing: Drawing) -> in
     }
     facts["coefficients"] = result.summary().reset_index()
     texts: list[object] = [result]
+    if frailty := result.frailty:
+        facts["frailty"] = {
+            "variance": frailty.variance,
+            "limits": list(frailty.limits()),
+            "test": frailty.test._asdict(),
+        }
     if getattr(arguments, "bootstrap", None) is not None and result.converged:
         boot = result.bootstrap(arguments.bootstrap, arguments.seed)
         table = pd.concat([boot.se, boot.interval()], axis=1).reset_index()
@@ -70,7 +80,7 @@ def _finish(arguments: Namespace, result: RegressionFit, drawing: Drawing) -> in
 
 def _fit(arguments: Namespace) -> int:
     family = family_of(arguments.family)
-    data = open_data(arguments, may_stream=not (arguments.bootstrap or arguments.plot))
+    data = open_data(arguments, may_stream=not (arguments.bootstrap or arguments.plot or arguments.frailty))
     result = fit(
         arguments.formula,
         data,

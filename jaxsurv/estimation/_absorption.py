@@ -46,7 +46,10 @@ def _log_hazard(
 
 def absorbing_move(parametrisation: Parametrisation, intercepts: np.ndarray, times: np.ndarray) -> Move:
     """The move that comes closest to changing the log-hazard at `times` as the effect does."""
-    size = len(intercepts) - 1
+    size, own = len(intercepts) - 1, parametrisation.family_slots
+    if parametrisation.frailty:
+        move = absorbing_move(parametrisation.without_frailty(), np.delete(intercepts, own), times)
+        return Move(*(np.pad(part, (0, 1)) for part in move))
     if parametrisation.effect_shifts_every_slot:
         return Move(np.ones(size), np.zeros((size, size)), np.zeros(size))
     _, first, second = _log_hazard(parametrisation, intercepts, times)
@@ -62,6 +65,11 @@ def absorbing_move(parametrisation: Parametrisation, intercepts: np.ndarray, tim
 
 def absorbs(parametrisation: Parametrisation, intercepts: np.ndarray, times: np.ndarray, pinned: list[int]) -> bool:
     """Whether that move is exact, and leaves the `pinned` slots alone."""
+    if parametrisation.frailty:
+        own = parametrisation.family_slots
+        return absorbs(
+            parametrisation.without_frailty(), np.delete(intercepts, own), times, [k for k in pinned if k < own]
+        )
     move = absorbing_move(parametrisation, intercepts, times)
     if not np.all(np.abs(move.velocity[pinned]) <= 1e-9 * np.abs(move.velocity).max()):
         return False

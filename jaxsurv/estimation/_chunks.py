@@ -26,6 +26,7 @@ class Blocks(NamedTuple):
     offset: EitherArray
     background: EitherArray
     designs: tuple[EitherArray, ...]
+    multipliers: EitherArray = None  # of the cumulative hazards in `hazard_terms`, as (blocks, terms, rows)
 
 
 class Chunk(NamedTuple):
@@ -36,6 +37,17 @@ class Chunk(NamedTuple):
 
     def in_use(self) -> Blocks:
         return jax.tree.map(lambda blocks: blocks[: self.count], self.blocks)
+
+    def joined(self, blocks: EitherArray) -> np.ndarray:
+        """From blocks to one value a row, on the last axis."""
+        return np.concatenate(list(blocks[: self.count]), axis=-1)[..., : self.size]
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """The reverse, padded with zeros."""
+        capacity, block = self.blocks.weight.shape
+        padded = np.zeros((*values.shape[:-1], capacity * block))
+        padded[..., : self.size] = values
+        return np.moveaxis(padded.reshape(*values.shape[:-1], capacity, block), -2, 0)
 
     @property
     def nbytes(self) -> int:

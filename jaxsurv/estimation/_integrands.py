@@ -129,7 +129,7 @@ def distribution_at(
             return Tabulated._unchecked(baseline=part, reader=reader, _links={})
 
         family = with_stand_ins(family, stand_in)
-    return parametrisation.with_effect(family, effect)
+    return parametrisation.with_frailty(parametrisation.with_effect(family, effect), intercepts, shifts)
 
 
 @lru_cache(maxsize=256)

@@ -16,7 +16,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxsurv._types import PyTree
 from jaxsurv.distributions.wrappers._conditional import WithBackground
-from jaxsurv.likelihood._rows import is_right_censored, row_log_likelihood
+from jaxsurv.likelihood._rows import hazard_terms, is_right_censored, row_log_likelihood
+from jaxsurv.likelihood._surv import Surv
 from jaxsurv.numerics._autodiff import Tree, batch_max, once, with_partials
 from jaxsurv.numerics._settings import standard_promotion
 
@@ -82,6 +83,11 @@ def _predictors(parametrisation: Parametrisation, z: Array, block: Blocks) -> tu
     return intercepts, shifts
 
 
+def _outcomes(block: Blocks) -> Surv:
+    # XLA cancels this exponential against the family's logarithm, the slowest operation in most passes.
+    return block.y if block.log_time is None else block.y._replace(time=jnp.exp(block.log_time))
+
+
 def _rows(
     parametrisation: Parametrisation,
     block: Blocks,
@@ -90,9 +96,10 @@ def _rows(
     tables: Tables | None,
     any_censored: bool | None = None,
 ) -> Array:
-    d = distribution_at(parametrisation, intercepts, shifts, tables)
-    # XLA cancels this exponential against the family's logarithm, the slowest operation in most passes.
-    y = block.y if block.log_time is None else block.y._replace(time=jnp.exp(block.log_time))
+    d, y = distribution_at(parametrisation, intercepts, shifts, tables), _outcomes(block)
+    if block.multipliers is not None:
+        log_hazard, cumulative = hazard_terms(d, y, len(block.multipliers) > 1 + (y.upper is not None))
+        return log_hazard - jnp.where(block.multipliers != 0, block.multipliers * cumulative, 0).sum(0)
     if block.background is None:
         return row_log_likelihood(d, y, any_censored)
     # As in flexsurv, the value leaves out survival from the background alone, which no parameter affects.
@@ -103,7 +110,8 @@ def _rows(
 
 def _by_censoring(parametrisation: Parametrisation, block: Blocks, compute: Callable[[bool | None], Tree]) -> Tree:
     """Blocks of events skip a costly tail. The branch lies outside autodiff, which would trace it many times over."""
-    if not (parametrisation.has_direct_density and is_right_censored(block.y) and block.background is None):
+    is_plain = is_right_censored(block.y) and block.background is None and block.multipliers is None
+    if not (parametrisation.has_direct_density and is_plain):
         return compute(None)
     censored = batch_max(jnp.any(~block.y.event).astype(jnp.int32)) > 0
     return lax.cond(censored, partial(compute, True), partial(compute, False))
@@ -247,15 +255,35 @@ def separate_scores_program(parametrisation: Parametrisation) -> Callable[..., A
     return Program(jaxsurv_separate_scores, parametrisation.identity())
 
 
+def _for_each_block(function: Callable[[Blocks], Array], height: int, blocks: Blocks, count: Array) -> Array:
+    fill = lambda index, found: found.at[index].set(function(_block_at(blocks, index)))
+    capacity, rows = blocks.weight.shape
+    return lax.fori_loop(0, count, fill, jnp.zeros((capacity, height, rows), blocks.weight.dtype))
+
+
 @lru_cache(maxsize=256)
 def scores_program(parametrisation: Parametrisation) -> Callable[..., Array]:
     """Each row's unweighted score in the slots, as (blocks, slots, rows)."""
 
     def jaxsurv_scores(z: Array, blocks: Blocks, count: Array, tables: Tables | None = None) -> Array:
-        def fill(index: Array, scores: Array) -> Array:
-            return scores.at[index].set(_block_scores(parametrisation, z, _block_at(blocks, index), tables))
-
-        capacity, rows = blocks.weight.shape
-        return lax.fori_loop(0, count, fill, jnp.zeros((capacity, len(parametrisation.slots), rows), z.dtype))
+        scores = lambda block: _block_scores(parametrisation, z, block, tables)
+        return _for_each_block(scores, len(parametrisation.slots), blocks, count)
 
     return Program(jaxsurv_scores, parametrisation.identity())
+
+
+@lru_cache(maxsize=256)
+def cumulative_hazards_program(parametrisation: Parametrisation, before_entry: bool) -> Callable[..., Array]:
+    """Those of `hazard_terms` and their derivatives in the slots, as (blocks, (1 + slots) × terms, rows)."""
+
+    def jaxsurv_cumulative_hazards(z: Array, blocks: Blocks, count: Array, tables: Tables | None = None) -> Array:
+        def of_block(block: Blocks) -> Array:
+            intercepts, shifts = _predictors(parametrisation, z, block)
+            d = lambda at: distribution_at(parametrisation, at, shifts, tables)
+            value, slopes = with_partials(lambda at: hazard_terms(d(at), _outcomes(block), before_entry)[1], intercepts)
+            return jnp.where(block.weight > 0, jnp.vstack([value, *slopes]), 0)
+
+        terms = 1 + (blocks.y.upper is not None) + before_entry
+        return _for_each_block(of_block, (1 + len(parametrisation.slots)) * terms, blocks, count)
+
+    return Program(jaxsurv_cumulative_hazards, parametrisation.identity(before_entry))

@@ -11,6 +11,7 @@ from ._coordinates import Coordinates
 from ._newton import Evaluation, Settings, State, Status, covariance, maximise
 from ._packed_rows import PackedRows
 from ._parametrisation import Parametrisation
+from ._variance import LEAST_LOG_VARIANCE
 
 # Link values that stand for a hazard of 0, and for a discrete hazard of 1, and keep derivatives finite.
 LIMITS = (-300.0, 36.0)
@@ -76,9 +77,8 @@ class Objective:
 
     def _with_held(self, values: np.ndarray) -> np.ndarray:
         for entry, value in self.held.items():
-            is_limit = value in LIMITS and self.parametrisation.names[min(entry, self.coordinates.slots - 1)].endswith(
-                "]"
-            )
+            name = self.parametrisation.names[min(entry, self.coordinates.slots - 1)]
+            is_limit = value in LIMITS and name.endswith("]") or (name, value) == ("frailty", LEAST_LOG_VARIANCE)
             values[..., entry] = value * np.inf if is_limit else value
         return values
 

@@ -1,5 +1,6 @@
 """Sums over all the rows of a fit, wherever their chunks are kept."""
 
+import copy
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
@@ -56,7 +57,7 @@ class PackedRows:
         self._resident = placement.on_cpu or placement.holds(
             sum(chunk.nbytes for chunk in own) // len(placement.devices)
         )
-        self._placed = [self._kept(chunk) for chunk in own]
+        self.placed = [self._kept(chunk) for chunk in own]
         self._compiled: set[tuple[Callable[..., jax.Array], bool]] = set()
         self.on_pass: Callable[[], None] = lambda: None
 
@@ -118,7 +119,7 @@ class PackedRows:
 
         with np.errstate(all="ignore"):
             if isinstance(self.chunks, list):
-                total += of_batch((self.chunks, self._placed))
+                total += of_batch((self.chunks, self.placed))
             else:
                 total = sum(self._streamed(self.chunks, program, of_batch), total)
             total = unpad(total, positions)
@@ -127,26 +128,42 @@ class PackedRows:
         self.on_pass()
         return total
 
+    def by_row(
+        self, program: Callable[..., jax.Array], parametrisation: Parametrisation, z: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """For each chunk in memory, what a program gives for its rows, which are on the last axis."""
+        assert isinstance(self.chunks, list)
+        z = pad(z, *padded_positions(parametrisation, self.packing))
+
+        def of_chunk(pair: tuple[Chunk, PlacedChunk]) -> np.ndarray:
+            extent = partial(extent_of, parametrisation, z, [pair[0].in_use()])
+            run = lambda tables: next(self._run(program, z, [pair[1]], tables))
+            return pair[0].joined(through_tables(parametrisation, z, extent, self.placement, run))
+
+        pairs = zip(self.chunks, self.placed, strict=True)
+        yield from map(of_chunk, islice(pairs, 1))
+        yield from in_threads(of_chunk, pairs, self.placement.threads)
+
     def scores(
         self, parametrisation: Parametrisation, z: np.ndarray
     ) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
         """For each chunk in memory: which rows it holds, and their unweighted scores in z, as (entries, rows)."""
         assert isinstance(self.chunks, list)
-        z = pad(z, *padded_positions(parametrisation, self.packing))
-
-        def of_chunk(placed: PlacedChunk, tables: Tables | None) -> np.ndarray:
-            return next(self._run(scores_program(parametrisation), z, [placed], tables))
-
-        def by_row(blocks: np.ndarray, chunk: Chunk) -> np.ndarray:
-            return np.concatenate(list(blocks[: chunk.count]), axis=-1)[:, : chunk.size]
-
-        for chunk, placed in zip(self.chunks, self._placed, strict=True):
-            extent = partial(extent_of, parametrisation, z, [chunk.in_use()])
-            blocks = through_tables(parametrisation, z, extent, self.placement, partial(of_chunk, placed))
-            assert blocks is not None
-            slots = by_row(blocks, chunk)
+        found = self.by_row(scores_program(parametrisation), parametrisation, z)
+        for chunk, slots in zip(self.chunks, found, strict=True):
             designs = zip(parametrisation.targets, chunk.blocks.designs, self.packing.bases, strict=True)
             yield (
                 chunk.rows,
-                np.vstack([slots, *(slots[s] * by_row(x[:, : len(b.centre)], chunk) for s, x, b in designs)]),
+                np.vstack([slots, *(slots[s] * chunk.joined(x[:, : len(b.centre)]) for s, x, b in designs)]),
             )
+
+    def with_fields(self, **fields: np.ndarray) -> "PackedRows":
+        """The same rows, with these fields of their blocks. The last axis of each runs over the rows of every chunk."""
+        assert isinstance(self.chunks, list)
+        changed, ends = copy.copy(self), np.cumsum([chunk.size for chunk in self.chunks])
+        changed.chunks, changed.placed = [], []
+        for chunk, (placed, count), end in zip(self.chunks, self.placed, ends, strict=True):
+            own = {name: chunk.spread(values[..., end - chunk.size : end]) for name, values in fields.items()}
+            changed.chunks.append(chunk._replace(blocks=chunk.blocks._replace(**own)))
+            changed.placed.append((placed._replace(**(self.placement.put(own, -1) if self._resident else own)), count))
+        return changed

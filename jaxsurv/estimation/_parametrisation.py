@@ -1,7 +1,7 @@
 """How a vector of link values, some of them moved by covariates, becomes a distribution."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
 from typing import NamedTuple, Self
@@ -12,10 +12,11 @@ import numpy as np
 
 from jaxsurv._types import EitherArray
 from jaxsurv.distributions._base import Distribution
-from jaxsurv.distributions._links import SIMPLEX, UNITLESS, Link
+from jaxsurv.distributions._links import LOG, SIMPLEX, UNITLESS, Link
 from jaxsurv.distributions._pytree import Parameter
 from jaxsurv.distributions._starts import Links
 from jaxsurv.distributions.wrappers._effects import EFFECTS
+from jaxsurv.distributions.wrappers._frail import FRAIL
 from jaxsurv.numerics._settings import double_precision
 
 
@@ -40,22 +41,26 @@ def _is_public_code(tree: jax.tree_util.PyTreeDef) -> bool:
 class Parametrisation:
     """Hashable, so programs are compiled once for each parametrisation.
 
-    With an `effect` the main covariates act on an extra, last slot whose own intercept is not a parameter.
+    With an `effect` the main covariates act on an extra, last slot whose own intercept is not a parameter. A `frailty`
+    has the slot after the family's, which holds its log variance or, if it is 'known', its log.
     """
 
     tree: jax.tree_util.PyTreeDef  # of the family, without its effect
     sizes: tuple[int | None, ...]  # for each parameter: how many link values it has, if it is a vector
     effect: str | None = None
     targets: tuple[int, ...] = (0,)  # the slot on which each design acts; the formula's comes first
+    frailty: str | None = None
 
     @classmethod
-    def of(cls, family: Distribution, effect: str | None = None, regressed: Sequence[str] = ()) -> Self:
+    def of(
+        cls, family: Distribution, effect: str | None = None, regressed: Sequence[str] = (), frailty: str | None = None
+    ) -> Self:
         """`regressed` names the slots of the designs after the first."""
         sizes = tuple(
             p.link.free_length(np.shape(getattr(owner, p.name))[-1]) if p.is_vector else None
             for owner, p in family._walk()
         )
-        bare = cls(jax.tree.structure(family), sizes, effect)
+        bare = cls(jax.tree.structure(family), sizes, effect, frailty=frailty)
         names = bare.names
         if len(set(names)) < len(names):
             raise ValueError(f"two parameters of this model share a name: {names}")
@@ -63,7 +68,7 @@ class Parametrisation:
         for name in (main, *regressed):
             if name not in names:
                 raise ValueError(f"{type(family).__name__} has no parameter {name!r}; it has {names}")
-        return cls(bare.tree, sizes, effect, tuple(names.index(name) for name in (main, *regressed)))
+        return cls(bare.tree, sizes, effect, tuple(names.index(name) for name in (main, *regressed)), frailty)
 
     @cached_property
     def family(self) -> Distribution:
@@ -83,17 +88,27 @@ class Parametrisation:
         for (owner, parameter), size in zip(self.family._walk(), self.sizes, strict=True):
             names = [parameter.name] if size is None else [owner._element_name(parameter, j) for j in range(size)]
             slots += [Slot(parameter.prefix + name, parameter.link) for name in names]
+        slots += [Slot("frailty", LOG)] * bool(self.frailty)
         return slots + ([Slot(self.effect, UNITLESS)] if self.effect else [])
 
     @property
     def names(self) -> list[str]:
         return [slot.name for slot in self.slots]
 
+    @property
+    def family_slots(self) -> int:
+        return len(self.slots) - bool(self.effect) - bool(self.frailty)
+
+    def without_frailty(self) -> Self:
+        if not self.frailty:
+            return self
+        return replace(self, frailty=None, targets=tuple(slot - (slot > self.family_slots) for slot in self.targets))
+
     def identity(self, *details: object) -> str | None:
         """Text that names a program of this model in any process, or None if the program must not be kept on disk."""
         if not _is_public_code(self.tree):
             return None
-        return repr((str(self.tree), self.sizes, self.effect, self.targets, details))
+        return repr((str(self.tree), self.sizes, self.effect, self.targets, self.frailty, details))
 
     @cached_property
     def integrates(self) -> bool:
@@ -112,7 +127,7 @@ class Parametrisation:
     @property
     def marches(self) -> bool:
         """Whether areas under survival come straight from the hazard."""
-        return self.family._marches_on_hazard and self.effect != "po"
+        return self.family._marches_on_hazard and self.effect != "po" and not self.frailty
 
     @property
     def reverse_mode(self) -> bool:
@@ -125,7 +140,13 @@ class Parametrisation:
 
     def __getstate__(self) -> dict[str, object]:
         # Tree definitions do not pickle across JAX versions; a placeholder family does.
-        return {"tree": self.family, "sizes": self.sizes, "effect": self.effect, "targets": self.targets}
+        return {
+            "tree": self.family,
+            "sizes": self.sizes,
+            "effect": self.effect,
+            "targets": self.targets,
+            "frailty": self.frailty,
+        }
 
     def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update(state, tree=jax.tree.structure(state["tree"]))
@@ -154,11 +175,11 @@ class Parametrisation:
             else:
                 linked.append(intercepts[first : own.stop])
             first = own.stop
-        return linked, value(first) if self.effect else None
+        return linked, value(first + bool(self.frailty)) if self.effect else None
 
     def build(self, intercepts: EitherArray, shifts: Sequence[EitherArray]) -> Distribution:
         """The distribution with each design's shift added to its slot."""
-        return self.with_effect(*self.build_family(intercepts, shifts))
+        return self.with_frailty(self.with_effect(*self.build_family(intercepts, shifts)), intercepts, shifts)
 
     def build_family(self, intercepts: EitherArray, shifts: Sequence[EitherArray]) -> tuple[Distribution, EitherArray]:
         """As `build`, but an effect that needs a wrapper is given apart."""
@@ -173,3 +194,12 @@ class Parametrisation:
             return family
         wrapper = EFFECTS[self.effect]
         return wrapper._unchecked(baseline=family, _links={}, **{wrapper._parameters[0].name: effect})
+
+    def with_frailty(self, d: Distribution, intercepts: EitherArray, shifts: Sequence[EitherArray]) -> Distribution:
+        if not self.frailty:
+            return d
+        slot = self.family_slots
+        value = intercepts[slot] + dict(zip(self.targets, shifts, strict=True)).get(slot, 0.0)
+        if self.frailty == "known":
+            return EFFECTS["ph"]._unchecked(baseline=d, log_hazard_ratio=value, _links={})
+        return FRAIL[self.frailty]._unchecked(baseline=d, frailty=LOG.invert(value), _links={"frailty": value})

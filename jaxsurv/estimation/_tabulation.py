@@ -113,7 +113,10 @@ class _Builder:
     def _needs_origin(self) -> bool:
         parametrisation = self.integrand.parametrisation
         return (
-            self.extent.from_origin or parametrisation.effect == "po" or not parametrisation.family._integrates_hazard
+            self.extent.from_origin
+            or parametrisation.effect == "po"
+            or bool(parametrisation.frailty)
+            or not parametrisation.family._integrates_hazard
         )
 
     def table(self, steps: int) -> Table | None:

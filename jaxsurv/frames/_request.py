@@ -164,6 +164,13 @@ class Request:
             name: gap for name in required if name not in finite and (gap := missing_values(columns[name])) is not None
         }
 
+        frailty = self.options.get("frailty")
+        for name in [name for e in frailty for name in e.columns] if isinstance(frailty, list) else ["frailty="]:
+            if name in gaps:
+                refuse(
+                    gaps[name], f"The frailty's label {name!r} is missing in {{rows}}. Drop them, or label each apart."
+                )
+
         def kept_rows() -> np.ndarray | None:
             if gaps and self.missing == "raise":
                 name, gap = next(iter(gaps.items()))

@@ -29,6 +29,34 @@ def is_right_censored(y: Surv) -> bool:
     return y.upper is None and y.entry is None and y.right_truncation is None
 
 
+def _over_spans(
+    d: Distribution, spans: list[tuple[Array, Array]], lower: Array
+) -> tuple[Array, Array, tuple[Array, Array]]:
+    """Which spans are in use, a time inside the support for each row, and the chances of surviving them and of not."""
+    # One call evaluates every span, so a costly tail is compiled once. An unused span borrows a time from its row.
+    shape = jnp.broadcast_shapes(lower.shape, d._batch_shape())
+    start, stop = (jnp.stack([jnp.broadcast_to(span[end], shape) for span in spans]) for end in (0, 1))
+    used = (stop > d._origin) & (stop < jnp.inf)
+    spare = jnp.min(jnp.where(used, stop, jnp.inf), axis=0)
+    spare = jnp.where(lower > d._origin, lower, jnp.where(spare < jnp.inf, spare, 1.0))
+    return used, spare, d._span(jnp.where(used, start, d._origin), jnp.where(used, stop, spare))
+
+
+def hazard_terms(d: Distribution, y: Surv, before_entry: bool) -> tuple[Array, Array]:
+    """Each event's log-hazard, and the cumulative hazards that a frailty multiplies.
+
+    Those are over the time at risk, then over any interval that holds the event, and then, if asked, before entry.
+    """
+    if is_right_censored(y):
+        return jnp.where(y.event, d._log_hazard(y.time), 0.0), -d._log_survival(y.time)[None]
+    origin = jnp.full_like(y.time, d._origin)
+    entry = origin if y.entry is None else y.entry
+    spans = [(entry, lower := jnp.maximum(y.time, entry))]
+    spans += [] if y.upper is None else [(lower, jnp.where(y.event, jnp.inf, y.upper))]
+    used, spare, (log_survive, _) = _over_spans(d, spans + [(origin, entry)] * before_entry, lower)
+    return jnp.where(y.event, d._log_hazard(spare), 0.0), -jnp.where(used, log_survive, 0.0)
+
+
 def row_log_likelihood(d: Distribution, y: Surv, any_censored: bool | None = None) -> Array:
     """As `log_likelihood`, for rows whose event and censoring times lie strictly inside the support.
 
@@ -49,13 +77,7 @@ def row_log_likelihood(d: Distribution, y: Surv, any_censored: bool | None = Non
     if y.right_truncation is not None:
         spans["window"] = (entry, y.right_truncation)
 
-    # One call evaluates every span, so a costly tail is compiled once. An unused span borrows a time from its row.
-    shape = jnp.broadcast_shapes(lower.shape, d._batch_shape())
-    start, stop = (jnp.stack([jnp.broadcast_to(span[end], shape) for span in spans.values()]) for end in (0, 1))
-    used = (stop > d._origin) & (stop < jnp.inf)
-    spare = jnp.min(jnp.where(used, stop, jnp.inf), axis=0)
-    spare = jnp.where(lower > d._origin, lower, jnp.where(spare < jnp.inf, spare, 1.0))
-    log_survive, log_fail = d._span(jnp.where(used, start, origin), jnp.where(used, stop, spare))
+    used, spare, (log_survive, log_fail) = _over_spans(d, list(spans.values()), lower)
     lived, failed = jnp.where(used[0], log_survive[0], 0.0), jnp.where(used, log_fail, 0.0)
 
     if d._direct_density:

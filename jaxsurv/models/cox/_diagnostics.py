@@ -25,8 +25,9 @@ def _to_user(model: CoxModel, values: np.ndarray) -> np.ndarray:
 
 def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
     kind, rows, sums = checked_kind(kind, KINDS), model.rows, model.rows.sums()
+    columns = model.index[: len(rows.beta)]
     if kind == "score":
-        return pd.DataFrame(rows.sets.in_input_order(_to_user(model, sums.scores())).T, rows.index, model.index)
+        return pd.DataFrame(rows.sets.in_input_order(_to_user(model, sums.scores())).T, rows.index, columns)
     if kind.endswith("schoenfeld"):
         line, values = rows.sets.timeline, sums.schoenfeld()
         if kind == "scaled_schoenfeld":
@@ -36,7 +37,7 @@ def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
             values = rows.coordinates.to_user[1:, 1:] @ internal
         else:
             values = _to_user(model, values)
-        return pd.DataFrame(values.T, pd.Index(line.time[line.point[sums.rows.events]], name="time"), model.index)
+        return pd.DataFrame(values.T, pd.Index(line.time[line.point[sums.rows.events]], name="time"), columns)
     martingale, event = rows.martingale(), rows.y.event
     values = {"martingale": martingale, "cox_snell": event - martingale, "deviance": deviance(martingale, event)}[kind]
     return pd.Series(values, rows.index, name=kind)
@@ -62,8 +63,8 @@ def _transformed_times(model: CoxModel, times: np.ndarray, transform: Transform)
 
 def proportional_hazards_test(model: CoxModel, transform: Transform, robust: bool | None) -> pd.DataFrame:
     terms = np.array(model.equation.encoder.designs[0].terms)
-    if model.statistics.penalty or not model.converged or not len(terms):
-        raise ValueError("The test needs a converged fit with covariates and no penalty.")
+    if model.statistics.penalty or model.frailty or not model.converged or not len(terms):
+        raise ValueError("The test needs a converged fit with covariates, and with no penalty or frailty.")
     sums, sets = model.rows.sums(), model.rows.sets
     g = _transformed_times(model, sets.timeline.time[sets.points], transform)
     g = g - g[sets.rows.event_point].mean()

@@ -67,12 +67,12 @@ class Baseline(NamedTuple):
 
 
 class Covariates(NamedTuple):
-    x: np.ndarray  # internal, as (columns, rows)
+    x: np.ndarray  # the log risk's derivatives in each source of error, of which the first are the internal columns
     offset: np.ndarray
     stratum: np.ndarray
 
     def log_risk(self, beta: np.ndarray) -> np.ndarray:
-        return beta @ self.x + self.offset
+        return beta @ self.x[: len(beta)] + self.offset
 
 
 @dataclass
@@ -83,8 +83,10 @@ class CoxEquation:
     strata_factors: list[Factor]
     strata: np.ndarray  # each stratum's level code of each factor
     beta: np.ndarray
-    covariance: np.ndarray
+    covariance: np.ndarray  # of beta and, with a frailty, of its log variance and of hidden unit errors
     episode_columns: list[str]  # of start and stop, if the outcome had them
+    frailty: str | None = None  # over which predictions average
+    log_variance: float = 0.0
 
     @property
     def strata_columns(self) -> tuple[str, ...]:
@@ -98,8 +100,9 @@ class CoxEquation:
         return pd.DataFrame(columns, range(len(self.strata)))
 
     def centred(self, x: np.ndarray, offset: np.ndarray | None, stratum: np.ndarray) -> Covariates:
+        x, more = self.basis.apply(x - self.centres[:-1, stratum]), len(self.covariance) - len(self.beta)
         return Covariates(
-            self.basis.apply(x - self.centres[:-1, stratum]),
+            np.pad(x, ((0, more), (0, 0))) if more > 0 else x,
             (0.0 if offset is None else offset) - self.centres[-1, stratum],
             stratum,
         )
@@ -114,7 +117,12 @@ class CoxEquation:
                 f"The combination of {self.strata_columns} in {{rows}} is not a stratum of the model.",
                 new.complete,
             )
-        return self.centred(stacked(new.designs[0], new.count), new.offset, stratum)
+        rows = self.centred(stacked(new.designs[0], new.count), new.offset, stratum)
+        if len(new.designs) == 1:
+            return rows
+        log_frailty, rest, *slopes = new.designs[1]  # of known clusters
+        x = rows.x + np.array([*slopes, rest])
+        return Covariates(x, rows.log_risk(self.beta) + log_frailty - self.beta @ x[: len(self.beta)], stratum)
 
     def reference(self, row: Frame | None) -> Covariates:
         """One row in every stratum; by default, with all columns 0."""

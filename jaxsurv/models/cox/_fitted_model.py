@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsurv.frames._factors import Factor
 from jaxsurv.likelihood._surv import Surv
+from jaxsurv.models.results._clusters import checked_kind
 from jaxsurv.models.results._coefficients import Coefficients
 from jaxsurv.models.results._fitted_model import FittedModel, LogRatios, PointPredictor, Profile, Refits
 from jaxsurv.models.results._fitted_rows import required
@@ -38,7 +39,8 @@ class CoxModel(FittedModel):
         baseline: Baseline | None = None,
     ) -> None:
         """It needs either its rows or the baseline that they gave."""
-        super().__init__(coefficients, statistics, equation.encoder, equation.beta, equation.covariance, rows)
+        internal = np.append(equation.beta, [equation.log_variance] * bool(equation.frailty))
+        super().__init__(coefficients, statistics, equation.encoder, internal, equation.covariance, rows)
         self.equation, self.ties, self._baseline = equation, ties, baseline
 
     @property
@@ -85,7 +87,8 @@ class CoxModel(FittedModel):
     def log_ratios(self, kind: str) -> LogRatios:
         if kind != "ph":
             raise ValueError("A Cox model has hazard ratios, not time ratios. Use js.fit with effect='aft'.")
-        return LogRatios(self.encoder.designs[0].names, self.coefficients.values, np.eye(len(self.internal)))
+        terms = self.encoder.designs[0].names
+        return LogRatios(terms, self.coefficients.values[: len(terms)], np.eye(len(terms), len(self.internal)))
 
     def step_times(self) -> np.ndarray:
         return np.unique(self.baseline.time)
@@ -94,6 +97,7 @@ class CoxModel(FittedModel):
         return float(self.baseline.last_time.max())
 
     def predict(self, question: Question, level: float | None) -> pd.DataFrame:
+        checked_kind(question.frailty, None)
         return _predict.predict(self.equation, self.baseline, question, level)
 
     def point_predictor(self, question: Question) -> tuple[Query, PointPredictor]:

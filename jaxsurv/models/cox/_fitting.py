@@ -12,8 +12,10 @@ from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.likelihood._partial import checked_ties
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._checks import checked_penalty
+from jaxsurv.models.results._clusters import frailty_clusters
 
 from ._fitted_model import CoxModel
+from ._frailty import with_frailty
 from ._passes import Passes, placement_for
 from ._problem import CoxProblem
 from ._result import CoxFit
@@ -32,6 +34,8 @@ def cox(
     robust: bool = False,
     offset: NumberColumn | None = None,
     penalty: float = 0.0,
+    frailty: LabelColumns | None = None,
+    frailty_family: str = "gamma",
     missing: str = "drop",
     devices: Sequence[jax.Device] | None = None,
 ) -> CoxFit:
@@ -51,6 +55,8 @@ def cox(
         robust: Whether to give sandwich standard errors.
         offset: A known term of the log hazard, given as `weights` is.
         penalty: The ridge penalty: penalty/2 times the sum of squared coefficients is taken from the log-likelihood.
+        frailty: Labels of clusters, given as `strata` is. A cluster's hazards share an unknown factor.
+        frailty_family: The law of that factor: 'gamma' with mean 1, or 'lognormal' with median 1.
         missing: 'drop' leaves out incomplete rows and warns, and 'raise' refuses them.
         devices: JAX devices, on the first of which the sums over risk sets run. By default they run on an accelerator
             if there is one, and otherwise in NumPy.
@@ -63,10 +69,21 @@ def cox(
     """
     efron, penalty, data = checked_ties(ties) == "efron", checked_penalty(penalty), collected(data)
     placement = placement_for(devices)
-    reading = read(formula, data, missing, strata=strata, cluster=cluster, weights=weights, offset=offset)
+    reading = read(
+        formula, data, missing, strata=strata, cluster=cluster, weights=weights, offset=offset, frailty=frailty
+    )
+    shared = frailty_clusters(reading[1], frailty_family)
     problem = CoxProblem(*reading, data, efron, penalty, weight_type)
     passes = Passes(problem.sets, placement and Placement.of(placement.devices[:1]))
-    state, errors = problem.solve(passes), kind_of_errors(problem.cluster is not None, robust, weight_type)
+    errors = kind_of_errors(problem.cluster is not None, robust, weight_type)
+    if shared and (errors != "model" or devices is not None):
+        raise ValueError(
+            "A Cox model with a frailty takes no devices=, and no cluster=, robust= or weight_type='sampling'. "
+            "For robust errors, use its bootstrap."
+        )
+    state = problem.solve(passes)
+    if shared:
+        return CoxFit(with_frailty(problem, state, ties, *shared, frailty_family))
     rows = problem.fitted_rows(state)
     inverse = rows.bread if errors == "model" else problem.sandwich(rows, passes.one(Sums.scores, state.x))
     return CoxFit(CoxModel(*problem.results(state, rows, inverse, errors), ties, rows))

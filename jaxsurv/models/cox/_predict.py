@@ -26,6 +26,7 @@ from jaxsurv.models.results._query import Query, Question, check_quantity, numbe
 from jaxsurv.models.results._steps import areas_after, is_beyond, step_quantile, steps_taken, warn_beyond_follow_up
 from jaxsurv.numerics._either import totals_before
 
+from ._averaging import averaged, averaged_areas, averaged_hazard
 from ._equation import Baseline, Covariates, CoxEquation
 
 QUANTITIES = ("survival", "cumulative_hazard", "restricted_mean", "quantile", "median")
@@ -106,12 +107,18 @@ def _restricted_means(
     log_risk: float,
     start: float,
     stops: np.ndarray,
-    covariance: np.ndarray,
+    equation: CoxEquation,
+    before: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    steps = row_steps(baseline, points, x, log_risk)
-    found = [areas_after(baseline.time[points], np.exp(-np.cumsum(steps[0])), start, stop) for stop in stops]
+    steps, covariance = row_steps(baseline, points, x, log_risk), equation.covariance
+    hazard = np.cumsum(steps[0])
+    if equation.frailty:
+        hazard = averaged_hazard(equation, before[0] + hazard)[0] - averaged_hazard(equation, before[0])[0]
+    found = [areas_after(baseline.time[points], np.exp(-hazard), start, stop) for stop in stops]
     estimate, areas = np.array([mean for mean, _ in found]), np.array([after for _, after in found]).T
     steps = np.where(areas.any(axis=1), steps, 0.0)
+    if equation.frailty:
+        return estimate, _se(np.vstack([estimate, averaged_areas(equation, before, steps, areas)]), covariance)
     variance = steps[1] @ areas**2
     if baseline.influence:
         own, risk = baseline.influence.part(points.start, points.stop), steps[0] / baseline.hazard[points]
@@ -150,22 +157,30 @@ def values_for(
         points = baseline.points(stratum := rows.stratum[members[0]])
         time = baseline.time[points]
         first = np.zeros(len(members), np.intp) if given is None else steps_taken(time, given[members])
+        before = np.zeros((0, len(members), 1))  # matters only to a frailty, which survival makes likely to be small
+        if equation.frailty:
+            sums = _summer(baseline, points, True)(0, first[:, None], log_risk[members, None])
+            before = _for_rows(sums, rows.x[:, members, None])
         if quantity in ("survival", "cumulative_hazard"):
             stop = np.maximum(steps_taken(time, arguments[members]), first[:, None])
             for own, parts in _at_times(baseline, points, first, stop, rows.x[:, members], log_risk[members]):
+                parts = averaged(equation, before[:, own], parts) if equation.frailty else parts
                 results[:, members[own]] = _columns(quantity, parts, covariance, z)
             continue
-        for row, passed in zip(members, first, strict=True):
+        for row, passed, earlier in zip(members, first, before.swapaxes(0, 1), strict=True):
             own_row, asked = (
                 (baseline, slice(points.start + passed, points.stop), rows.x[:, row], log_risk[row]),
                 arguments[row],
             )
             if quantity == "restricted_mean":
                 origin = 0.0 if given is None else given[row]
-                estimate, se = _restricted_means(*own_row, origin, asked, covariance)
+                estimate, se = _restricted_means(*own_row, origin, asked, equation, earlier[:, 0])
                 results[:, row] = estimate, se, *bounded_limits(estimate, se, z, origin, asked)
             else:
-                curve = _columns("survival", _whole_curve(*own_row), covariance, z)
+                parts = _whole_curve(*own_row)
+                curve = _columns(
+                    "survival", averaged(equation, earlier, parts) if equation.frailty else parts, covariance, z
+                )
                 results[:, row] = _quantiles(time[passed:], curve, asked, baseline.last_time[stratum], z)
     results[:, np.isnan(arguments) | (False if given is None else np.isnan(given)[:, None])] = np.nan
     return results
@@ -196,8 +211,9 @@ def predict(
 
 def baseline_table(equation: CoxEquation, baseline: Baseline, reference: Frame | None, level: float) -> pd.DataFrame:
     rows, z, parts = equation.reference(reference), critical_value(level), []
+    risks = rows.log_risk(equation.beta)
     for stratum in rows.stratum:
-        log_risk = equation.beta @ rows.x[:, stratum] + rows.offset[stratum]
+        log_risk = risks[stratum]
         if not abs(log_risk) < 345:
             raise ValueError(
                 "The reference lies too far from the data for its hazard to be represented. Give a reference= row."
@@ -256,6 +272,8 @@ def predict_path(
         for row, (low, high) in zip(own, spans[:, own, k].T, strict=True):
             risk[low:high] = np.exp(log_risk[row] - (0.0 if baseline.scale is None else baseline.scale[low:high]))
         parts[1, subject[own[0]], k] = baseline.influence.variance_of_sum(risk)  # type: ignore[union-attr]
+    if equation.frailty:
+        parts = averaged(equation, 0 * parts, parts)
     ends = np.full(len(labels), -np.inf)
     np.maximum.at(ends, subject, stop)
     results = np.where(times > ends[:, None], np.nan, _columns(quantity, parts, equation.covariance, z))

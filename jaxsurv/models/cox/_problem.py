@@ -138,31 +138,41 @@ class CoxProblem:
                 @ rows.bread
             )
 
-    def results(
-        self, state: State, rows: CoxRows, inverse: np.ndarray, errors: str
-    ) -> tuple[Coefficients, FitStatistics, CoxEquation]:
-        """Warns if the fit has not converged."""
-        coordinates, census, size = self.coordinates, self.source.census, len(self.names)
-        to_user, labels = coordinates.to_user[1:, 1:], entry_labels(["ph"], [0], [self.names])
-        coefficients = Coefficients(
-            labels[1:], to_user @ state.x, to_user @ inverse @ to_user.T, ["log"] * size, [False] * size
-        )
-        statistics = FitStatistics(
+    def statistics(
+        self, log_likelihood: float, df: float, steps: int, errors: str, trouble: str | None
+    ) -> FitStatistics:
+        census = self.source.census
+        return FitStatistics(
             formula=self.request.text,
             family="cox",
-            log_likelihood=float(state.value * self.unit + coordinates.penalty_at(coordinates.internal(state.x))),
-            df=float(size - (np.sum(rows.bread * coordinates.penalty[1:, 1:]) if self.penalty else 0)),
+            log_likelihood=log_likelihood,
+            df=df,
             n_obs=census.weight,
             n_events=census.events,
             n_dropped=self.complete.dropped,
             total_time=census.time,
-            steps=int(state.steps),
+            steps=steps,
             errors=errors,
             penalty=self.penalty,
-            trouble=diagnosis(
-                state, coordinates, coordinates.to_user * (np.arange(size + 1) > 0)[:, None], labels, None
-            ),
-            weights=reading_of_weights(rows.weight is not None, rows.sampled, errors),
+            trouble=trouble,
+            weights=reading_of_weights(self.rows.weight is not None, bool(census.sampled), errors),
+        )
+
+    def results(
+        self, state: State, rows: CoxRows, inverse: np.ndarray, errors: str
+    ) -> tuple[Coefficients, FitStatistics, CoxEquation]:
+        """Warns if the fit has not converged."""
+        coordinates, size = self.coordinates, len(self.names)
+        to_user, labels = coordinates.to_user[1:, 1:], entry_labels(["ph"], [0], [self.names])
+        coefficients = Coefficients(
+            labels[1:], to_user @ state.x, to_user @ inverse @ to_user.T, ["log"] * size, [False] * size
+        )
+        statistics = self.statistics(
+            float(state.value * self.unit + coordinates.penalty_at(coordinates.internal(state.x))),
+            float(size - (np.sum(rows.bread * coordinates.penalty[1:, 1:]) if self.penalty else 0)),
+            int(state.steps),
+            errors,
+            diagnosis(state, coordinates, coordinates.to_user * (np.arange(size + 1) > 0)[:, None], labels, None),
         )
         if statistics.trouble:
             warn(statistics.trouble, ConvergenceWarning)

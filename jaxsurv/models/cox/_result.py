@@ -24,7 +24,7 @@ class CoxFit(RegressionFit):
     _model: CoxModel
 
     def baseline_hazard(self, reference: Frame | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Tabulate the baseline cumulative hazard.
+        """Tabulate the baseline cumulative hazard, with any frailty set to 1.
 
         Args:
             reference: The one row whose hazard is wanted. By default its design columns and offset are all 0.
@@ -45,6 +45,7 @@ class CoxFit(RegressionFit):
         level: float | None = 0.95,
         *,
         p: NumberColumn | None = None,
+        frailty: str | None = None,
     ) -> pd.DataFrame:
         """Predict a quantity for new rows.
 
@@ -57,11 +58,13 @@ class CoxFit(RegressionFit):
             given: A time to which the row is known to have survived: a number, a column name or one a row.
             level: The confidence level. None skips the limits and the standard error.
             p: For quantiles, the fractions that have failed.
+            frailty: If the model has one: 'marginal', the default, averages over it; 'conditional' sets it to 1; and
+                'cluster' uses the posterior mean of each row's cluster, which `new` must name.
 
         Returns:
             A long table with `row` (a position in `new`), `time` or `p`, `estimate`, `se`, `lower` and `upper`.
         """
-        return self._model.predict(Question(new, quantity, times, p, given), level)
+        return self._model.predict(Question(new, quantity, times, p, given, frailty), level)
 
     def predict_path(
         self,

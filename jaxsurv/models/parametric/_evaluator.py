@@ -67,7 +67,8 @@ def _needs(parametrisation: Parametrisation, quantity: Quantity) -> Needs:
     # A user's function must get the family itself, and no stand-in.
     if callable(quantity) or ("mean" in quantity and parametrisation.marches):
         return Needs.NOTHING
-    if quantity == "mean" and parametrisation.family._integrates_density and parametrisation.effect in (None, "aft"):
+    keeps_density = parametrisation.effect in (None, "aft") and not parametrisation.frailty
+    if quantity == "mean" and parametrisation.family._integrates_density and keeps_density:
         return Needs.NOTHING
     if _METHODS[quantity][0] == "log_hazard" and parametrisation.marches:
         return Needs.NOTHING

@@ -8,8 +8,9 @@ import pandas as pd
 
 from jaxsurv.distributions._catalogue import TITLES
 from jaxsurv.likelihood._surv import Surv
+from jaxsurv.models.results._clusters import checked_kind
 from jaxsurv.models.results._coefficients import Coefficients
-from jaxsurv.models.results._fitted_model import FittedModel, LogRatios, PointPredictor, Profile
+from jaxsurv.models.results._fitted_model import FittedModel, LogRatios, PointPredictor, Profile, Refits
 from jaxsurv.models.results._fitted_rows import required
 from jaxsurv.models.results._query import Query, Question
 from jaxsurv.models.results._standardisation import CohortQuestion
@@ -18,6 +19,7 @@ from jaxsurv.models.results._statistics import FitStatistics
 from . import _internal, _predict, _ratios, _residuals
 from ._equation import Equation
 from ._fitted_rows import ParametricRows
+from ._frailty import FrailRefits, FrailRows, equation_given
 from ._refits import ParametricRefits
 from ._standardise import ParametricStandardisation
 
@@ -77,7 +79,9 @@ class ParametricModel(FittedModel):
         return np.array(periods.times) if periods and periods.discrete else None
 
     def predict(self, question: Question, level: float | None) -> pd.DataFrame:
-        return _predict.predict(self.equation, question, level)
+        kind, facts = checked_kind(question.frailty, self.frailty), self.frailty
+        equation = equation_given(self.equation, facts, kind) if facts and kind != "marginal" else self.equation
+        return _predict.predict(equation, question, level)
 
     def point_predictor(self, question: Question) -> tuple[Query, PointPredictor]:
         return _predict.point_predictor(self.equation, question)
@@ -88,8 +92,12 @@ class ParametricModel(FittedModel):
     def profile(self, position: int) -> Profile:
         return self.rows.profile(position)
 
-    def refits(self, devices: Sequence[jax.Device] | None) -> ParametricRefits:
-        return ParametricRefits(self.rows, devices, own_arrays=2)
+    def refits(self, devices: Sequence[jax.Device] | None) -> Refits:
+        if not isinstance(self.rows, FrailRows):
+            return ParametricRefits(self.rows, devices, own_arrays=2)
+        if devices is not None:
+            raise ValueError("The replicates of a frailty model are fitted one by one, so it takes no devices=.")
+        return FrailRefits(self.rows)
 
     def outcome_refits(self, devices: Sequence[jax.Device] | None) -> ParametricRefits:
         return ParametricRefits(self.rows, devices, own_arrays=8)

@@ -32,6 +32,10 @@ class ParametricRows(FittedRows):
     def packed(self) -> PackedRows:
         return PackedRows(self.objective.packing, Placement.single(), self.unit, self.chunks)
 
+    def given_frailties(self) -> tuple["ParametricRows", np.ndarray | float]:
+        """The rows under a frailty of 1, and each row's posterior frailty."""
+        return self, 1.0
+
     def shifts(self) -> np.ndarray:
         """What each design adds to its slot, for every row."""
         z, shifts = self.z, np.empty((len(self.objective.parametrisation.targets), self.size))

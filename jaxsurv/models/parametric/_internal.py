@@ -29,7 +29,7 @@ def internal_of(equation: Equation, labels: list[Label], coef: np.ndarray) -> np
         if basis.mix is not None:
             z[:, own] = np.linalg.solve(basis.mix.T, z[:, own].T).T
     if parametrisation.effect and parametrisation.effect_shifts_every_slot:
-        z[:, : slots - 1] += z[:, [slots - 1]]
+        z[:, : parametrisation.family_slots] += z[:, [slots - 1]]
         z[:, slots - 1] = 0
     elif parametrisation.effect and np.abs(z[:, slots - 1]).max() > _LARGEST_EXPONENT:
         raise ValueError(f"The baseline, at covariates 0, lies too far from the data to predict from draws. {_ADVICE}")

@@ -37,14 +37,14 @@ def _score_residuals(model: FittedModel, rows: ParametricRows) -> pd.DataFrame:
 
 
 def cumulative_hazard_outcome(rows: ParametricRows) -> Surv:
-    y = rows.y
+    y, (rows, frailty) = rows.y, rows.given_frailties()
     if y.right_truncation is not None and np.isfinite(y.right_truncation).any():
         raise ValueError("Under right truncation only score residuals are defined.")
     warn_of_background(rows.background, "these residuals take", "Split follow-up into short start-stop rows.")
 
     def accumulated(t: np.ndarray) -> np.ndarray:
         with double_precision():
-            own = rows.evaluate(_accumulated_hazard, t, y.entry) + 0.0
+            own = frailty * rows.evaluate(_accumulated_hazard, t, y.entry) + 0.0
         return (
             own
             if rows.background is None

@@ -49,6 +49,7 @@ class Fit(RegressionFit):
         level: float | None = 0.95,
         *,
         p: NumberColumn | None = None,
+        frailty: str | None = None,
     ) -> pd.DataFrame:
         """Predict a quantity for new rows, with delta-method limits.
 
@@ -62,11 +63,13 @@ class Fit(RegressionFit):
                 Times, asked and answered, still count from the origin.
             level: The confidence level. None skips the limits and the standard error.
             p: For quantiles, the fractions that have failed, given in the same ways as `times`.
+            frailty: If the model has one: 'marginal', the default, averages over it; 'conditional' sets it to 1; and
+                'cluster' uses the posterior mean of each row's cluster, which `new` must name.
 
         Returns:
             A long table with `row` (a position in `new`), `time` or `p`, `estimate`, `se`, `lower` and `upper`.
         """
-        return self._model.predict(Question(new, quantity, times, p, given), level)
+        return self._model.predict(Question(new, quantity, times, p, given, frailty), level)
 
     def hazard_ratio_curve(self, new: Frame, reference: Frame, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
         """Compare the hazard of each new row with that of a reference, over time.
@@ -123,6 +126,11 @@ class Fit(RegressionFit):
         Returns:
             The model's covariates, with `time`, `event` and any `entry`.
         """
+        if self._model.frailty:
+            raise ValueError(
+                "Rows that share a frailty are not independent. For a new cluster in each row, use "
+                "js.simulate(fit.distribution(new), ...)."
+            )
         data = self._model.rows.data if new is None else new
         return _simulation.simulate_rows(self._model.equation, data, seed, censoring, end, entry)
 

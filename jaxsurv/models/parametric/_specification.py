@@ -132,6 +132,7 @@ def specify(
     fixed: Fixed | None,
     penalty: float,
     placement: Placement,
+    frailty: str | None = None,
 ) -> Specification:
     require_events(source.census.events)
     member, main = family.instance(source), encoder.designs[0]
@@ -139,7 +140,7 @@ def specify(
     if source.sample.background is not None and member._origin != 0:
         raise ValueError("background_hazard needs a family of continuous, positive lifetimes.")
     acts = bool(main.names or encoder.offset)
-    parametrisation = Parametrisation.of(member, _effect_for(member, effect, acts), list(ancillary))
+    parametrisation = Parametrisation.of(member, _effect_for(member, effect, acts), list(ancillary), frailty)
     if len(set(parametrisation.targets)) < len(parametrisation.targets) and acts:
         raise ValueError(
             f"The formula already acts on {parametrisation.names[parametrisation.targets[0]]!r}; put its terms there."

@@ -168,6 +168,8 @@ def run_bootstrap(
         raise ValueError(
             "The parametric bootstrap draws independent outcomes, so it takes no clusters or strata. Use 'cases'."
         )
+    if model.frailty and cluster is not None:
+        raise ValueError("The bootstrap of a frailty model draws the fit's own clusters, so it takes no cluster=.")
     resampler = Resampler(rows, seed, method, clusters, None if strata is None else rows.codes(strata, "strata"))
     parts = []
     with double_precision(), Progress("Bootstrap", n, progress) as bar:

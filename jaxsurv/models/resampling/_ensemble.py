@@ -128,7 +128,7 @@ class Ensemble(Printable, ABC):
         weights = lambda k: self._row_weights(int(members[k - 1])) if k else None
         model, accelerate = self._model, self._acceleration() if is_bca(method) else None
         # Nudged coefficients join the same batch, so that the gradient of any quantity costs no other program.
-        steps = _STEP * np.sqrt(np.abs(np.diag(model.internal_covariance)))
+        steps = _STEP * np.sqrt(np.abs(np.diag(model.internal_covariance)[: len(model.internal)]))
         nudges = np.diag(steps)[: len(steps) if accelerate else 0]
         values = values_at(
             np.vstack([model.internal, internal, model.internal + nudges, model.internal - nudges]), weights

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ._clusters import LABEL
 from ._coefficients import INTERCEPT, Coefficients
 from ._fitted_model import FittedModel
+from ._frailty import frailty_report
 from ._ratio_units import ratio_unit, ratios_per, unit_text
 from ._report import Grid, Report, count, limits_text, number, p_text
 from ._statistics import weight_notes
@@ -88,7 +90,9 @@ def fit_report(model: FittedModel) -> Report:
         if row.term != INTERCEPT:
             terms.setdefault(row.parameter, []).append(row)
     tables = [_term_table(model, parameter, own) for parameter, own in terms.items()]
-    if intercepts := [row for row in rows if row.term == INTERCEPT]:
+    if intercepts := [
+        row for row in rows if row.term == INTERCEPT and not (model.frailty and row.parameter == LABEL[0])
+    ]:
         tables.append(_parameter_table(model, intercepts, bool(terms)))
 
     sizes = f"{count(statistics.n_obs, 'row')}, {count(statistics.n_events, 'event')}"
@@ -107,4 +111,5 @@ def fit_report(model: FittedModel) -> Report:
         [statistics.formula, sizes, *([f"NOT CONVERGED. {statistics.trouble}"] if statistics.trouble else [])],
         tables,
         notes,
+        frailty_report(model),
     )

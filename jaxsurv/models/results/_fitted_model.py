@@ -13,6 +13,7 @@ from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._factors import Factor
 from jaxsurv.likelihood._surv import Surv
 
+from ._clusters import FrailtyFacts
 from ._coefficients import INTERCEPT, Coefficients
 from ._fitted_rows import FittedRows, required
 from ._query import Query, Question, SetWeights
@@ -79,6 +80,7 @@ class FittedModel(ABC):
     likelihood_name: ClassVar[str] = "Log-likelihood"
     standardises: ClassVar[bool] = False
     predicts_from_coefficients: ClassVar[bool] = False  # alone, without a baseline estimated beside them
+    frailty: FrailtyFacts | None = None
 
     def __init__(
         self,

@@ -91,4 +91,5 @@ def required(rows: R | None) -> R:
 
 
 def snapshot_labels(complete: Complete) -> pd.DataFrame | None:
-    return complete.options["cluster"].copy() if "cluster" in complete.options else None
+    labels = complete.options.get("cluster", complete.options.get("frailty"))
+    return None if labels is None else labels.copy()

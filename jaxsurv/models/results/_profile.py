@@ -17,7 +17,7 @@ def supremum(state: State) -> float:
     return float(state.value + state.decrement / 2) if reached else np.nan
 
 
-def _limit(profile: Profile, estimate: float, peak: float, first_step: float, z: float) -> float:
+def limit_of(profile: Profile, estimate: float, peak: float, first_step: float, z: float) -> float:
     """By false position on the root of the deviance, which is nearly linear in the coefficient."""
     inside, outside, start, step = (0.0, 0.0), None, None, 1.0
     for attempt in range(60):
@@ -52,7 +52,7 @@ def profile_limits(model: FittedModel, position: int, z: float) -> tuple[float, 
     with double_precision():
         profile = model.profile(position)
         peak, _ = profile(estimate, None)
-        limits = _limit(profile, estimate, peak, -step, z), _limit(profile, estimate, peak, step, z)
+        limits = limit_of(profile, estimate, peak, -step, z), limit_of(profile, estimate, peak, step, z)
     if np.isnan(limits).any():
         warn(
             f"A profile limit of {describe(found.labels[position])} could not be found, and is NaN.", ConvergenceWarning

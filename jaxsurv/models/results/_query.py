@@ -33,6 +33,7 @@ class Question(NamedTuple):
     times: NumberColumn | None = None
     p: NumberColumn | None = None
     given: NumberColumn | None = None
+    frailty: str | None = None
 
 
 class Query(NamedTuple):
@@ -82,7 +83,7 @@ def check_quantity(quantity: Quantity, known: tuple[str, ...]) -> str:
 
 
 def read_query(encoder: Encoder, question: Question, also: tuple[str, ...] = ()) -> Query:
-    new, quantity, times, p, given = question
+    new, quantity, times, p, given, _ = question
     takes_times = quantity in AT_TIMES or (callable(quantity) and times is not None)
     column = "time" if takes_times else "p" if quantity == "quantile" else None
     for name, value, wanted in (("times", times, column == "time"), ("p", p, column == "p")):

@@ -2,42 +2,30 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 import pandas as pd
-import scipy
 from numpy.typing import ArrayLike
 
 from jaxsurv.frames._scan import Scan
 from jaxsurv.frames._types import Frame, LabelColumns
 
+from ._clusters import LABEL
 from ._coefficients import Label, find_label
 from ._fit_report import fit_report
 from ._fitted_model import FittedModel
+from ._frailty import Frailty
 from ._intervals import critical_value, p_values, plain_limits
 from ._profile import profile_limits
 from ._report import Printable, Report
 from ._standardisation import CohortQuestion
+from ._tests import Test, boundary_test, chi_squared
 
 if TYPE_CHECKING:
     from jaxsurv.models.resampling._bootstrap import Bootstrap
     from jaxsurv.models.resampling._draws import Draws
-
-
-class Test(NamedTuple):
-    """A chi-squared test.
-
-    Attributes:
-        statistic: The test statistic.
-        df: Its degrees of freedom.
-        p_value: The chance of a larger statistic under the null hypothesis.
-    """
-
-    statistic: float
-    df: int
-    p_value: float
 
 
 def _count(value: float) -> float:
@@ -114,6 +102,11 @@ class RegressionFit(Printable):
         """Whether the estimates are at a proper maximum."""
         return self._model.converged
 
+    @property
+    def frailty(self) -> Frailty | None:
+        """The frailty's variance, its test and each cluster's frailty; None if the model has none."""
+        return self._model.frailty and Frailty(self._model, self._model.frailty)
+
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the coefficients, with Wald limits and tests.
 
@@ -150,7 +143,13 @@ class RegressionFit(Printable):
         if method != "profile":
             raise ValueError(f"method must be 'wald' or 'profile', got {method!r}")
         _require_plain_likelihood(model, "A profile interval", allow_penalty=True)
-        return pd.DataFrame([profile_limits(model, k, z) for k in wanted], model.index[wanted], ["lower", "upper"])
+        with np.errstate(divide="ignore"):
+            frailty = self.frailty
+            found = [
+                np.log(frailty.limits(level)) if frailty and labels[k] == LABEL else profile_limits(model, k, z)
+                for k in wanted
+            ]
+        return pd.DataFrame(found, model.index[wanted], ["lower", "upper"])
 
     def likelihood_ratio_test(self, other: "RegressionFit") -> Test:
         """Test the smaller of two nested fits against the larger.
@@ -180,7 +179,10 @@ class RegressionFit(Printable):
             raise ValueError(
                 "The fits are not nested: the larger must have more coefficients and fit at least as well."
             )
-        return Test(max(statistic, 0.0), df, float(scipy.special.chdtrc(df, max(statistic, 0.0))))
+        laws = [model.frailty and (model.frailty.family, model.frailty.count) for model in models]
+        if laws[0] not in (None, laws[1]):
+            raise ValueError("The fits are not nested: the larger must have the frailty of the smaller.")
+        return (chi_squared if laws[0] == laws[1] else boundary_test)(statistic, df)
 
     def _ratio_table(self, kind: str, level: float) -> pd.DataFrame:
         terms, values, jacobian = self._model.log_ratios(kind)
@@ -289,15 +291,16 @@ class RegressionFit(Printable):
 
         return draw_coefficients(self._model, n, seed)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, clusters: bool = False) -> None:
         """Write the model, without the rows that were fitted, as JSON that `js.load` reads.
 
         Args:
             path: The file to write. An existing file is replaced only once the new one is complete.
+            clusters: With a frailty, whether to keep each cluster's label and frailty.
         """
         from jaxsurv.models.saving._save import save
 
-        save(self._model, path)
+        save(self._model, path, clusters)
 
     def _report(self) -> Report:
         return fit_report(self._model)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxsurv._types import Json
+from jaxsurv.estimation._variance import LEAST_LOG_VARIANCE
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.models.cox._equation import Baseline, CoxEquation
 from jaxsurv.models.cox._fitted_model import CoxModel
@@ -69,6 +70,7 @@ def read(
 ) -> CoxModel:
     factors = [parts.read_factor(factor, trusted) for factor in saved["strata_factors"]]
     size, strata = len(encoder.designs[0].names), len(saved["strata"])
+    errors = len(saved["internal_covariance"]) if (frailty := saved["frailty"]) else size
     equation = CoxEquation(
         encoder,
         parts.read_basis(saved["basis"], encoder.designs[0]),
@@ -76,10 +78,12 @@ def read(
         factors,
         read_array(saved["strata"], strata, len(factors)).astype(np.intp),
         read_array(saved["internal"], size),
-        read_array(saved["internal_covariance"], size, size),
+        read_array(saved["internal_covariance"], errors, errors),
         saved["episode_columns"],
+        frailty and frailty["family"],
+        max(coefficients.values[-1], LEAST_LOG_VARIANCE) if frailty else 0.0,
     )
     equation.strata_labels()  # every stratum must name levels that exist
     return kind(
-        coefficients, statistics, equation, saved["ties"], None, _read_baseline(saved["baseline"], size, strata)
+        coefficients, statistics, equation, saved["ties"], None, _read_baseline(saved["baseline"], errors, strata)
     )

@@ -11,14 +11,16 @@ from jaxsurv._types import Json
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.models.cox._fine_gray import FineGrayFit, FineGrayModel
 from jaxsurv.models.cox._fitted_model import CoxModel
+from jaxsurv.models.cox._frailty import FrailCoxModel
 from jaxsurv.models.cox._result import CoxFit
 from jaxsurv.models.parametric._families import Family, FamilyLike
 from jaxsurv.models.parametric._result import Fit
 from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients
+from jaxsurv.models.results._regression_fit import model_of
 from jaxsurv.models.results._statistics import FitStatistics
 from jaxsurv.models.states._multistate import MultiState
 
-from . import _cox, _parametric, _states
+from . import _cox, _frailty, _parametric, _states
 from . import _parts as parts
 from ._parts import Supplied, read_array
 from ._save import FORMAT, VERSION, outline
@@ -40,7 +42,7 @@ def _from_version_1(saved: dict[str, Json]) -> dict[str, Json]:
     saved["encoder"]["types"], saved["facts"] = {}, {"relative": False, "weights": None, "cause": None} | saved["facts"]
     if saved["kind"] == "cox":
         saved["baseline"] |= dict.fromkeys(("scale", "influence", "shared"))
-    return saved
+    return saved | {"frailty": None}
 
 
 def _read_model(saved: dict[str, Json], supplied: Supplied, trusted: bool) -> Fit | CoxFit | FineGrayFit | MultiState:
@@ -59,13 +61,15 @@ def _read_model(saved: dict[str, Json], supplied: Supplied, trusted: bool) -> Fi
     facts = {own.name: facts[own.name] for own in dataclasses.fields(FitStatistics)}
     facts.update({name: float(facts[name]) for name in ("log_likelihood", "df")})
     statistics = FitStatistics(**facts)
-    if saved["kind"] == "cox":
-        return CoxFit(_cox.read(CoxModel, saved, encoder, coefficients, statistics, trusted))
-    if saved["kind"] == "fine_gray":
-        return FineGrayFit(_cox.read(FineGrayModel, saved, encoder, coefficients, statistics, trusted))
-    if saved["kind"] != "parametric":
-        raise KeyError(saved["kind"])
-    return Fit(_parametric.read(saved, encoder, coefficients, statistics, supplied))
+    fit: Fit | CoxFit | FineGrayFit
+    if saved["kind"] == "parametric":
+        fit = Fit(_parametric.read(saved, encoder, coefficients, statistics, supplied))
+    else:
+        kind = {own.kind: own for own in (CoxModel, FrailCoxModel, FineGrayModel)}[saved["kind"]]
+        model = _cox.read(kind, saved, encoder, coefficients, statistics, trusted)
+        fit = FineGrayFit(model) if kind is FineGrayModel else CoxFit(model)
+    model_of(fit).frailty = _frailty.read(saved["frailty"])
+    return fit
 
 
 def load(

@@ -50,7 +50,10 @@ def read(
     saved: dict[str, Json], encoder: Encoder, coefficients: Coefficients, statistics: FitStatistics, supplied: Supplied
 ) -> ParametricModel:
     parametrisation = Parametrisation.of(
-        parts.read_family(saved["family"], supplied), saved["effect"], saved["regressed"][1:]
+        parts.read_family(saved["family"], supplied),
+        saved["effect"],
+        saved["regressed"][1:],
+        saved["frailty"] and saved["frailty"]["family"],
     )
     parametrisation = dataclasses.replace(
         parametrisation, targets=tuple(parametrisation.names.index(name) for name in saved["regressed"])

@@ -13,13 +13,14 @@ from jaxsurv import __version__
 from jaxsurv._types import Json
 from jaxsurv.models.results._fitted_model import FittedModel
 
-from . import _cox, _parametric
+from . import _cox, _frailty, _parametric
 from . import _parts as parts
 from ._parts import write_array
 
 FORMAT, VERSION = "jaxsurv-model", 2
 _WRITERS: dict[str, Callable[..., dict[str, Json]]] = {
     "cox": _cox.write,
+    "cox_frailty": _cox.write,
     "fine_gray": _cox.write,
     "parametric": _parametric.write,
 }
@@ -55,7 +56,7 @@ def outline(value: Json) -> str:
     return hashlib.sha256(json.dumps(shape(value), sort_keys=True).encode()).hexdigest()[:16]
 
 
-def write_model(model: FittedModel) -> dict[str, Json]:
+def write_model(model: FittedModel, with_clusters: bool = False) -> dict[str, Json]:
     found, facts = model.coefficients, dataclasses.asdict(model.statistics)
     return {
         "kind": model.kind,
@@ -64,6 +65,7 @@ def write_model(model: FittedModel) -> dict[str, Json]:
         | {"values": write_array(found.values), "covariance": write_array(found.covariance)},
         "encoder": parts.write_encoder(model.encoder),
         "internal_covariance": write_array(model.internal_covariance),
+        "frailty": _frailty.write(model, with_clusters),
         **_WRITERS[model.kind](model),
     }
 
@@ -75,5 +77,5 @@ def save_parts(parts: dict[str, Json], path: str | os.PathLike[str]) -> None:
     _write_atomically(Path(path), "{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def save(model: FittedModel, path: str | os.PathLike[str]) -> None:
-    save_parts(write_model(model), path)
+def save(model: FittedModel, path: str | os.PathLike[str], with_clusters: bool) -> None:
+    save_parts(write_model(model, with_clusters), path)

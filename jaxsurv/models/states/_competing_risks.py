@@ -67,6 +67,8 @@ def competing_risks(
         raise TypeError(
             f"{unknown.pop()}= is not an option of {'a Cox' if are_cox == {True} else 'a parametric'} model."
         )
+    if options.get("frailty") is not None:
+        raise ValueError("Competing risks cannot share a frailty. For errors that allow for clusters, use cluster=.")
     fits = {}
     for k, cause in enumerate(causes.levels):
         event = f"{causes.outcome.parts['event'].text} == {cause!r}"

@@ -45,6 +45,8 @@ def _process(transitions: Transitions, clock: str) -> Process:
             raise TypeError(f"The transition {pair!r} needs a fit from js.fit or js.cox, not {type(fit).__name__}.")
     models = [model_of(fit) for fit in transitions.values()]
     for pair, model in zip(transitions, models, strict=True):
+        if model.frailty:
+            raise ValueError(f"The fit of {pair!r} has a frailty, which a multi-state model cannot take. Use cluster=.")
         if isinstance(model, ParametricModel):
             require_lifetime(model.equation.parametrisation.family, pair)
     are_cox = {isinstance(model, CoxModel) for model in models}

@@ -1,0 +1,110 @@
+"""What a fit knows of its frailty, and of each cluster's."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._errors import ConvergenceWarning, DataError, warn
+from jaxsurv.estimation._frailty_integrals import FAMILIES, FrailtyIntegrals
+from jaxsurv.frames._encoder import Encoder, NewRows
+from jaxsurv.frames._levels import level_codes
+from jaxsurv.frames._request import Complete, label_codes
+from jaxsurv.frames._table import Table
+from jaxsurv.frames._types import Frame
+from jaxsurv.likelihood._surv import refuse
+
+from ._coefficients import INTERCEPT
+
+LABEL = ("frailty", INTERCEPT)
+
+
+class Clusters(NamedTuple):
+    labels: pd.DataFrame
+    rows: np.ndarray
+    events: np.ndarray
+    mean: np.ndarray  # of the posterior frailty
+    variance: np.ndarray
+    # The log of that mean, its error if the coefficients were known, and its derivatives in them: (columns, clusters).
+    effects: np.ndarray
+
+
+@dataclass
+class FrailtyFacts:
+    family: str
+    truncated: bool
+    count: int  # of clusters
+    plain_log_likelihood: float  # without the frailty
+    find_clusters: Callable[[], Clusters] | Clusters | None
+    limits: tuple[float, float] | None = None  # of the variance at 95%, once they are known
+
+    @cached_property
+    def clusters(self) -> Clusters:
+        if self.find_clusters is None:
+            raise ValueError("This model was saved without its clusters. Save it with clusters=True.")
+        return self.find_clusters if isinstance(self.find_clusters, Clusters) else self.find_clusters()
+
+
+def frailty_clusters(
+    complete: Complete, family: str, truncated: bool = False
+) -> tuple[np.ndarray, pd.DataFrame] | None:
+    """Each row's cluster and the clusters' labels, if there is a frailty."""
+    if family not in FAMILIES:
+        raise ValueError(f"frailty_family must be 'gamma' or 'lognormal', got {family!r}")
+    if "frailty" not in complete.options:
+        if family != "gamma" or truncated:
+            raise ValueError(f"{'frailty_truncated' if truncated else 'frailty_family'}= needs frailty=, the clusters.")
+        return None
+    codes, labels = label_codes(complete.options["frailty"])
+    if len(labels) < 2:
+        raise DataError("frailty= has only one cluster, whose frailty cannot be told from the baseline.")
+    for role, values in (("weights", complete.options.get("weights")), ("cluster", complete.codes("cluster"))):
+        if values is not None:
+            (own := np.empty(len(labels)))[codes] = values
+            problem = (
+                f"With a frailty, {role}= must be the same for all the rows of a cluster, but it differs in {{rows}}."
+            )
+            refuse(~np.isclose(values, own[codes], 1e-12, 0), problem, complete.positions)
+    return codes, labels
+
+
+def warn_if_inexact(integrals: FrailtyIntegrals) -> None:
+    if integrals.error > 1e-4:
+        warn(
+            f"The integrals over the frailty are good only to about {integrals.error:.0e}, as its variance is huge.",
+            ConvergenceWarning,
+        )
+
+
+def checked_kind(kind: str | None, facts: FrailtyFacts | None) -> str:
+    if kind is not None and facts is None:
+        raise ValueError("frailty= is for a model that was fitted with one.")
+    if kind not in (None, "marginal", "conditional", "cluster"):
+        raise ValueError(f"frailty must be 'marginal', 'conditional' or 'cluster', got {kind!r}")
+    return kind or "marginal"
+
+
+class ClusterEncoder(Encoder):
+    """Gives new rows one more design, which holds the `effects` of their clusters."""
+
+    def __init__(self, encoder: Encoder, clusters: Clusters) -> None:
+        super().__init__(**{own.name: getattr(encoder, own.name) for own in fields(encoder)})
+        self._clusters = clusters
+
+    def new_rows(
+        self, new: Frame | Table | None, also: tuple[str, ...] = (), incomplete: str | None = "give NaN"
+    ) -> NewRows:
+        labels = self._clusters.labels
+        rows, known, asked = super().new_rows(new, (*also, *labels.columns), incomplete), [], []
+        for name in labels.columns:
+            (codes, levels), (own, found) = pd.factorize(labels[name]), pd.factorize(rows.columns[name])
+            known.append(codes)
+            asked.append(level_codes(found.tolist(), levels.tolist())[own])
+        cluster = pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(asked))
+        refuse(
+            cluster < 0, "The cluster in {rows} was not fitted. For a new one, use frailty='marginal'.", rows.complete
+        )
+        return replace(rows, designs=[*rows.designs, list(self._clusters.effects[:, cluster])])
