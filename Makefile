@@ -26,8 +26,8 @@ lint: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-dev
 	$(BIN)/mkdocs build --strict
 
-# `make bench CASES="cox km"` prints just those cases. A whole set, "built-in" or "custom", rewrites its table in
-# docs/performance.md.
+# `make bench CASES="cox km"` prints just those cases. A whole set, "built-in", "custom" or "further", rewrites its
+# table in docs/performance.md.
 bench: $(VENV)/.installed-dev $(PEERS)/.installed
 	$(BIN)/python benchmarks/run.py --peers $(PEERS)/bin/python $(CASES)
 
@@ -54,5 +54,5 @@ $(VENV)/.installed-dev: pyproject.toml
 # lifelines needs an older pandas, so the peers get an environment of their own.
 $(PEERS)/.installed:
 	$(PYTHON) -m venv $(PEERS)
-	$(PEERS)/bin/pip install --quiet --disable-pip-version-check lifelines survival
+	$(PEERS)/bin/pip install --quiet --disable-pip-version-check lifelines survival comprisk scikit-survival
 	touch $@

@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 PEERS = ("survival", "R", "lifelines")
+FURTHER_PEERS = ("cmprsk", "glmnet", "comprisk", "sksurv")
+IN_R = {"R": "survival", "cmprsk": "cmprsk", "glmnet": "glmnet"}  # with their packages
 _LOOPED = ("survival", "R")  # a loop over lifelines would take many minutes
 GIB = 2**30
 
@@ -157,6 +159,34 @@ FURTHER = [
         frailty="gamma",
         warm_target=5,
     ),
+    Case(
+        "score",
+        "Brier, AUC and concordance, 100,000 rows at 10 times",
+        "score",
+        100_000,
+        peers=("sksurv",),
+        warm_target=20,
+    ),
+    Case(
+        "lasso_tall",
+        f"Cox lasso at 100 strengths, {_size(10_000, 1000)}",
+        "lasso",
+        10_000,
+        1000,
+        peers=("glmnet", "sksurv"),
+        warm_target=1,
+    ),
+    Case(
+        "lasso_wide",
+        f"Cox lasso at 100 strengths, {_size(500, 20_000)}",
+        "lasso",
+        500,
+        20_000,
+        peers=("glmnet", "sksurv"),
+        warm_target=1,
+    ),
+    Case("cross_validation", f"10-fold cross-validation of a Weibull, {_size(100_000)}", "cross_validation", 100_000),
+    Case("fit_and_score", f"One Weibull fit and its scores, {_size(100_000)}", "fit_and_score", 100_000),
 ]
 BY_NAME = {case.name: case for case in (*CASES, *CUSTOM, *FURTHER)}
 SETS = {"built-in": CASES, "custom": CUSTOM, "further": FURTHER}  # each has its own section of the manual

@@ -5,6 +5,7 @@ import pandas as pd
 from cases import Case
 
 _CENSORING_MEAN = 7.0
+SCORED_TIMES = np.linspace(0.5, 5, 10)
 
 
 def _log_time_noise(family: str, random: np.random.Generator, rows: int) -> np.ndarray:
@@ -31,7 +32,9 @@ def cohort(case: Case, seed: int = 0) -> pd.DataFrame:
     random = np.random.default_rng(seed)
     columns = {name: random.normal(size=case.rows) for name in covariates(case)}
     log_time = 1.1 + _log_time_noise(case.family, random, case.rows)
-    for slope, column in zip(np.linspace(-0.8, 0.8, case.columns) / case.columns**0.5, columns.values(), strict=True):
+    acting = 10 if case.task == "lasso" else case.columns
+    slopes = np.linspace(-0.8, 0.8, acting) / acting**0.5 * (2 if case.task == "lasso" else 1)
+    for slope, column in zip(slopes, columns.values(), strict=False):
         log_time += slope * column
     if case.frailty:
         columns["site"] = site = random.integers(case.count, size=case.rows)
@@ -51,3 +54,13 @@ def cohort(case: Case, seed: int = 0) -> pd.DataFrame:
         shares = random.uniform(0.4, 1.6, case.count)
         columns["site"] = random.choice(case.count, case.rows, p=shares / shares.sum())
     return pd.DataFrame(columns)
+
+
+def risks(data: pd.DataFrame) -> np.ndarray:
+    """Predictions to be scored, by each of the scored times."""
+    return -np.expm1(-np.outer(np.exp(0.4 * (data["x0"] - data["x9"])), (SCORED_TIMES / 3) ** 1.5))
+
+
+def strengths(case: Case) -> np.ndarray:
+    """Of the lasso, for the mean log-likelihood."""
+    return np.geomspace(0.3, 0.3 * (1e-3 if case.rows > case.columns else 0.05), 100)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from cases import Case
-from cohorts import cohort, covariates, formula
+from cohorts import SCORED_TIMES, cohort, covariates, formula, risks, strengths
 from custom import FAMILIES, Makeham
 
 import jaxsurv as js
@@ -132,3 +132,26 @@ def survival(case: Case, _: Path) -> Work:
 def cox_frailty(case: Case, _: Path) -> Work:
     data = cohort(case)
     return lambda: js.cox(formula(case), data, frailty="site").coef["ph"]
+
+
+def score(case: Case, _: Path) -> Work:
+    predicted = risks(data := cohort(case))
+    table = lambda: js.score(predicted, data, SCORED_TIMES, outcome="Surv(time, event)")
+    return lambda: table()[["brier", "auc", "concordance"]].iloc[-1]
+
+
+def lasso(case: Case, _: Path) -> Work:
+    data = cohort(case)
+    x, y = data[covariates(case)].to_numpy(), js.Surv(data["time"], data["event"])
+    options = {"strengths": case.rows * strengths(case), "folds": None, "standardise": False, "ties": "breslow"}
+    return lambda: js.lasso_path(y, x, **options).coef.iloc[[40, -1]].to_numpy().ravel()
+
+
+def cross_validation(case: Case, _: Path) -> Work:
+    data = cohort(case)
+    return lambda: js.cross_validate(js.fit(formula(case), data), times=[1, 3, 5]).scores["auc"]
+
+
+def fit_and_score(case: Case, _: Path) -> Work:
+    data = cohort(case)
+    return lambda: js.score(js.fit(formula(case), data), data, [1, 3, 5])["auc"]

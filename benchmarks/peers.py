@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from cases import Case
-from cohorts import cohort, covariates, formula
+from cohorts import SCORED_TIMES, cohort, covariates, formula, risks, strengths
 
 Work = Callable[[], Any]
 
@@ -97,3 +97,47 @@ class Lifelines:
     def kaplan_meier(self, case: Case, _: Path) -> Work:
         data = cohort(case)
         return lambda: self.library.KaplanMeierFitter().fit(data["time"], data["event"]).predict([1, 3, 5])
+
+
+class Comprisk:
+    def __init__(self) -> None:
+        import comprisk
+
+        self.library, self.__version__ = comprisk, comprisk.__version__
+
+    def fine_gray(self, case: Case, _: Path) -> Work:
+        data = cohort(case)
+        x, outcome = data[covariates(case)].to_numpy(), {name: data[name].to_numpy() for name in ("time", "event")}
+
+        def work() -> Any:
+            fit = self.library.FineGrayRegression().fit(x, **outcome)  # with its quicker, model-based errors
+            return np.r_[fit.coef_, fit.se_]
+
+        return work
+
+
+class ScikitSurvival:
+    def __init__(self) -> None:
+        import sksurv
+        from sksurv import linear_model, metrics, util
+
+        self.models, self.metrics, self.__version__ = linear_model, metrics, sksurv.__version__
+        self.outcome = lambda data: util.Surv.from_arrays(data["event"], data["time"])
+
+    def score(self, case: Case, _: Path) -> Work:
+        data = cohort(case)
+        y, risk, metrics, times = self.outcome(data), risks(data), self.metrics, SCORED_TIMES
+        # Its concordance takes time in proportion to the square of the rows, so it is asked for only the last.
+        return lambda: [
+            metrics.brier_score(y, y, 1 - risk, times)[1][-1],
+            metrics.cumulative_dynamic_auc(y, y[y["time"] < y["time"].max()], risk[y["time"] < y["time"].max()], times)[
+                0
+            ][-1],
+            metrics.concordance_index_ipcw(y, y, risk[:, -1], times[-1])[0],
+        ]
+
+    def lasso(self, case: Case, _: Path) -> Work:
+        data = cohort(case)
+        x, y = data[covariates(case)].to_numpy(), self.outcome(data)
+        model = self.models.CoxnetSurvivalAnalysis(alphas=strengths(case), l1_ratio=1.0)
+        return lambda: model.fit(x, y).coef_[:, [40, -1]].T.ravel()

@@ -8,12 +8,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from cases import BY_NAME, CASES, CUSTOM, GIB, PEERS, Case
+from cases import BY_NAME, CASES, CUSTOM, FURTHER, FURTHER_PEERS, GIB, PEERS, Case
 from pages import DOCS, replace_section, table
 
 Results = dict[str, dict[str, dict]]  # by case, then by library
 _SCALING = ("weibull_1k", "weibull_10k", "weibull_100k", "weibull_1m", "weibull_10m")
 _TITLES = {"jaxsurv": "jaxsurv", "survival": "survival (Rust)", "R": "R survival", "lifelines": "lifelines"}
+_TITLES |= {"cmprsk": "cmprsk", "glmnet": "glmnet", "comprisk": "comprisk", "sksurv": "scikit-survival"}
 
 
 def warm(found: dict) -> float:
@@ -29,7 +30,7 @@ def seconds(value: float) -> str:
 
 
 def _fastest_peer(found: dict[str, dict]) -> float | None:
-    return min((warm(found[library]) for library in PEERS if library in found), default=None)
+    return min((warm(found[library]) for library in (*PEERS, *FURTHER_PEERS) if library in found), default=None)
 
 
 def _times(results: Results) -> Iterator[list[str]]:
@@ -90,6 +91,21 @@ def _ratios(results: Results) -> Iterator[_Ratio]:
         yield _Ratio("10,000,000 rows: extra memory, over the design matrix", extra, 2)
 
 
+def _further_ratios(results: Results) -> Iterator[_Ratio]:
+    for name, other, title, target in [
+        ("fine_gray", "cox", "Fine–Gray of 1,000,000 rows, over Cox", 3),
+        ("fine_gray", "fine_gray_100k", "Fine–Gray of 1,000,000 rows, over 100,000", 12),
+        ("incidence", "incidence_100k", "Aalen–Johansen of 1,000,000 rows, over 100,000", 12),
+        ("occupancy", "survival", "Occupancy, over survival", 20),
+        ("gamma_frailty", "weibull_1m", "Gamma frailty of 1,000,000 rows, over the plain fit", 5),
+        ("lognormal_frailty", "weibull_1m", "Log-normal frailty of 1,000,000 rows, over the plain fit", 15),
+        ("gamma_frailty", "gamma_frailty_100k", "Gamma frailty of 1,000,000 rows, over 100,000", 12),
+        ("cross_validation", "fit_and_score", "Cross-validation, over one fit and its scores", 4),
+    ]:
+        if {name, other} <= set(results):
+            yield _Ratio(title, warm(results[name]["jaxsurv"]) / warm(results[other]["jaxsurv"]), target)
+
+
 def _figure(value: float, unit: str = "×") -> str:
     return f"{value:.{1 if value >= 10 else 2}f}{unit}"
 
@@ -115,7 +131,7 @@ def _targets(results: Results) -> Iterator[list[str]]:
         if case.memory_target and ours["peak"]:
             yield row(f"{case.title}: peak memory", ours["peak"] / GIB, case.memory_target / GIB, False, " GiB")
     yield from (row(*speed_up, least=True) for speed_up in _first_call_speed_ups(results))
-    yield from (row(*ratio, least=False) for ratio in _ratios(results))
+    yield from (row(*ratio, least=False) for ratio in (*_ratios(results), *_further_ratios(results)))
 
 
 def _processor() -> str:
@@ -152,13 +168,31 @@ def _custom_measurements(results: Results) -> str:
     return "\n\n".join([_setting(results), table(header, _custom_times(results))])
 
 
+def _further_measurements(results: Results) -> str:
+    def row(name: str, found: dict[str, dict]) -> list[str]:
+        ours, peer = found["jaxsurv"], _fastest_peer(found)
+        peers = ", ".join(f"{_TITLES[library]} {seconds(warm(own))}" for library, own in list(found.items())[1:])
+        ratio, peak = (
+            f"{_rounded(peer / warm(ours))}×" if peer else "",
+            f"{ours['peak'] / GIB:.2f}" if ours["peak"] else "",
+        )
+        return [BY_NAME[name].title, seconds(ours["times"][0]), seconds(warm(ours)), peers, ratio, peak]
+
+    header = ["work", "first call", "warm", "peers", "speed-up", "peak GiB"]
+    return "\n\n".join([_setting(results), table(header, (row(*each) for each in results.items()))])
+
+
 def _among(cases: list[Case], results: Results) -> Results:
     return {case.name: results[case.name] for case in cases if case.name in results}
 
 
 def tables(results: Results) -> str:
     """What the benchmark prints: the measurements, and whether each target is met."""
-    parts = (_measurements, _among(CASES, results)), (_custom_measurements, _among(CUSTOM, results))
+    parts = (
+        (_measurements, _among(CASES, results)),
+        (_custom_measurements, _among(CUSTOM, results)),
+        (_further_measurements, _among(FURTHER, results)),
+    )
     return "\n\n".join(
         [
             *(text(found) for text, found in parts if found),
@@ -190,6 +224,9 @@ def publish(results: Results) -> None:
     """Writes each complete set of figures into the manual, without their targets."""
     if len(custom := _among(CUSTOM, results)) == len(CUSTOM):
         replace_section("performance.md", "custom", _custom_measurements(custom))
+    if len(further := _among(FURTHER, results)) == len(FURTHER):
+        ratios = table(["ratio", "measured"], ([own.title, _figure(own.value)] for own in _further_ratios(results)))
+        replace_section("performance.md", "further", f"{_further_measurements(further)}\n\n{ratios}")
     if len(results := _among(CASES, results)) < len(CASES):
         return
     ratios = [[ratio.title, _figure(ratio.value)] for ratio in (*_first_call_speed_ups(results), *_ratios(results))]

@@ -11,7 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from cases import BY_NAME, Case
+from cases import BY_NAME, IN_R, Case
 
 _STATUS = Path("/proc/self/status")
 _SLOW_PEER = 20  # seconds, as in peers.R. Peers compile nothing, so one long call stands for a warm one.
@@ -39,12 +39,14 @@ def _measure(work: Any, repeat_below: float) -> dict[str, Any]:
     return found | {"times": times, "estimates": [float(value) for value in estimates]}
 
 
-def _in_r(case: Case, folder: Path) -> dict[str, Any]:
+def _in_r(package: str, case: Case, folder: Path) -> dict[str, Any]:
     from cohorts import cohort, formula
 
     data = cohort(case)
     data.to_numpy(float).T.tofile(folder / "columns")
-    options = [case.task, case.family, str(case.count), formula(case), str(folder / "columns"), *data.columns]
+    (folder / "names").write_text("".join(f"{name}\n" for name in data.columns))
+    model = "" if case.task == "lasso" else formula(case)
+    options = [case.task, case.family, str(case.count), model, str(folder / "columns"), str(folder / "names"), package]
     printed = subprocess.check_output(["Rscript", str(Path(__file__).with_name("peers.R")), *options], text=True)
     (version,), times, estimates = (line.split() for line in printed.splitlines())
     return {"version": version, "times": list(map(float, times)), "estimates": list(map(float, estimates))}
@@ -83,7 +85,12 @@ def _in_python(library: str, case: Case, folder: Path) -> dict[str, Any]:
     if library != "jaxsurv":
         import peers
 
-        tasks = {"survival": peers.Survival, "lifelines": peers.Lifelines}[library]()
+        tasks = {
+            "survival": peers.Survival,
+            "lifelines": peers.Lifelines,
+            "comprisk": peers.Comprisk,
+            "sksurv": peers.ScikitSurvival,
+        }[library]()
         return _measure(getattr(tasks, case.task)(case, folder), _SLOW_PEER) | {"version": tasks.__version__}
     start = time.perf_counter()
     import jax
@@ -100,4 +107,8 @@ if __name__ == "__main__":
     if library == "twin":
         library, case = "jaxsurv", case._replace(written=None)
     with tempfile.TemporaryDirectory() as name:
-        print(json.dumps(_in_r(case, Path(name)) if library == "R" else _in_python(library, case, Path(name))))
+        print(
+            json.dumps(
+                _in_r(IN_R[library], case, Path(name)) if library in IN_R else _in_python(library, case, Path(name))
+            )
+        )

@@ -81,6 +81,12 @@ from .models.resampling._fit_groups import fit_groups as fit_groups
 from .models.resampling._state_bootstrap import MultiStateBootstrap as MultiStateBootstrap
 from .models.results._frailty import Frailty as Frailty
 from .models.saving._load import load as load
+from .models.scoring._calibration import calibration as calibration
+from .models.scoring._cross_validation import CrossValidation as CrossValidation
+from .models.scoring._cross_validation import cross_validate as cross_validate
+from .models.scoring._lasso_path import LassoPath as LassoPath
+from .models.scoring._lasso_path import lasso_path as lasso_path
+from .models.scoring._score import score as score
 from .models.states._aalen_johansen import AalenJohansen as AalenJohansen
 from .models.states._aalen_johansen import aalen_johansen as aalen_johansen
 from .models.states._competing_risks import competing_risks as competing_risks

@@ -5,6 +5,7 @@ import os
 from ._errors import DataError
 
 MOST_COLUMNS = 5_000  # of a design whose information matrix is formed
+MOST_LASSO_COLUMNS = 1_000_000
 MOST_BASIS_COLUMNS = 200  # of one spline or polynomial, in a covariate or in time
 MOST_PIECES = 2_000
 MOST_REPLICATES = 1_000_000

@@ -15,6 +15,7 @@ from helpers import ROOT, close
 from nbclient import NotebookClient
 
 import jaxsurv as js
+import jaxsurv.sklearn
 from jaxsurv.cli._main import main
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -22,12 +23,21 @@ EXAMPLE = re.compile(r"(?s)```python\n(.*?)```(?:\n\n```text\n(.*?)```)?")
 CUSTOM = ROOT / "docs" / "custom-models.md"
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (js, js.plots, js.datasets, js.special)
+    for module in (js, js.plots, js.datasets, js.special, jaxsurv.sklearn)
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }
 # Users are handed these, and never call their constructors.
 RESULTS = (js.Bootstrap, js.Draws, js.CoxFit, js.Curve, js.Fit, js.LogRank, js.Scan, js.Turnbull)
+RESULTS += (
+    js.AalenJohansen,
+    js.FineGrayFit,
+    js.MultiState,
+    js.MultiStateBootstrap,
+    js.Frailty,
+    js.CrossValidation,
+    js.LassoPath,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -79,7 +89,7 @@ def test_custom_likelihoods_recover_the_truth():
 
 def test_commands_run(monkeypatch, capsys):
     commands = re.findall(r"(?m)^jaxsurv (.*)", (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8"))
-    assert [main(shlex.split(command)) for command in commands] == [0] * 5
+    assert [main(shlex.split(command)) for command in commands] == [0] * len(commands)
     assert capsys.readouterr().err == ""
 
 

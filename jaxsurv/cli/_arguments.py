@@ -47,6 +47,7 @@ def _add_model_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--frailty-family", choices=["gamma", "lognormal"], default="gamma", help="its law")
     command.add_argument("--offset", metavar="COLUMN", help="a known linear term")
     command.add_argument("--penalty", type=float, default=0.0, help="ridge penalty")
+    command.add_argument("--lasso", type=float, default=0.0, help="strength of the lasso")
     command.add_argument("--bootstrap", type=int, metavar="N", help="also refit N resamples")
     command.add_argument("--seed", type=int, default=0, help="for the bootstrap (default 0)")
     command.add_argument("--save", metavar="MODEL.json", help="save the model, for jaxsurv predict")
@@ -132,4 +133,15 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--start", metavar="STATE", help="for a multi-state model, the state at the time --given")
     predict.add_argument("--level", type=float, default=0.95, help="of the limits (default 0.95)")
     predict.add_argument("--trusted", action="store_true", help="let the model's formula run any Python")
+
+    score = commands.add_parser("score", help="judge saved models on data", description="Judge saved models on data.")
+    score.add_argument("models", nargs="+", metavar="model", help="from --save; others are compared with the first")
+    _add_file(score)
+    score.add_argument("--times", type=_numbers, nargs="+", required=True, help="such as 1,3,5")
+    score.add_argument("--outcome", help='such as "Surv(time, event)"; by default, that of the models')
+    score.add_argument("--cause", help="with competing risks, the cause to judge")
+    score.add_argument("--censored", metavar="VALUE", help="the value of the cause that means no event (default 0)")
+    score.add_argument("--weights", metavar="COLUMN", help="a weight for each row")
+    score.add_argument("--cluster", metavar="COLUMN", help="labels of dependent rows")
+    score.add_argument("--trusted", action="store_true", help="let the models' formulas run any Python")
     return top

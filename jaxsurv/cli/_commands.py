@@ -15,15 +15,18 @@ from jaxsurv.models.curves._kaplan_meier import kaplan_meier, step_curves_of
 from jaxsurv.models.curves._logrank import logrank
 from jaxsurv.models.parametric._compare import DEFAULT_FAMILIES, ranked_fits
 from jaxsurv.models.parametric._fitting import fit
+from jaxsurv.models.results._predictions import predicted
 from jaxsurv.models.results._query import Question
 from jaxsurv.models.results._regression_fit import RegressionFit, model_of
 from jaxsurv.models.saving._load import load
+from jaxsurv.models.scoring._risks import outcome_named_by
+from jaxsurv.models.scoring._score import score
 from jaxsurv.models.states._aalen_johansen import aalen_johansen, drawing_of
 from jaxsurv.models.states._competing_risks import competing_risks
 from jaxsurv.models.states._gray import gray_test
 from jaxsurv.models.states._multistate import MultiState, process_of
 
-from ._inputs import family_of, joined, open_data, read_data, wanted_by_formula, wanted_by_models
+from ._inputs import either, family_of, joined, open_data, read_data, wanted_by_formula, wanted_by_models
 from ._output import Drawing, as_text, check_outputs, draw, emit
 
 
@@ -34,6 +37,7 @@ class _SharedOptions(TypedDict):
     cluster: str | None
     offset: str | None
     penalty: float
+    lasso: float
     frailty: str | None
     frailty_family: str
 
@@ -46,6 +50,7 @@ def _shared_options(a: Namespace) -> _SharedOptions:
         "cluster": a.cluster,
         "offset": a.offset,
         "penalty": a.penalty,
+        "lasso": a.lasso,
         "frailty": a.frailty,
         "frailty_family": a.frailty_family,
     }
@@ -80,7 +85,9 @@ def _finish(arguments: Namespace, result: RegressionFit, drawing: Drawing) -> in
 
 def _fit(arguments: Namespace) -> int:
     family = family_of(arguments.family)
-    data = open_data(arguments, may_stream=not (arguments.bootstrap or arguments.plot or arguments.frailty))
+    data = open_data(
+        arguments, may_stream=not (arguments.bootstrap or arguments.plot or arguments.frailty or arguments.lasso)
+    )
     result = fit(
         arguments.formula,
         data,
@@ -96,7 +103,15 @@ def _fit(arguments: Namespace) -> int:
 def _cox(arguments: Namespace) -> int:
     data = read_data(arguments, wanted_by_formula(arguments))
     result = cox(arguments.formula, data, arguments.ties, strata=arguments.strata, **_shared_options(arguments))
-    return _finish(arguments, result, lambda: jaxsurv.plots.forest(result) if len(result.coef) else result.plot())
+    return _finish(
+        arguments,
+        result,
+        lambda: (
+            jaxsurv.plots.forest(result)
+            if len(result.coef) > bool(result.frailty) and not arguments.lasso
+            else result.plot()
+        ),
+    )
 
 
 def _compare(arguments: Namespace) -> int:
@@ -210,7 +225,7 @@ def _predictions(arguments: Namespace) -> pd.DataFrame:
     data = read_data(arguments, wanted_by_models([model_of(model)]))
     quantity = arguments.quantity or ("incidence" if isinstance(model, FineGrayFit) else "survival")
     question = Question(data, quantity, times, given=arguments.given, p=joined(arguments.p))
-    return model_of(model).predict(question, arguments.level)
+    return predicted(model_of(model), question, arguments.level)
 
 
 def _predict(arguments: Namespace) -> int:
@@ -222,7 +237,30 @@ def _predict(arguments: Namespace) -> int:
     return 0
 
 
+def _score(arguments: Namespace) -> int:
+    fits = {path: load(path, trusted=arguments.trusted) for path in arguments.models}
+    models = [
+        own
+        for each in fits.values()
+        for own in (process_of(each).models if isinstance(each, MultiState) else [model_of(each)])
+    ]
+    arguments.formula = arguments.outcome or "".join(outcome_named_by(each) or "" for each in fits.values())
+    data = read_data(arguments, either(wanted_by_formula(arguments), wanted_by_models(models)))
+    options = {name: getattr(arguments, name) for name in ("outcome", "cause", "censored", "weights", "cluster")}
+    table = score(fits if len(fits) > 1 else fits[arguments.models[0]], data, joined(arguments.times) or [], **options)
+    emit(arguments, table, as_text(table, time="{:g}".format))
+    return 0
+
+
 def run(arguments: Namespace) -> int:
     check_outputs(arguments)
-    commands = {"fit": _fit, "compare": _compare, "km": _km, "cox": _cox, "incidence": _incidence, "predict": _predict}
+    commands = {
+        "fit": _fit,
+        "compare": _compare,
+        "km": _km,
+        "cox": _cox,
+        "incidence": _incidence,
+        "predict": _predict,
+        "score": _score,
+    }
     return commands[arguments.command](arguments)

@@ -62,6 +62,17 @@ def wanted_by_models(models: list[FittedModel]) -> Wanted:
     return Wanted(spellings, is_text=text.__contains__, is_number=lambda name: name not in text)
 
 
+def either(first: Wanted, second: Wanted) -> Wanted:
+    """The columns of both, of which the first decides how to read its own."""
+    chosen = lambda name: first if first.spellings(name) else second
+    return Wanted(
+        lambda name: chosen(name).spellings(name),
+        is_flag=first.is_flag,
+        is_text=lambda name: chosen(name).is_text(name),
+        is_number=lambda name: chosen(name).is_number(name),
+    )
+
+
 def read_data(arguments: Namespace, wanted: Wanted) -> pd.DataFrame:
     path = Path(arguments.file)
     if not path.exists():

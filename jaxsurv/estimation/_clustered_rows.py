@@ -11,10 +11,13 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
+from jaxsurv.numerics._either import sums_by
+
 from ._frailty_integrals import FrailtyIntegrals, Intervals, Moments, Nodes
 from ._kernel import cumulative_hazards_program
 from ._packed_rows import PackedRows
 from ._parametrisation import Parametrisation
+from ._sandwich import meat_of
 from ._variance import LEAST_LOG_VARIANCE
 
 
@@ -34,8 +37,7 @@ class ClusteredRows(PackedRows):
         assert isinstance(chunks := plain.chunks, list)
         vars(self).update(vars(plain))
         self.plain, self.truncated, self.integrals = plain, truncated, FrailtyIntegrals(family)
-        joined = lambda part: np.concatenate([chunk.joined(part(chunk.blocks)) for chunk in chunks], axis=-1)
-        self.order = np.concatenate([np.r_[chunk.rows] for chunk in chunks])
+        joined = plain.joined
         self.cluster, self.count = cluster[self.order], int(cluster.max()) + 1
         self.row_weight, event = joined(lambda blocks: blocks.weight), joined(lambda blocks: blocks.y.event)
         self.events, self.weight = np.bincount(self.cluster[event], minlength=self.count), np.zeros(self.count)
@@ -58,7 +60,6 @@ class ClusteredRows(PackedRows):
         self._layout = scipy.sparse.csc_array((self.row_weight, self.cluster, np.arange(len(cluster) + 1)))
 
     def reweighted(self, weight: np.ndarray) -> Self:
-        """`weight` is in the order of the input, and constant in each cluster."""
         changed, weight = copy.copy(self), weight[self.order]
         changed.row_weight, changed.weight = weight * (self.row_weight > 0), np.zeros(self.count)
         changed.weight[self.cluster] = weight
@@ -169,6 +170,14 @@ class ClusteredRows(PackedRows):
         second = self.plain.with_fields(multipliers=found.multipliers)
         for rows, scores in second.scores(parametrisation.without_frailty(), np.delete(z, own)):
             yield rows, np.insert(scores, own, shared[rows], axis=0)
+
+    def meat(
+        self, parametrisation: Parametrisation, z: np.ndarray, outer: np.ndarray | None, sampled: bool
+    ) -> np.ndarray:
+        """Of the sandwich. Its units are the clusters, or any `outer` ones that hold them."""
+        scores = sums_by(np.hstack([own for _, own in self.scores(parametrisation, z)]), self.cluster, self.count)
+        some_row = self.order[np.unique(self.cluster, return_index=True)[1]]
+        return meat_of(scores, self.weight, None if outer is None else outer[some_row], sampled)
 
 
 def in_order_of_z(parametrisation: Parametrisation, size: int) -> np.ndarray:

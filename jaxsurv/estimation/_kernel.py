@@ -273,6 +273,23 @@ def scores_program(parametrisation: Parametrisation) -> Callable[..., Array]:
 
 
 @lru_cache(maxsize=256)
+def predictor_program(parametrisation: Parametrisation) -> Callable[..., Array]:
+    """Each row's weighted score in the main slot, and that score's derivatives, as (blocks, 1 + slots, rows)."""
+
+    def jaxsurv_predictor(z: Array, blocks: Blocks, count: Array, tables: Tables | None = None) -> Array:
+        def of_block(block: Blocks) -> Array:
+            intercepts, shifts = _predictors(parametrisation, z, block)
+            scores = lambda at: with_partials(lambda at: _rows(parametrisation, block, at, shifts, tables), at)[1]
+            found = jax.jvp(scores, (intercepts,), (jnp.eye(len(intercepts), dtype=z.dtype)[main],))
+            return jnp.where(block.weight > 0, block.weight * jnp.vstack([found[0][main], found[1]]), 0)
+
+        main = parametrisation.targets[0]
+        return _for_each_block(of_block, 1 + len(parametrisation.slots), blocks, count)
+
+    return Program(jaxsurv_predictor, parametrisation.identity())
+
+
+@lru_cache(maxsize=256)
 def cumulative_hazards_program(parametrisation: Parametrisation, before_entry: bool) -> Callable[..., Array]:
     """Those of `hazard_terms` and their derivatives in the slots, as (blocks, (1 + slots) × terms, rows)."""
 

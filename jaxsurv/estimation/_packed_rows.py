@@ -157,6 +157,21 @@ class PackedRows:
                 np.vstack([slots, *(slots[s] * chunk.joined(x[:, : len(b.centre)]) for s, x, b in designs)]),
             )
 
+    @property
+    def order(self) -> np.ndarray:
+        """Of the rows in the chunks."""
+        assert isinstance(self.chunks, list)
+        return np.concatenate([np.r_[chunk.rows] for chunk in self.chunks])
+
+    def joined(self, part: Callable[[Blocks], EitherArray]) -> np.ndarray:
+        """One part of the blocks, with the rows of every chunk on its last axis."""
+        assert isinstance(self.chunks, list)
+        return np.concatenate([chunk.joined(part(chunk.blocks)) for chunk in self.chunks], axis=-1)
+
+    def reweighted(self, weight: np.ndarray) -> "PackedRows":
+        """`weight` is in the order of the input. A row that says nothing keeps its weight of 0."""
+        return self.with_fields(weight=weight[self.order] * (self.joined(lambda blocks: blocks.weight) > 0))
+
     def with_fields(self, **fields: np.ndarray) -> "PackedRows":
         """The same rows, with these fields of their blocks. The last axis of each runs over the rows of every chunk."""
         assert isinstance(self.chunks, list)

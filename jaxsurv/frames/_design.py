@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 
@@ -36,6 +37,9 @@ class Design:
             return encoded[name][choice] if isinstance(choice, int) else np.asarray(choice)[encoded[name]]
 
         return [reduce(lambda a, b: np.multiply(a, b, dtype=float), map(value, parts)) for parts in self.products]
+
+    def only(self, kept: Sequence[int] | np.ndarray) -> "Design":
+        return Design(self.intercept, *([own[k] for k in kept] for own in (self.names, self.products, self.terms)))  # type: ignore[arg-type]
 
 
 @lru_cache(maxsize=256)

@@ -1,7 +1,7 @@
 """Turns a frame into design columns in the same way at the fit and at every prediction."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -80,6 +80,8 @@ class Encoder:
     offset: Expression | None = None
     from_matrix: bool = False
     types: dict[str, ColumnType] = field(default_factory=dict)
+    folded: tuple[Design, np.ndarray] | None = None  # columns that are added to the offset, and their slopes
+    width: int = 0  # how many columns the data had before then
 
     @classmethod
     def of(
@@ -119,6 +121,19 @@ class Encoder:
         )
         return encoder, _arrays(rows, encoder.designs, {name: encoded for name, (_, _, encoded) in found.items()})
 
+    def folding(self, kept: np.ndarray, slopes: np.ndarray) -> Self:
+        """With these columns of the first design moved into the offset, and without the others."""
+        folded = self.designs[0].only(kept)
+        used = {name for design in (folded, *self.designs[1:]) for parts in design.products for name, _ in parts}
+        factors = {name: own for name, own in self.factors.items() if name in used}
+        return replace(
+            self,
+            factors=factors,
+            designs=[folded.only([]), *self.designs[1:]],
+            folded=(folded, slopes),
+            width=len(self.columns),
+        )
+
     def arrays(self, rows: Complete) -> Rows:
         columns = with_types(rows.columns, self.types, rows.positions)
         encoded = {name: f.values(columns, rows.size, rows.positions) for name, f in self.factors.items()}
@@ -151,10 +166,11 @@ class Encoder:
             raise TypeError(f"Give the rows to predict for, with the columns {listed(needed, 12)}.")
         table = new if isinstance(new, Table) else Table({} if new is None else new)
         if self.from_matrix and table.names[:1] == ["x0"] and table.index is None and not isinstance(new, dict):
-            if len(table.names) == 1 and table.size == len(needed) and np.asarray(new).ndim == 1:
+            width = self.width or len(needed)
+            if len(table.names) == 1 and table.size == width and np.asarray(new).ndim == 1:
                 table = Table(np.asarray(new)[None])
-            if len(table.names) > len(needed):
-                raise DataError(f"The model has {len(needed)} covariates, but the new data have {len(table.names)}.")
+            if len(table.names) > width or len(table.names) < self.width:
+                raise DataError(f"The model has {width} covariates, but the new data have {len(table.names)}.")
         columns, complete = _complete_columns(table, needed, {*also, *self.required_columns}, {}, incomplete)
         count = table.size if complete is None else len(complete)
         columns = with_types(columns, self.types, complete)
@@ -166,6 +182,11 @@ class Encoder:
         if self.offset:
             offset = np.broadcast_to(as_numbers(self.offset.evaluate(columns), self.offset.name), count).astype(float)
             refuse(~np.isfinite(offset), f"{self.offset.name!r} is infinite or undefined in {{rows}}.", complete)
+        if self.folded:
+            terms = (
+                slope * column for column, slope in zip(self.folded[0].columns(encoded), self.folded[1], strict=True)
+            )
+            offset = sum(terms, np.zeros(count) if offset is None else offset)
         return NewRows(
             table, table.size, complete, [design.columns(encoded) for design in self.designs], offset, columns
         )

@@ -3,6 +3,7 @@
 import copy
 import difflib
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -119,6 +120,8 @@ class Table:
                 raise DataError(f"Covariates must be a matrix with one row an observation, not of shape {matrix.shape}")
             matrix = matrix[:, None] if matrix.ndim == 1 else matrix
             self._data = {f"x{j}": column for j, column in enumerate(matrix.T)}
+            if matrix.dtype.kind == "f":  # for thousands of columns, sharing one index saves much of the time
+                self._convert = partial(pd.Series, index=pd.RangeIndex(len(matrix)), copy=False)
             keys, self.size = list(self._data), len(matrix)
         else:
             self._data = _narwhals_frame(data)

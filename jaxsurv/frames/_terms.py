@@ -27,10 +27,13 @@ class Terms(NamedTuple):
         return list(dict.fromkeys(factor for product in self.products for factor in product))
 
 
-def _plain_sum(text: str, available: tuple[str, ...]) -> list[str]:
+def _plain_sum(text: str, available: tuple[str, ...], taken: tuple[str, ...]) -> list[str]:
     """The terms, if they are just columns. Then formulaic, which is slow to import, has nothing to decide."""
     names, known = list(dict.fromkeys(name.strip() for name in text.split("+"))), set(available)
-    return names if all(name == "1" or (name.isidentifier() and name in known) for name in names) else []
+    if "1" in known or not all(name in ("1", ".") or (name.isidentifier() and name in known) for name in names):
+        return []
+    others = [name for name in available if name not in taken]
+    return list(dict.fromkeys(own for name in names for own in (others if name == "." else [name])))
 
 
 def _outermost(text: str) -> str:
@@ -116,7 +119,7 @@ def _special(tree: ast.expr, available: tuple[str, ...]) -> list[tuple[str, Expr
 @lru_cache(maxsize=256)
 def parse_terms(text: str, available: tuple[str, ...], taken: tuple[str, ...] = ()) -> Terms:
     """`.` stands for the columns that are not `taken`."""
-    if names := _plain_sum(text, available):
+    if names := _plain_sum(text, available, taken):
         return Terms(True, tuple((Expression(name, "_0", (name,)),) for name in names if name != "1"))
     from formulaic import Formula
     from formulaic.errors import FormulaicError

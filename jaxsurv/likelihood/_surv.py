@@ -241,3 +241,11 @@ def check_order(y: Surv, names: dict[str, str] | None = None, positions: np.ndar
         beyond = np.where(y.event, y.time > y.right_truncation, y.time >= y.right_truncation)
         beyond |= y.entry is not None and y.entry >= y.right_truncation
         check(beyond, f"{limit} leaves no room for the event in {{rows}}: such a row could not have been observed.")
+
+
+def as_outcome(y: object) -> Surv | None:
+    """From a `Surv`, or from scikit-survival's array with a field of events and one of times. Otherwise None."""
+    if not (isinstance(y, np.ndarray) and len(names := y.dtype.names or ()) == 2):
+        return y if isinstance(y, Surv) else None
+    event, time = (names[1], names[0]) if y.dtype[1].kind == "b" else (names[0], names[1])
+    return Surv(y[time], y[event])

@@ -10,9 +10,11 @@ from ._diagnostics import cox_snell, probability, schoenfeld
 from ._distribution import distribution
 from ._fitted import families, fitted
 from ._forest import forest
+from ._judging import calibration
 from ._states import incidence, occupancy
 
 __all__ = [
+    "calibration",
     "cox_snell",
     "curves",
     "distribution",

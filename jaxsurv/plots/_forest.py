@@ -26,6 +26,7 @@ def forest(fit: Fit | CoxFit, *, level: float = 0.95, ax: Axes | None = None) ->
     Returns:
         The axes.
     """
+    model_of(fit).require_errors("limits to draw")
     table = fit.summary(level).drop(index="Intercept", level="term", errors="ignore")
     if table.empty:
         raise ValueError("This fit has no covariates to draw.")

@@ -13,6 +13,7 @@ from jaxsurv.frames._table import Table
 from jaxsurv.frames._types import Frame, LabelColumns
 from jaxsurv.models.curves._grouped import group_names
 from jaxsurv.models.results._fitted_model import FittedModel
+from jaxsurv.models.results._predictions import predicted as prediction_table
 from jaxsurv.models.results._query import Question
 from jaxsurv.models.results._standardisation import CohortQuestion
 
@@ -32,7 +33,7 @@ def _quietly(model: FittedModel, question: Question, level: float | None) -> pd.
     """Without the warnings about what the plot itself shows."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Some times lie beyond|The [a-z ]+ is infinite", DataWarning)
-        return model.predict(question, level)
+        return prediction_table(model, question, level)
 
 
 def time_grid(model: FittedModel, rows: pd.DataFrame) -> np.ndarray:

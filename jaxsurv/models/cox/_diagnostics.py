@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.estimation._sandwich import meat_of
 from jaxsurv.likelihood._timeline import Timeline
-from jaxsurv.models.results._residuals import checked_kind, deviance
+from jaxsurv.models.results._residuals import checked_kind, deviance, dfbeta
 
 from ._fitted_model import CoxModel
 
-KINDS = ("martingale", "deviance", "cox_snell", "score", "schoenfeld", "scaled_schoenfeld")
+KINDS = ("martingale", "deviance", "cox_snell", "score", "dfbeta", "schoenfeld", "scaled_schoenfeld")
 Transform = str | Callable[[np.ndarray], ArrayLike]
 
 
@@ -26,6 +26,10 @@ def _to_user(model: CoxModel, values: np.ndarray) -> np.ndarray:
 def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
     kind, rows, sums = checked_kind(kind, KINDS), model.rows, model.rows.sums()
     columns = model.index[: len(rows.beta)]
+    if kind in KINDS[3:]:
+        model.require_errors(f"{kind} residuals")
+    if kind == "dfbeta":
+        return dfbeta(model)
     if kind == "score":
         return pd.DataFrame(rows.sets.in_input_order(_to_user(model, sums.scores())).T, rows.index, columns)
     if kind.endswith("schoenfeld"):
@@ -62,6 +66,7 @@ def _transformed_times(model: CoxModel, times: np.ndarray, transform: Transform)
 
 
 def proportional_hazards_test(model: CoxModel, transform: Transform, robust: bool | None) -> pd.DataFrame:
+    model.require_errors("test of proportional hazards")
     terms = np.array(model.equation.encoder.designs[0].terms)
     if model.statistics.penalty or model.frailty or not model.converged or not len(terms):
         raise ValueError("The test needs a converged fit with covariates, and with no penalty or frailty.")

@@ -21,6 +21,7 @@ from jaxsurv.models.results._plot_options import StatePlotOptions
 from jaxsurv.models.results._query import Query, Question, SetWeights, check_quantity
 from jaxsurv.models.results._regression_fit import RegressionFit
 from jaxsurv.models.results._standardisation import CohortQuestion
+from jaxsurv.models.results._tests import Test
 
 from ._equation import Baseline
 from ._fitted_model import CoxModel
@@ -42,6 +43,10 @@ class FineGrayRows(CoxRows):
 
     def sets_under(self, weights: np.ndarray) -> RiskSets:
         return with_lingering(self.sets.reweighted(weights), self.competing)
+
+    @property
+    def other_causes(self) -> np.ndarray:
+        return self.sets.in_input_order(self.competing)
 
     def internal_influence(self, sums: Sums) -> np.ndarray:
         return self.bread @ Influences(self.sets, sums, self.competing).scores()
@@ -76,6 +81,9 @@ class FineGrayModel(CoxModel):
 
     def ratio_name(self, parameter: str) -> str:
         return "subdistribution ratio"
+
+    def null_tests(self) -> dict[str, Test]:
+        return {}
 
     def _as_survival(self, question: Question) -> Question:
         if question.given is not None:

@@ -15,6 +15,7 @@ from jaxsurv.models.results._fitted_rows import required
 from jaxsurv.models.results._query import Query, Question
 from jaxsurv.models.results._standardisation import CohortQuestion, Standardisation
 from jaxsurv.models.results._statistics import FitStatistics
+from jaxsurv.models.results._tests import Test, chi_squared, wald_statistic
 
 from . import _predict
 from ._equation import Baseline, CoxEquation
@@ -28,6 +29,7 @@ class CoxModel(FittedModel):
     name = "Cox"
     likelihood_name = "Partial log-likelihood"
     kept_rows: CoxRows | None
+    known_tests: dict[str, Test] | None = None
 
     def __init__(
         self,
@@ -89,6 +91,21 @@ class CoxModel(FittedModel):
             raise ValueError("A Cox model has hazard ratios, not time ratios. Use js.fit with effect='aft'.")
         terms = self.encoder.designs[0].names
         return LogRatios(terms, self.coefficients.values[: len(terms)], np.eye(len(terms), len(self.internal)))
+
+    def null_tests(self) -> dict[str, Test]:
+        own, size = self.statistics, len(self.internal)
+        if (
+            self.known_tests is None
+            and self.kept_rows
+            and size
+            and self.converged
+            and not (own.penalty or self.frailty)
+        ):
+            null, score = self.rows.null_statistics(is_robust := own.errors != "model")
+            statistics = {} if is_robust else {"likelihood ratio": 2 * (own.log_likelihood - null)}
+            statistics |= {"Wald": wald_statistic(self.internal, self.internal_covariance), "score": score}
+            self.known_tests = {name: chi_squared(value, size) for name, value in statistics.items()}
+        return self.known_tests or {}
 
     def step_times(self) -> np.ndarray:
         return np.unique(self.baseline.time)

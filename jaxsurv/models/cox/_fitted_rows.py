@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxsurv.estimation._basis import Basis
 from jaxsurv.estimation._coordinates import Coordinates
-from jaxsurv.estimation._newton import State, Status
+from jaxsurv.estimation._newton import State, Status, covariance
+from jaxsurv.estimation._sandwich import meat_of
 from jaxsurv.models.results import _profile
 from jaxsurv.models.results._fitted_model import Profile, Replicates
 from jaxsurv.models.results._fitted_rows import FittedRows
@@ -36,6 +37,16 @@ class CoxRows(FittedRows):
 
     def sets_under(self, weights: np.ndarray) -> RiskSets:
         return self.sets.reweighted(weights)
+
+    def log_likelihood(self, internal: np.ndarray, weights: np.ndarray) -> float:
+        return float(Sums.of(self.sets_under(weights), internal).value())
+
+    def null_statistics(self, is_robust: bool) -> tuple[float, float]:
+        """The log-likelihood with no covariates, and the score statistic there."""
+        sums = Sums.of(self.sets, 0 * self.beta)
+        cluster, score = self.sets.in_order(self.cluster), sums.gradient()
+        variance = meat_of(sums.scores(), self.sets.weight, cluster, self.sampled) if is_robust else sums.information()
+        return float(sums.value()), float(score @ covariance(np, variance) @ score)
 
     def martingale(self) -> np.ndarray:
         return self.y.event - self.sets.in_input_order(self.sums().expected)

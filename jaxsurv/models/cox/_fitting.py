@@ -1,6 +1,7 @@
 """`cox`: a formula and data in, a Cox fit out."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 
@@ -13,13 +14,23 @@ from jaxsurv.likelihood._partial import checked_ties
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._checks import checked_penalty
 from jaxsurv.models.results._clusters import frailty_clusters
+from jaxsurv.models.results._selection import checked_lasso
 
 from ._fitted_model import CoxModel
 from ._frailty import with_frailty
+from ._lasso import CoxLasso
 from ._passes import Passes, placement_for
 from ._problem import CoxProblem
 from ._result import CoxFit
 from ._sums import Sums
+
+
+def _fitted(ties: str, errors: str, placement: Placement | None, problem: CoxProblem) -> CoxModel:
+    passes = Passes(problem.sets, placement and Placement.of(placement.devices[:1]))
+    rows = problem.fitted_rows(state := problem.solve(passes))
+    errors = "model" if problem.candidates else errors
+    inverse = rows.bread if errors == "model" else problem.sandwich(rows, passes.one(Sums.scores, state.x))
+    return CoxModel(*problem.results(state, rows, inverse, errors), ties, rows)
 
 
 def cox(
@@ -34,6 +45,8 @@ def cox(
     robust: bool = False,
     offset: NumberColumn | None = None,
     penalty: float = 0.0,
+    lasso: float = 0.0,
+    lasso_exempt: str | Sequence[str] = (),
     frailty: LabelColumns | None = None,
     frailty_family: str = "gamma",
     missing: str = "drop",
@@ -55,6 +68,9 @@ def cox(
         robust: Whether to give sandwich standard errors.
         offset: A known term of the log hazard, given as `weights` is.
         penalty: The ridge penalty: penalty/2 times the sum of squared coefficients is taken from the log-likelihood.
+        lasso: The lasso: this times the sum of the absolute slopes, in their own units, is taken from the
+            log-likelihood. With `penalty` it is the elastic net. `js.lasso_path` chooses it by cross-validation.
+        lasso_exempt: Terms on which the lasso does not act.
         frailty: Labels of clusters, given as `strata` is. A cluster's hazards share an unknown factor.
         frailty_family: The law of that factor: 'gamma' with mean 1, or 'lognormal' with median 1.
         missing: 'drop' leaves out incomplete rows and warns, and 'raise' refuses them.
@@ -73,17 +89,18 @@ def cox(
         formula, data, missing, strata=strata, cluster=cluster, weights=weights, offset=offset, frailty=frailty
     )
     shared = frailty_clusters(reading[1], frailty_family)
-    problem = CoxProblem(*reading, data, efron, penalty, weight_type)
-    passes = Passes(problem.sets, placement and Placement.of(placement.devices[:1]))
+    lasso = checked_lasso(lasso, lasso_exempt, **{"a frailty": shared, "robust=": robust, "devices=": devices})
+    problem = CoxProblem(*reading, data, efron, 0.0 if lasso else penalty, weight_type, lasso > 0)
     errors = kind_of_errors(problem.cluster is not None, robust, weight_type)
-    if shared and (errors != "model" or devices is not None):
+    if lasso:
+        return CoxFit(
+            CoxLasso(problem, lasso_exempt, partial(_fitted, ties, errors, None)).model(lasso, penalty, False)
+        )
+    if not shared:
+        return CoxFit(_fitted(ties, errors, placement, problem))
+    if errors != "model" or devices is not None:
         raise ValueError(
             "A Cox model with a frailty takes no devices=, and no cluster=, robust= or weight_type='sampling'. "
             "For robust errors, use its bootstrap."
         )
-    state = problem.solve(passes)
-    if shared:
-        return CoxFit(with_frailty(problem, state, ties, *shared, frailty_family))
-    rows = problem.fitted_rows(state)
-    inverse = rows.bread if errors == "model" else problem.sandwich(rows, passes.one(Sums.scores, state.x))
-    return CoxFit(CoxModel(*problem.results(state, rows, inverse, errors), ties, rows))
+    return CoxFit(with_frailty(problem, problem.solve(Passes(problem.sets, None)), ties, *shared, frailty_family))

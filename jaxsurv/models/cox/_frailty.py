@@ -114,6 +114,9 @@ class FrailRows(CoxRows):
         effects, sizes = np.vstack([at.offsets, rest, self._directions]), np.bincount(likelihood.cluster)
         return Clusters(self.frailty_labels, sizes, likelihood.events, at.moments.mean, at.moments.variance, effects)
 
+    def log_likelihood(self, internal: np.ndarray, weights: np.ndarray) -> float:
+        return float(self.likelihood_under(weights).bordered_hessian(internal[:-1], internal[-1])[0, 0])
+
     def influence(self) -> NoReturn:
         raise ValueError("A Cox model with a frailty has no influences, and so no dfbeta and no 'bca' limits.")
 

@@ -1,5 +1,6 @@
 """From checked rows to sorted risk sets, and from a solution to the parts of a fitted model."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -23,6 +24,7 @@ from jaxsurv.likelihood._ties import require_right_censored
 from jaxsurv.models.results._checks import require_events
 from jaxsurv.models.results._coefficients import Coefficients, diagnosis, entry_labels
 from jaxsurv.models.results._fitted_rows import snapshot_labels
+from jaxsurv.models.results._selection import learn_encoder
 from jaxsurv.models.results._statistics import FitStatistics, reading_of_weights
 
 from ._equation import CoxEquation
@@ -65,12 +67,13 @@ class CoxProblem:
         efron: bool,
         penalty: float,
         weight_type: str | None,
+        for_lasso: bool = False,
     ) -> None:
         self.request, self.complete, self._index, self._data = request, complete, index, data
-        self.efron, self.penalty = efron, penalty
+        self.efron, self.penalty, self._weight_type = efron, penalty, weight_type
         request.designs[0] = request.designs[0]._replace(intercept=True)
-        self.encoder, rows = Encoder.learn(
-            request, complete._replace(y=require_right_censored(complete.y, "A Cox model"))
+        self.encoder, rows, self.candidates = learn_encoder(
+            request, complete._replace(y=require_right_censored(complete.y, "A Cox model")), for_lasso
         )
         self.strata, self._strata_factors, self._strata_levels = _strata(request, complete)
         self.rows, self._centres = centred_within(rows, self.strata)
@@ -80,6 +83,19 @@ class CoxProblem:
         require_events(census.events)
         self.basis, self.unit = self._learn_basis(), census.weight / census.size
         self.coordinates = coordinates_for(self.basis, penalty)
+
+    def with_request(self, request: Request) -> "CoxProblem":
+        return CoxProblem(request, self.complete, self._index, self._data, self.efron, 0.0, self._weight_type)
+
+    def with_offset(self, encoder: Encoder, predictor: np.ndarray, centre: float) -> "CoxProblem":
+        """`predictor` is in the timeline's order."""
+        changed = copy.copy(self)
+        vars(changed).update(
+            encoder=encoder,
+            sets=self.sets.changed(offset=self.sets.rows.offset + predictor),
+            _centres=self._centres + centre,
+        )
+        return changed
 
     def _learn_basis(self) -> Basis:
         try:

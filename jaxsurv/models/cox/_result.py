@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from jaxsurv.frames._types import Frame, NumberColumn
 from jaxsurv.models.results._concordance import Concordance, concordance
 from jaxsurv.models.results._plot_options import FitPlotOptions
+from jaxsurv.models.results._predictions import predicted
 from jaxsurv.models.results._query import Question
 from jaxsurv.models.results._regression_fit import RegressionFit
 
@@ -34,7 +35,7 @@ class CoxFit(RegressionFit):
             A row for each event time of each stratum, with the strata, `time`, `cumulative_hazard`, `se`, `lower`,
                 `upper` and `survival`.
         """
-        return _predict.baseline_table(self._model.equation, self._model.baseline, reference, level)
+        return self._unless_lasso(_predict.baseline_table(self._model.equation, self._model.baseline, reference, level))
 
     def predict(
         self,
@@ -54,6 +55,8 @@ class CoxFit(RegressionFit):
         Args:
             new: The rows, with any strata, as a frame or a dictionary.
             quantity: 'survival', 'cumulative_hazard' or 'restricted_mean' at `times`; 'quantile' at `p`; or 'median'.
+                Also 'linear_predictor' and 'relative_risk', against covariates of 0, and 'expected_events' over each
+                row's own follow-up.
             times: A list for all rows, or each row's own as a column name or an array of shape (rows, k).
             given: A time to which the row is known to have survived: a number, a column name or one a row.
             level: The confidence level. None skips the limits and the standard error.
@@ -64,7 +67,7 @@ class CoxFit(RegressionFit):
         Returns:
             A long table with `row` (a position in `new`), `time` or `p`, `estimate`, `se`, `lower` and `upper`.
         """
-        return self._model.predict(Question(new, quantity, times, p, given, frailty), level)
+        return predicted(self._model, Question(new, quantity, times, p, given, frailty), level)
 
     def predict_path(
         self,
@@ -94,17 +97,20 @@ class CoxFit(RegressionFit):
         model = self._model
         default = model.equation.episode_columns or ["start", "stop"]
         columns = start or default[0], stop or default[1], id
-        return _predict.predict_path(model.equation, model.baseline, path, quantity, times, columns, level)
+        return self._unless_lasso(
+            _predict.predict_path(model.equation, model.baseline, path, quantity, times, columns, level)
+        )
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Give unweighted residuals.
 
         Args:
-            kind: 'martingale', 'deviance', 'cox_snell' or 'score', for each row that was fitted; or 'schoenfeld' or
-                'scaled_schoenfeld', for each event. The last estimate the coefficients as functions of time.
+            kind: 'martingale', 'deviance', 'cox_snell', 'score' or 'dfbeta', for each row that was fitted; or
+                'schoenfeld' or 'scaled_schoenfeld', for each event. The last estimate the coefficients as functions of
+                time. A 'dfbeta' is about what a row adds to each coefficient, and so includes its weight.
 
         Returns:
-            A series or, for the last three kinds, a frame with a column for each coefficient. Schoenfeld residuals
+            A series or, for the last four kinds, a frame with a column for each coefficient. Schoenfeld residuals
                 are indexed by time within strata, and the others as the data were.
         """
         return _diagnostics.residuals(self._model, kind)
@@ -123,6 +129,17 @@ class CoxFit(RegressionFit):
             The score test's `statistic`, `df` and `p_value` for each term, and for all together as `GLOBAL`.
         """
         return _diagnostics.proportional_hazards_test(self._model, transform, robust)
+
+    def overall_tests(self) -> pd.DataFrame:
+        """Test that every coefficient is 0.
+
+        Returns:
+            The `statistic`, `df` and `p_value` of the likelihood-ratio, Wald and score tests. Under robust errors the
+                last two use the sandwich, and the first is left out.
+        """
+        if not (tests := self._model.null_tests()):
+            raise ValueError("These tests need the rows of a converged fit with covariates, and no penalty or frailty.")
+        return pd.DataFrame(list(tests.values()), pd.Index(list(tests), name="test"))
 
     def concordance(self) -> Concordance:
         """Compute Harrell's C of the linear predictor, within strata.

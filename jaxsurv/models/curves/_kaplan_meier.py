@@ -119,8 +119,8 @@ class Curve(_report.Printable):
             p: For quantiles, the fractions that have failed.
 
         Returns:
-            A long table with `row`, `time` or `p`, `estimate`, `se`, `lower` and `upper`. Without `new`, the grouping
-                columns come first.
+            A long table with `row`, `time` or `p`, `estimate`, `se`, `lower` and `upper`, and at times the number
+                `at_risk`. Without `new`, the grouping columns come first.
         """
         return self._curves.predict(Question(new, quantity or self._curves.quantity, times, p, given), level)
 

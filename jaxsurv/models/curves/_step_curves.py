@@ -20,6 +20,7 @@ from jaxsurv.models.results._intervals import (
 )
 from jaxsurv.models.results._query import Question, check_quantity, numbers, read_query
 from jaxsurv.models.results._steps import areas_after, is_beyond, step_quantile, steps_taken, warn_beyond_follow_up
+from jaxsurv.numerics._either import totals_before
 
 from ._grouped import Grouped, group_names, with_labels
 from ._product_limit import CONF_TYPES, Steps, curve_columns, steps_by_group
@@ -188,7 +189,12 @@ class StepCurves:
             distinct, position = np.unique(arguments[rows], return_inverse=True)
             found = self._values(group, quantity, distinct, None if start == -np.inf else start, z)
             results[:, rows] = np.array(found)[:, position.reshape(len(rows), -1)]
-        table = query.frame(named_columns(results, level))
+        columns = named_columns(results, level)
+        if query.column == "time":
+            columns["at_risk"] = np.empty(arguments.shape)
+            for group in np.unique(groups).tolist():
+                columns["at_risk"][groups == group] = self.at_risk(group, arguments[groups == group])
+        table = query.frame(columns)
         return (
             with_labels(self.labels, table["row"].to_numpy(), {name: table[name] for name in table.columns})
             if new is None
@@ -198,6 +204,14 @@ class StepCurves:
     def at_risk(self, group: int, times: np.ndarray) -> np.ndarray:
         if self._entries is None:
             steps = self.steps[group]
-            return np.append(steps.at_risk, 0)[np.searchsorted(steps.time, times)]
+            return np.append(steps.at_risk, 0)[
+                np.searchsorted(steps.time, times - 1e-12 * np.abs(np.nan_to_num(times)))
+            ]
         entry, exit, weight, codes = self._entries
-        return np.array([weight[(codes == group) & ((entry < t) | (entry == 0)) & (exit >= t)].sum() for t in times])
+        own = codes == group
+
+        def before(ends: np.ndarray) -> np.ndarray:
+            order = np.argsort(ends)
+            return totals_before(weight[own][order])[np.searchsorted(ends[order], times)]
+
+        return np.maximum(before(np.where(entry[own] == 0, -np.inf, entry[own])) - before(exit[own]), 0)

@@ -7,11 +7,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv._errors import ConvergenceWarning, DataError, warn
+from jaxsurv._limits import MOST_REPLICATES, require_at_most
 from jaxsurv.frames._types import Frame, NumberColumn
 from jaxsurv.likelihood._spans import Spans
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.likelihood._ties import is_new_time
 from jaxsurv.models.results import _report
+from jaxsurv.models.results._checks import check_whole_number
+from jaxsurv.models.results._intervals import critical_value
 from jaxsurv.models.results._plot_options import CurvePlotOptions
 from jaxsurv.models.results._query import numbers
 from jaxsurv.models.results._steps import steps_taken
@@ -31,6 +34,11 @@ class Masses(NamedTuple):
     stop: np.ndarray
     probability: np.ndarray
     survival: np.ndarray
+
+    def bounds(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most that survival can be."""
+        passed, levels = steps_taken(self.stop, times), np.append(1.0, self.survival)
+        return levels[np.maximum(np.searchsorted(self.start, times), passed)], levels[passed]
 
 
 class IntervalCurves(NamedTuple):
@@ -82,6 +90,17 @@ def _maximise(spans: Spans, weight: np.ndarray) -> tuple[np.ndarray, bool]:
     return mass, False
 
 
+def _estimate(y: Surv, weights: np.ndarray) -> tuple[Masses, float, bool]:
+    """With its log-likelihood, and whether it settled."""
+    start, stop, first, last = _innermost(y)
+    patterns, pattern = np.unique(first * (len(start) + 1) + last, return_inverse=True)
+    spans, weight = Spans(*np.divmod(patterns, len(start) + 1), len(start)), np.bincount(pattern, weights)
+    mass, converged = _maximise(spans, weight)
+    kept = mass > 1e-9 / weight.sum() * weight.min() + 1e-14
+    masses = Masses(start[kept], stop[kept], mass[kept], np.append(np.cumsum(mass[kept][::-1])[-2::-1], 0.0))
+    return masses, float(weight @ np.log(spans.for_rows(mass))), converged
+
+
 class Turnbull(_report.Printable):
     """The nonparametric estimate from censored times of any kind, from `js.turnbull`.
 
@@ -101,20 +120,10 @@ class Turnbull(_report.Printable):
             if truncated:
                 raise DataError(f"Turnbull's estimator here cannot take {kind}. Use js.fit.")
         self._formula, self._labels, self._sizes = data.formula, data.labels, np.bincount(data.group, data.weight)
-        self._parts: list[Masses] = []
-        self.log_likelihood, self.converged = 0.0, True
-        for group in range(len(data.labels)):
-            start, stop, first, last = _innermost(y[data.group == group])
-            patterns, pattern = np.unique(first * (len(start) + 1) + last, return_inverse=True)
-            spans = Spans(patterns // (len(start) + 1), patterns % (len(start) + 1), len(start))
-            weight = np.bincount(pattern, data.weights[data.group == group])
-            mass, converged = _maximise(spans, weight)
-            self.log_likelihood = self.log_likelihood + float(weight @ np.log(spans.for_rows(mass)))
-            self.converged = self.converged and converged
-            kept = mass > 1e-9 / weight.sum() * weight.min() + 1e-14
-            self._parts.append(
-                Masses(start[kept], stop[kept], mass[kept], np.append(np.cumsum(mass[kept][::-1])[-2::-1], 0.0))
-            )
+        self._rows = [(y[data.group == g], data.weights[data.group == g]) for g in range(len(data.labels))]
+        self._sampled, found = data.sampled, [_estimate(*own) for own in self._rows]
+        self._parts = [masses for masses, _, _ in found]
+        self.log_likelihood, self.converged = sum(own[1] for own in found), all(own[2] for own in found)
         joined = map(np.concatenate, zip(*self._parts, strict=True))
         columns = dict(zip(Masses._fields, joined, strict=True))
         self.table = with_labels(
@@ -134,10 +143,7 @@ class Turnbull(_report.Printable):
                 estimate is NaN, and the last two columns bound it.
         """
         times = numbers(np.atleast_1d(times), "times")
-        bounds = []
-        for start, stop, _, survival in self._parts:
-            passed, levels = steps_taken(stop, times), np.append(1.0, survival)
-            bounds.append((levels[np.maximum(np.searchsorted(start, times), passed)], levels[passed]))
+        bounds = [own.bounds(times) for own in self._parts]
         least, most = np.concatenate(bounds, axis=1)
         groups = np.repeat(np.arange(len(bounds)), len(times))
         columns = {
@@ -148,6 +154,31 @@ class Turnbull(_report.Printable):
             "most": most,
         }
         return with_labels(self._labels, groups, columns)
+
+    def bootstrap(self, times: ArrayLike, n: int = 200, seed: int = 0, level: float = 0.95) -> pd.DataFrame:
+        """Read each group's survival with percentile limits, from resamples of that group's rows.
+
+        Args:
+            times: The times at which to read it.
+            n: The number of resamples.
+            seed: The seed of the draws.
+            level: The confidence level.
+
+        Returns:
+            The table of `predict`, with `lower` from the resamples' `least`, and `upper` from their `most`.
+        """
+        check_whole_number("n", n, 2)
+        require_at_most(n, MOST_REPLICATES, "The bootstrap is asked for {} replicates")
+        critical_value(level)
+        at, random, limits = numbers(np.atleast_1d(times), "times"), np.random.default_rng(seed), []
+        for y, weight in self._rows:
+            copies, found = np.ones(len(y)) if self._sampled else weight, np.empty((n, 2, len(at)))
+            for own in found:
+                drawn = random.multinomial(int(copies.sum()), copies / copies.sum()) * weight / copies
+                own[:] = _estimate(y[drawn > 0], drawn[drawn > 0])[0].bounds(at)
+            limits.append([np.quantile(found[:, k], (1 + side * level) / 2, axis=0) for k, side in enumerate((-1, 1))])
+        lower, upper = np.concatenate(limits, axis=1)
+        return self.predict(at).assign(lower=lower, upper=upper)
 
     def plot(self, **options: Unpack[CurvePlotOptions]) -> "Axes":
         """Draw the curves, with a box where they are not determined.

@@ -36,6 +36,9 @@ class ParametricRows(FittedRows):
         """The rows under a frailty of 1, and each row's posterior frailty."""
         return self, 1.0
 
+    def log_likelihood(self, internal: np.ndarray, weights: np.ndarray) -> float:
+        return float(self.packed().reweighted(weights).sums(self.objective.parametrisation, internal)[0, 0])
+
     def shifts(self) -> np.ndarray:
         """What each design adds to its slot, for every row."""
         z, shifts = self.z, np.empty((len(self.objective.parametrisation.targets), self.size))
@@ -76,7 +79,7 @@ class ParametricRows(FittedRows):
         return self.objective.report(self.z)[1][self.reported] @ self.objective.coordinates.from_free
 
     def free_influence(self) -> np.ndarray:
-        return self.free_scores() @ covariance(np, self.information)
+        return self.free_scores() @ covariance(np, self.information * self.unit)
 
     def influence(self) -> np.ndarray:
         return self.free_influence() @ self.reported_jacobian().T

@@ -10,12 +10,12 @@ from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._checks import warn_of_background
 from jaxsurv.models.results._concordance import Concordance, concordance
 from jaxsurv.models.results._fitted_model import FittedModel
-from jaxsurv.models.results._residuals import checked_kind, deviance
+from jaxsurv.models.results._residuals import checked_kind, deviance, dfbeta
 from jaxsurv.numerics._settings import double_precision
 
 from ._fitted_rows import ParametricRows
 
-KINDS = ("martingale", "deviance", "cox_snell", "score")
+KINDS = ("martingale", "deviance", "cox_snell", "score", "dfbeta")
 
 
 def log_survival_at(d: Distribution, t: Array) -> Array:
@@ -61,8 +61,9 @@ def cumulative_hazard_outcome(rows: ParametricRows) -> Surv:
 
 
 def residuals(model: FittedModel, rows: ParametricRows, kind: str) -> pd.Series | pd.DataFrame:
-    if (kind := checked_kind(kind, KINDS)) == "score":
-        return _score_residuals(model, rows)
+    if (kind := checked_kind(kind, KINDS)) in ("score", "dfbeta"):
+        model.require_errors(f"{kind} residuals")
+        return _score_residuals(model, rows) if kind == "score" else dfbeta(model)
     y = cumulative_hazard_outcome(rows)
     martingale = y.event - y.time
     values = {"cox_snell": y.time, "martingale": martingale, "deviance": deviance(martingale, y.event)}[kind]

@@ -9,6 +9,7 @@ from jaxsurv.distributions._base import Distribution
 from jaxsurv.frames._types import Frame, NumberColumn
 from jaxsurv.models.results._concordance import Concordance
 from jaxsurv.models.results._plot_options import FitPlotOptions
+from jaxsurv.models.results._predictions import predicted
 from jaxsurv.models.results._query import Quantity, Question
 from jaxsurv.models.results._regression_fit import RegressionFit
 from jaxsurv.numerics._settings import double_precision
@@ -57,7 +58,8 @@ class Fit(RegressionFit):
             new: The rows, as a frame or a dictionary. A model without covariates needs none.
             quantity: 'survival', 'hazard', 'cumulative_hazard', 'density', 'restricted_mean' or
                 'mean_residual_life' at `times`; 'quantile' at `p`; 'median'; 'mean'; or a function of one row's
-                distribution, `f(d)`, or with `times`, `f(d, t)`.
+                distribution, `f(d)`, or with `times`, `f(d, t)`. Also the 'linear_predictor', the 'relative_risk'
+                against covariates of 0, and 'expected_events' over each row's own follow-up.
             times: A list for all rows, or each row's own as a column name or an array of shape (rows, k).
             given: A time to which the row is known to have survived: a number, a column name or one a row.
                 Times, asked and answered, still count from the origin.
@@ -69,7 +71,7 @@ class Fit(RegressionFit):
         Returns:
             A long table with `row` (a position in `new`), `time` or `p`, `estimate`, `se`, `lower` and `upper`.
         """
-        return self._model.predict(Question(new, quantity, times, p, given, frailty), level)
+        return predicted(self._model, Question(new, quantity, times, p, given, frailty), level)
 
     def hazard_ratio_curve(self, new: Frame, reference: Frame, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
         """Compare the hazard of each new row with that of a reference, over time.
@@ -83,16 +85,17 @@ class Fit(RegressionFit):
         Returns:
             A table laid out as that of `predict`.
         """
-        return _ratios.hazard_ratio_curve(self._model.equation, new, reference, times, level)
+        return self._unless_lasso(_ratios.hazard_ratio_curve(self._model.equation, new, reference, times, level))
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Give an unweighted residual for each row that was fitted.
 
         Args:
-            kind: 'martingale', 'deviance', 'cox_snell' or 'score'.
+            kind: 'martingale', 'deviance', 'cox_snell', 'score' or 'dfbeta'. The last is about what a row adds to each
+                coefficient, and so includes its weight.
 
         Returns:
-            A series with the index of the data or, for scores, a frame with a column for each estimated coefficient.
+            A series with the index of the data or, for the last two, a frame with a column for each coefficient.
         """
         with double_precision():
             return _residuals.residuals(self._model, self._model.rows, kind)

@@ -139,7 +139,7 @@ def specify(
     _check_times_at_zero(member, family.name, source.census)
     if source.sample.background is not None and member._origin != 0:
         raise ValueError("background_hazard needs a family of continuous, positive lifetimes.")
-    acts = bool(main.names or encoder.offset)
+    acts = bool(main.names or encoder.offset or encoder.folded)
     parametrisation = Parametrisation.of(member, _effect_for(member, effect, acts), list(ancillary), frailty)
     if len(set(parametrisation.targets)) < len(parametrisation.targets) and acts:
         raise ValueError(

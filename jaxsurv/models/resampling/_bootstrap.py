@@ -10,12 +10,13 @@ from jaxsurv._errors import ConvergenceWarning, warn
 from jaxsurv._limits import MOST_REPLICATES, require_at_most
 from jaxsurv.frames._types import LabelColumns
 from jaxsurv.models.results import _report
+from jaxsurv.models.results._checks import check_whole_number
 from jaxsurv.models.results._coefficients import describe
 from jaxsurv.models.results._fitted_model import FittedModel, Replicates
 from jaxsurv.models.results._progress import Progress
 from jaxsurv.numerics._settings import double_precision
 
-from ._ensemble import Acceleration, Ensemble, check_whole_number
+from ._ensemble import Acceleration, Ensemble
 from ._limits import is_bca, limits, spread
 from ._redrawing import Redrawer
 from ._weights import Resampler
@@ -131,6 +132,7 @@ def _batches(
 
 
 def check_replicates(model: FittedModel, n: int, seed: int) -> None:
+    model.require_errors("bootstrap")
     check_whole_number("n", n, 1)
     require_at_most(n, MOST_REPLICATES, "The bootstrap is asked for {} replicates")
     check_whole_number("seed", seed, 0)

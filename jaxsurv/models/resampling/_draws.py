@@ -7,10 +7,11 @@ import pandas as pd
 
 from jaxsurv._limits import MOST_DRAWS, require_at_most, require_memory
 from jaxsurv.models.results import _report
+from jaxsurv.models.results._checks import check_whole_number
 from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients, describe
 from jaxsurv.models.results._fitted_model import FittedModel
 
-from ._ensemble import Ensemble, check_whole_number
+from ._ensemble import Ensemble
 from ._limits import spread
 
 
@@ -65,6 +66,7 @@ def draw_coefficients(model: FittedModel, n: int, seed: int) -> Draws:
             f"A {model.name} model has no draws, because its coefficients leave out the uncertainty of "
             "its baseline. Use its bootstrap, or a parametric fit such as family=js.spline()."
         )
+    model.require_errors("draws")
     check_whole_number("n", n, 1)
     require_at_most(n, MOST_DRAWS, "There are to be {} draws")
     require_memory(4 * n * len(model.internal), f"{n:,} draws of {len(model.internal):,} coefficients")

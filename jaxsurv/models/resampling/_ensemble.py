@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from numbers import Integral
 from typing import ClassVar
 
 import numpy as np
@@ -24,11 +23,6 @@ from ._limits import is_bca, limits, spread
 Acceleration = Callable[[np.ndarray], np.ndarray]
 
 _STEP = 1e-3  # of central differences, in standard errors
-
-
-def check_whole_number(name: str, value: int, least: int) -> None:
-    if not isinstance(value, Integral) or value < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}")
 
 
 class Ensemble(Printable, ABC):

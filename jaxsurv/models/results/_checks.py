@@ -1,15 +1,15 @@
 """Checks of arguments and data that several kinds of model make."""
 
-from numbers import Real
+from numbers import Integral, Real
 
 import numpy as np
 
 from jaxsurv._errors import DataError, DataWarning, warn
 
 
-def checked_penalty(penalty: float) -> float:
+def checked_penalty(penalty: float, name: str = "penalty") -> float:
     if not (isinstance(penalty, Real) and 0 <= float(penalty) < np.inf):
-        raise ValueError(f"penalty must be a number that is not negative, got {penalty!r}")
+        raise ValueError(f"{name} must be a number that is not negative, got {penalty!r}")
     return float(penalty)
 
 
@@ -27,3 +27,8 @@ def warn_of_background(background: np.ndarray | None, what: str, remedy: str) ->
             f"Does it change with age? {remedy}",
             DataWarning,
         )
+
+
+def check_whole_number(name: str, value: int, least: int) -> None:
+    if not isinstance(value, Integral) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}")

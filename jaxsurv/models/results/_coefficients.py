@@ -24,6 +24,16 @@ class Coefficients:
     links: list[str]  # the transform that makes each readable: 'log', 'logit', 'cloglog', 'simplex' or 'identity'
     held: list[bool]
 
+    @classmethod
+    def without_errors(cls, labels: list[Label], values: np.ndarray, links: list[str]) -> "Coefficients":
+        """Its covariance is NaN, and takes no memory."""
+        return cls(labels, values, np.broadcast_to(np.nan, (len(labels),) * 2), links, [False] * len(labels))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        if len(self.labels) > 1 and not any(self.covariance.strides):
+            return Coefficients.without_errors, (self.labels, self.values, self.links)
+        return Coefficients, (self.labels, self.values, self.covariance, self.links, self.held)
+
     @property
     def se(self) -> np.ndarray:
         with np.errstate(invalid="ignore"):

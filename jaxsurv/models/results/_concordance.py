@@ -31,7 +31,7 @@ class Concordance(NamedTuple):
         return self.estimate
 
 
-def _compare(
+def compare_ranks(
     ranks: np.ndarray, weight: np.ndarray, low: np.ndarray, high: np.ndarray, against: np.ndarray
 ) -> np.ndarray:
     """For each range [low, high) of the ranks, the weight below, at and above `against`. A wavelet matrix."""
@@ -48,6 +48,13 @@ def _compare(
     return np.array([below, equal, whole - below - equal])
 
 
+def tied_ranks(risk: np.ndarray) -> np.ndarray:
+    """Rows with the same covariates must tie, though a matrix product may round them differently."""
+    values, ranks = np.unique(risk, return_inverse=True)
+    finite = np.abs(values[np.isfinite(values)])
+    return np.concatenate([[0], np.cumsum(np.diff(values) > 1e-14 * finite.max(initial=0))])[ranks]
+
+
 def concordance(
     y: Surv,
     risk: np.ndarray,
@@ -60,19 +67,16 @@ def concordance(
     event, point = line.event, line.point
     first = np.zeros_like(point) if line.spans.first is None else line.spans.first
     weight = np.ones(len(point)) if weights is None else weights[line.order]
-    # Rows with the same covariates must tie, though a matrix product may round them differently.
-    values, ranks = np.unique(risk[line.order], return_inverse=True)
-    finite = np.abs(values[np.isfinite(values)])
-    ranks = np.concatenate([[0], np.cumsum(np.diff(values) > 1e-14 * finite.max(initial=0))])[ranks]
+    ranks = tied_ranks(risk[line.order])
 
     # A censored row outlives the events at its own time; tied events are not compared with each other.
     earlier = np.searchsorted(point[event], [first, np.maximum(point + ~event, first)])
-    as_later = _compare(ranks[event], weight[event], earlier[0], earlier[1], ranks)[::-1]
+    as_later = compare_ranks(ranks[event], weight[event], earlier[0], earlier[1], ranks)[::-1]
 
     def beyond(key: np.ndarray) -> np.ndarray:
         order = np.argsort(key, kind="stable")
         low = np.searchsorted(key[order], 2 * point[event], "right")
-        return _compare(ranks[order], weight[order], low, np.full_like(low, len(key)), ranks[event])
+        return compare_ranks(ranks[order], weight[order], low, np.full_like(low, len(key)), ranks[event])
 
     involved = as_later.copy()
     involved[:, event] += beyond(2 * point + ~event) - (0 if line.spans.first is None else beyond(2 * first - 1))

@@ -48,6 +48,28 @@ def _term_table(model: FittedModel, parameter: str, rows: list[_Row]) -> Grid:
     return grid
 
 
+def _lasso_table(model: FittedModel, parameter: str, rows: list[_Row]) -> Grid:
+    grid = _term_table(model, parameter, rows)
+    kept = [k for k, name in enumerate(grid[0]) if name not in ("se", "z", "p", "95% interval")]
+    return [[line[k] for k in kept] for line in grid]
+
+
+def _lasso_notes(model: FittedModel) -> list[str]:
+    slopes = model.coefficients.values[[term != INTERCEPT for _, term in model.coefficients.labels]]
+    scale = " on standardised columns" * model.statistics.standardised
+    kept = f"{np.count_nonzero(slopes):,} of {count(len(slopes), 'slope')}"
+    return [
+        f"A lasso of {model.statistics.lasso:.4g}{scale} keeps {kept}.",
+        "There are no errors or tests, as the terms were chosen on these data. refit() fits them plainly.",
+    ]
+
+
+def _test_notes(model: FittedModel) -> list[str]:
+    tests = model.null_tests()
+    each = ", ".join(f"{name} {own.statistic:.2f} (p {p_text(own.p_value)})" for name, own in tests.items())
+    return [f"No effects: {each}"] if tests else []
+
+
 def _share_lines(found: Coefficients, name: str, positions: list[int]) -> Grid:
     held = all(found.held[position] for position in positions)
     return [
@@ -72,7 +94,7 @@ def _parameter_table(model: FittedModel, rows: list[_Row], has_terms: bool) -> G
             x = row.natural
             slope = {
                 "log": x,
-                "logit": x * (1 - x),
+                "logit": x * (1 - min(x, 1)),
                 "cloglog": np.exp(row.coef) * (1 - x) if row.link == "cloglog" else 0,
             }.get(row.link, 1.0)
             grid.append([name, number(x), number(slope * row.se), limits_text(row.natural_lower, row.natural_upper)])
@@ -87,13 +109,17 @@ def fit_report(model: FittedModel) -> Report:
     ]
     terms: dict[str, list[_Row]] = {}
     for row in rows:
-        if row.term != INTERCEPT:
+        if row.term != INTERCEPT and (row.coef or not statistics.lasso):
             terms.setdefault(row.parameter, []).append(row)
-    tables = [_term_table(model, parameter, own) for parameter, own in terms.items()]
+    tables = [
+        (_lasso_table if statistics.lasso else _term_table)(model, parameter, own) for parameter, own in terms.items()
+    ]
     if intercepts := [
         row for row in rows if row.term == INTERCEPT and not (model.frailty and row.parameter == LABEL[0])
     ]:
-        tables.append(_parameter_table(model, intercepts, bool(terms)))
+        tables.append(
+            [line[: 2 if statistics.lasso else None] for line in _parameter_table(model, intercepts, bool(terms))]
+        )
 
     sizes = f"{count(statistics.n_obs, 'row')}, {count(statistics.n_events, 'event')}"
     sizes += f"; {count(statistics.n_dropped, 'row')} dropped for missing values" if statistics.n_dropped else ""
@@ -102,6 +128,7 @@ def fit_report(model: FittedModel) -> Report:
         f"{likelihood} {statistics.log_likelihood:.2f} on {count(statistics.df)} df; "
         f"AIC {model.aic:.2f}; BIC {model.bic:.2f}"
     ]
+    notes += _lasso_notes(model) if statistics.lasso else _test_notes(model)
     notes += [f"Standard errors are {statistics.errors} (sandwich)."] * (statistics.errors != "model")
     notes += weight_notes(statistics.weights)
     notes += ["The model is of the excess over a background hazard."] * statistics.relative

@@ -19,11 +19,20 @@ from ._fitted_rows import FittedRows, required
 from ._query import Query, Question, SetWeights
 from ._standardisation import CohortQuestion, Standardisation
 from ._statistics import FitStatistics
+from ._tests import Test
 
 # (value of a coefficient, start or None) → the best objective with it held there, and a start for the next value
 Profile = Callable[[float, np.ndarray | None], tuple[float, np.ndarray]]
 # (sets of internal coefficients, their weights) → predictions, as (sets, rows, values a row)
 PointPredictor = Callable[[np.ndarray, SetWeights], np.ndarray]
+
+
+class Selection(Protocol):
+    def under(self, weights: np.ndarray) -> "FittedModel":
+        """The lasso's choice for other weights of the rows, at a strength in proportion to their sum."""
+
+    def refitted(self) -> "FittedModel":
+        """The ordinary fit of the chosen terms."""
 
 
 class LogRatios(NamedTuple):
@@ -67,9 +76,9 @@ class OutcomeRefits(Protocol):
 def _index_of(labels: tuple[tuple[str, str], ...]) -> pd.MultiIndex:
     """Building one takes a tenth of the time of a small fit."""
     parts = [[label[k] for label in labels] for k in (0, 1)]
-    levels = [list(dict.fromkeys(part)) for part in parts]
-    codes = [[level.index(name) for name in part] for level, part in zip(levels, parts, strict=True)]
-    return pd.MultiIndex(levels, codes, names=["parameter", "term"], verify_integrity=False)
+    levels = [{name: k for k, name in enumerate(dict.fromkeys(part))} for part in parts]
+    codes = [[level[name] for name in part] for level, part in zip(levels, parts, strict=True)]
+    return pd.MultiIndex([list(level) for level in levels], codes, names=["parameter", "term"], verify_integrity=False)
 
 
 class FittedModel(ABC):
@@ -81,6 +90,7 @@ class FittedModel(ABC):
     standardises: ClassVar[bool] = False
     predicts_from_coefficients: ClassVar[bool] = False  # alone, without a baseline estimated beside them
     frailty: FrailtyFacts | None = None
+    selection: "Selection | None" = None  # what a lasso chose from
 
     def __init__(
         self,
@@ -94,6 +104,9 @@ class FittedModel(ABC):
         """`internal` holds the coefficients in the form that predictions use."""
         self.coefficients, self.statistics, self.encoder, self.kept_rows = coefficients, statistics, encoder, rows
         self.internal, self.internal_covariance = internal, internal_covariance
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"selection": None}
 
     @property
     def rows(self) -> FittedRows:
@@ -140,6 +153,14 @@ class FittedModel(ABC):
     def parameter_name(self, parameter: str) -> str:
         """As a printed table gives it."""
         return parameter
+
+    def require_errors(self, what: str) -> None:
+        if self.statistics.lasso:
+            raise ValueError(f"A lasso fit has no {what}, as its terms were chosen on the same data. See fit.refit().")
+
+    def null_tests(self) -> dict[str, Test]:
+        """That every coefficient is 0, by the names of the tests, where the model has them."""
+        return {}
 
     def last_time(self) -> float | None:
         """The time past which the model says nothing new, if there is one."""

@@ -39,6 +39,15 @@ class FittedRows:
     def weight_type(self) -> str | None:
         return None if self.weight is None else "sampling" if self.sampled else "frequency"
 
+    @property
+    def other_causes(self) -> np.ndarray | None:
+        """Which rows failed from a competing cause, if the model knows."""
+        return None
+
+    def log_likelihood(self, internal: np.ndarray, weights: np.ndarray) -> float:
+        """Under other coefficients and weights, and without any penalty."""
+        raise NotImplementedError
+
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"data": None}
 

@@ -19,7 +19,7 @@ def _is_category(model: FittedModel, term: str) -> bool:
 
 def ratio_unit(model: FittedModel, term: str, coef: float, se: float) -> float:
     """The change in a term for which to show its ratio: 1 where that can be read, or else a power of ten."""
-    size = abs(coef) + 2 * se if model.converged else abs(coef)
+    size = abs(coef) + 2 * np.nan_to_num(se) if model.converged else abs(coef)
     readable = _SMALLEST <= size <= _LARGEST if model.converged else size <= _BEYOND_DIVERGENCE
     if readable or not 0 < size < np.inf or _is_category(model, term):
         return 1.0

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import jax
 import numpy as np
@@ -17,11 +17,11 @@ from ._coefficients import Label, find_label
 from ._fit_report import fit_report
 from ._fitted_model import FittedModel
 from ._frailty import Frailty
-from ._intervals import critical_value, p_values, plain_limits
+from ._intervals import INTERVAL_COLUMNS, critical_value, p_values, plain_limits
 from ._profile import profile_limits
 from ._report import Printable, Report
 from ._standardisation import CohortQuestion
-from ._tests import Test, boundary_test, chi_squared
+from ._tests import Test, boundary_test, chi_squared, wald_statistic
 
 if TYPE_CHECKING:
     from jaxsurv.models.resampling._bootstrap import Bootstrap
@@ -33,6 +33,7 @@ def _count(value: float) -> float:
 
 
 def _require_plain_likelihood(model: FittedModel, what: str, allow_penalty: bool = False) -> None:
+    model.require_errors("profile limits or likelihood-ratio tests")
     if model.statistics.errors != "model":
         raise ValueError(
             f"{what} assumes the model and independent rows, so it cannot go with robust errors. Use Wald's."
@@ -60,6 +61,7 @@ class RegressionFit(Printable):
     @property
     def vcov(self) -> pd.DataFrame:
         """The covariance matrix of `coef`."""
+        self._model.require_errors("covariance")
         return pd.DataFrame(self._model.coefficients.covariance, self._model.index, self._model.index, copy=True)
 
     @property
@@ -135,6 +137,7 @@ class RegressionFit(Printable):
             A row for each coefficient, with `lower` and `upper` on the link scale.
         """
         model, z = self._model, critical_value(level)
+        model.require_errors("confidence limits")
         labels = model.coefficients.labels
         keys = None if terms is None else terms if isinstance(terms, list) else [terms]
         wanted = list(range(len(labels))) if keys is None else [find_label(key, labels) for key in keys]
@@ -184,7 +187,47 @@ class RegressionFit(Printable):
             raise ValueError("The fits are not nested: the larger must have the frailty of the smaller.")
         return (chi_squared if laws[0] == laws[1] else boundary_test)(statistic, df)
 
+    def term_tests(self) -> pd.DataFrame:
+        """Give a Wald test of each whole term, such as a factor or a spline, with the others kept.
+
+        Returns:
+            The `statistic`, `df` and `p_value`, indexed by (parameter, term).
+        """
+        self._model.require_errors("tests")
+        found, designs = self._model.coefficients, self._model.encoder.designs
+        term_of = {name: term for own in designs for name, term in zip(own.names, own.terms, strict=True)}
+        positions: dict[Label, list[int]] = {}
+        for k, (parameter, name) in enumerate(found.labels):
+            if name in term_of and not found.held[k]:
+                positions.setdefault((parameter, term_of[name]), []).append(k)
+        tests = [
+            chi_squared(wald_statistic(found.values[own], found.covariance[np.ix_(own, own)]), len(own))
+            for own in positions.values()
+        ]
+        return pd.DataFrame(
+            tests, pd.MultiIndex.from_tuples(list(positions), names=["parameter", "term"]), Test._fields
+        )
+
+    def refit(self) -> Self:
+        """Fit the terms that a lasso chose again, whole and without any penalty.
+
+        Returns:
+            An ordinary fit. Its errors and p-values ignore that the terms were chosen on the same data.
+        """
+        if self._model.selection is None:
+            raise ValueError("refit is for a fit with lasso=, and needs the rows that were fitted.")
+        return type(self)(self._model.selection.refitted())
+
+    def _unless_lasso(self, table: pd.DataFrame) -> pd.DataFrame:
+        errors = [name for name in INTERVAL_COLUMNS[1:] if name in table and self._model.statistics.lasso]
+        return table.assign(**dict.fromkeys(errors, np.nan))
+
     def _ratio_table(self, kind: str, level: float) -> pd.DataFrame:
+        if self._model.statistics.lasso:
+            if self._model.ratio_name(self._model.main_parameter) != {"ph": "hazard ratio", "aft": "time ratio"}[kind]:
+                raise ValueError(f"The slopes of this lasso fit are not those log ratios. Use effect={kind!r}.")
+            ratios = np.exp(self.coef[self._model.main_parameter].drop("Intercept", errors="ignore"))
+            return pd.DataFrame({"estimate": ratios} | dict.fromkeys([*INTERVAL_COLUMNS[1:], "p"], np.nan))
         terms, values, jacobian = self._model.log_ratios(kind)
         with np.errstate(all="ignore"):
             se = np.sqrt(np.einsum("ij,jk,ik->i", jacobian, self._model.coefficients.covariance, jacobian))
@@ -241,7 +284,9 @@ class RegressionFit(Printable):
         Returns:
             A long table with the columns of `at`, then `time`, `estimate`, `se`, `lower` and `upper`.
         """
-        return self._model.cohort_curves(CohortQuestion(data, quantity, times, at, contrast, weights)).table(level)
+        return self._unless_lasso(
+            self._model.cohort_curves(CohortQuestion(data, quantity, times, at, contrast, weights)).table(level)
+        )
 
     def bootstrap(
         self,

@@ -1,6 +1,9 @@
 """What the residuals of every kind of model share."""
 
 import numpy as np
+import pandas as pd
+
+from ._fitted_model import FittedModel
 
 
 def checked_kind(kind: str, known: tuple[str, ...]) -> str:
@@ -14,3 +17,7 @@ def deviance(martingale: np.ndarray, event: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore"):
         log_term = np.log(np.where(event, 1 - martingale, 1.0))
     return np.sign(martingale) * np.sqrt(np.maximum(-2 * (martingale + log_term), 0))
+
+
+def dfbeta(model: FittedModel) -> pd.DataFrame:
+    return pd.DataFrame(model.influence() * model.rows.weights[:, None], model.rows.index, model.index)

@@ -22,6 +22,8 @@ class FitStatistics:
     relative: bool = False  # whether there is a background hazard
     weights: str | None = None  # how they were read, if there are any: 'frequency', 'sampling' or 'fractional'
     cause: str | None = None  # of interest, in a Fine–Gray model
+    lasso: float = 0.0
+    standardised: bool = False  # whether the penalties were on slopes per standard deviation
 
 
 def reading_of_weights(weighted: bool, sampled: bool, errors: str) -> str | None:

@@ -10,6 +10,7 @@ from jaxsurv.models.cox._fitted_model import CoxModel
 from jaxsurv.models.results._coefficients import Coefficients
 from jaxsurv.models.results._influence import Influence
 from jaxsurv.models.results._statistics import FitStatistics
+from jaxsurv.models.results._tests import chi_squared
 
 from . import _parts as parts
 from ._parts import read_array, write_array
@@ -56,6 +57,7 @@ def write(model: CoxModel) -> dict[str, Json]:
         "strata": equation.strata.tolist(),
         "episode_columns": equation.episode_columns,
         "internal": write_array(equation.beta),
+        "tests": {name: write_array(test.statistic) for name, test in model.null_tests().items()},
         "baseline": _write_baseline(model.baseline),
     }
 
@@ -84,6 +86,8 @@ def read(
         max(coefficients.values[-1], LEAST_LOG_VARIANCE) if frailty else 0.0,
     )
     equation.strata_labels()  # every stratum must name levels that exist
-    return kind(
+    model = kind(
         coefficients, statistics, equation, saved["ties"], None, _read_baseline(saved["baseline"], errors, strata)
     )
+    model.known_tests = {name: chi_squared(float(value), size) for name, value in saved["tests"].items()}
+    return model

@@ -39,10 +39,12 @@ def _custom_families(family: object) -> Supplied:
 
 def _from_version_1(saved: dict[str, Json]) -> dict[str, Json]:
     """Version 2 only added parts."""
-    saved["encoder"]["types"], saved["facts"] = {}, {"relative": False, "weights": None, "cause": None} | saved["facts"]
+    saved["encoder"] |= {"types": {}, "folded": None, "width": 0}
+    added = {"relative": False, "weights": None, "cause": None, "lasso": 0.0, "standardised": False}
+    saved["facts"] = added | saved["facts"]
     if saved["kind"] == "cox":
         saved["baseline"] |= dict.fromkeys(("scale", "influence", "shared"))
-    return saved | {"frailty": None}
+    return saved | {"frailty": None, "tests": {}}
 
 
 def _read_model(saved: dict[str, Json], supplied: Supplied, trusted: bool) -> Fit | CoxFit | FineGrayFit | MultiState:
@@ -51,13 +53,15 @@ def _read_model(saved: dict[str, Json], supplied: Supplied, trusted: bool) -> Fi
     encoder, found, facts = parts.read_encoder(saved["encoder"], trusted), saved["coefficients"], saved["facts"]
     described = list(zip(found["labels"], found["links"], found["held"], strict=True))
     labels = [(str(parameter), str(term)) for (parameter, term), _, _ in described]
-    values, covariance = (
-        read_array(found["values"], len(labels)),
-        read_array(found["covariance"], len(labels), len(labels)),
-    )
-    if sum(term != INTERCEPT for _, term in labels) != sum(len(design.names) for design in encoder.designs):
-        raise ValueError("the coefficients do not match the terms")
-    coefficients = Coefficients(labels, values, covariance, found["links"], found["held"])
+    values = read_array(found["values"], len(labels))
+    coefficients = Coefficients.without_errors(labels, values, found["links"])
+    if not facts["lasso"]:
+        if sum(term != INTERCEPT for _, term in labels) != sum(len(design.names) for design in encoder.designs):
+            raise ValueError("the coefficients do not match the terms")
+        coefficients.covariance, coefficients.held = (
+            read_array(found["covariance"], len(labels), len(labels)),
+            found["held"],
+        )
     facts = {own.name: facts[own.name] for own in dataclasses.fields(FitStatistics)}
     facts.update({name: float(facts[name]) for name in ("log_likelihood", "df")})
     statistics = FitStatistics(**facts)

@@ -1,5 +1,6 @@
 """The parts of a saved model, to and from JSON values. A change to their layout needs a new format version."""
 
+import dataclasses
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -107,10 +108,9 @@ def read_factor(saved: dict[str, Json], trusted: bool) -> Factor:
 def write_encoder(encoder: Encoder) -> dict[str, Json]:
     return {
         "factors": [write_factor(factor) for factor in encoder.factors.values()],
-        "designs": [
-            {"intercept": d.intercept, "names": d.names, "products": d.products, "terms": d.terms}
-            for d in encoder.designs
-        ],
+        "designs": [dataclasses.asdict(design) for design in encoder.designs],
+        "folded": encoder.folded and [dataclasses.asdict(encoder.folded[0]), write_array(encoder.folded[1])],
+        "width": encoder.width,
         "offset": encoder.offset and write_expression(encoder.offset),
         "from_matrix": encoder.from_matrix,
         "types": {
@@ -123,7 +123,7 @@ def read_encoder(saved: dict[str, Json], trusted: bool) -> Encoder:
     factors = {factor.expression.name: factor for factor in (read_factor(each, trusted) for each in saved["factors"])}
     designs = [
         Design(d["intercept"], d["names"], [[(n, c) for n, c in parts] for parts in d["products"]], d["terms"])
-        for d in saved["designs"]
+        for d in [*saved["designs"], *(saved["folded"] or [])[:1]]
     ]
     for design in designs:
         for _, _, parts in zip(design.names, design.terms, design.products, strict=True):
@@ -133,9 +133,9 @@ def read_encoder(saved: dict[str, Json], trusted: bool) -> Encoder:
                 elif not isinstance(choice, int):
                     raise KeyError(f"the levels of {name}")
     types = {name: ColumnType(**own) for name, own in saved["types"].items()}
-    return Encoder(
-        factors, designs, saved["offset"] and read_expression(saved["offset"], trusted), saved["from_matrix"], types
-    )
+    folded = saved["folded"] and (last := designs.pop(), read_array(saved["folded"][1], len(last.names)))
+    offset = saved["offset"] and read_expression(saved["offset"], trusted)
+    return Encoder(factors, designs, offset, saved["from_matrix"], types, folded, saved["width"])
 
 
 def write_basis(basis: Basis) -> dict[str, Json]:

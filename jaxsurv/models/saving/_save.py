@@ -61,8 +61,11 @@ def write_model(model: FittedModel, with_clusters: bool = False) -> dict[str, Js
     return {
         "kind": model.kind,
         "facts": facts | {name: write_array(facts[name]) for name in ("log_likelihood", "df")},
-        "coefficients": dataclasses.asdict(found)
-        | {"values": write_array(found.values), "covariance": write_array(found.covariance)},
+        "coefficients": vars(found)
+        | {
+            "values": write_array(found.values),
+            "covariance": None if facts["lasso"] else write_array(found.covariance),
+        },
         "encoder": parts.write_encoder(model.encoder),
         "internal_covariance": write_array(model.internal_covariance),
         "frailty": _frailty.write(model, with_clusters),

@@ -45,6 +45,7 @@ def _process(transitions: Transitions, clock: str) -> Process:
             raise TypeError(f"The transition {pair!r} needs a fit from js.fit or js.cox, not {type(fit).__name__}.")
     models = [model_of(fit) for fit in transitions.values()]
     for pair, model in zip(transitions, models, strict=True):
+        model.require_errors("place in a multi-state model")
         if model.frailty:
             raise ValueError(f"The fit of {pair!r} has a frailty, which a multi-state model cannot take. Use cluster=.")
         if isinstance(model, ParametricModel):
