@@ -55,9 +55,12 @@ nav:
       - cox.md
       - distributions.md
       - flexible.md
+      - competing-risks.md
+      - frailty.md
       - custom-models.md
       - resampling.md
   - Working with them:
+      - judging.md
       - plots.md
       - saving.md
       - scale.md
@@ -67,6 +70,8 @@ nav:
       - reference/parametric.md
       - reference/cox.md
       - reference/curves.md
+      - reference/states.md
+      - reference/judging.md
       - reference/resampling.md
       - reference/distributions.md
       - reference/likelihoods.md

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -39,6 +40,8 @@ class _StepFunction(NamedTuple):
 
 
 def _outcome(y: Surv | np.ndarray) -> Surv:
+    if isinstance(y, list) and y and isinstance(y[0], Surv):  # as scikit-learn's splitters leave it
+        return jax.tree.map(lambda *values: np.array(values), *y)
     if (outcome := as_outcome(y)) is None:
         raise DataError("y must be a js.Surv, or a structured array with a field of events and one of times.")
     return outcome

@@ -101,7 +101,8 @@ class Lasso:
         self._lead = len(start) - len(x)
         self._working, self._columns = np.arange(0), x[:0]
         self._quadratic: _Quadratic | None = None
-        self._wasted, self._history = 0, []  # type: int, list[tuple[float, np.ndarray]]
+        self._history: list[tuple[float, np.ndarray]] = []
+        self._wasted = 0  # steps that a fresh information would have spared
         with np.errstate(all="ignore"):
             self.last = self._solution(start, likelihood(start[: self._lead], start[self._lead :] @ x), False)
 

@@ -178,7 +178,9 @@ class PackedRows:
         changed, ends = copy.copy(self), np.cumsum([chunk.size for chunk in self.chunks])
         changed.chunks, changed.placed = [], []
         for chunk, (placed, count), end in zip(self.chunks, self.placed, ends, strict=True):
-            own = {name: chunk.spread(values[..., end - chunk.size : end]) for name, values in fields.items()}
+            own: dict[str, EitherArray] = {
+                name: chunk.spread(values[..., end - chunk.size : end]) for name, values in fields.items()
+            }
             changed.chunks.append(chunk._replace(blocks=chunk.blocks._replace(**own)))
             changed.placed.append((placed._replace(**(self.placement.put(own, -1) if self._resident else own)), count))
         return changed

@@ -245,7 +245,7 @@ def check_order(y: Surv, names: dict[str, str] | None = None, positions: np.ndar
 
 def as_outcome(y: object) -> Surv | None:
     """From a `Surv`, or from scikit-survival's array with a field of events and one of times. Otherwise None."""
-    if not (isinstance(y, np.ndarray) and len(names := y.dtype.names or ()) == 2):
+    if not (isinstance(y, np.ndarray) and len(names := list(y.dtype.names or ())) == 2):
         return y if isinstance(y, Surv) else None
     event, time = (names[1], names[0]) if y.dtype[1].kind == "b" else (names[0], names[1])
     return Surv(y[time], y[event])

@@ -4,6 +4,7 @@ Over a step, the matrix exponential of the increments is exact if the hazards ke
 So one step, two halves and four quarters extrapolate to sixth order, and their differences measure the error.
 """
 
+from collections.abc import Callable
 from functools import partial
 from types import ModuleType
 from typing import NamedTuple
@@ -78,7 +79,10 @@ def _exponential(graph: Graph, p: Array, rates: Array, fading: Array) -> tuple[A
         change, mean = lax.fori_loop(0, _MOST_SQUARINGS, again, (change, mean))
         return product(p[None], change)[0], product(p[None], mean)[0]
 
-    ways = [*(partial(_series, graph, p, rates, fading, terms) for terms in (_FEW_TERMS, _TERMS)), by_squaring]
+    ways: list[Callable[[], tuple[Array, Array]]] = [
+        *(partial(_series, graph, p, rates, fading, terms) for terms in (_FEW_TERMS, _TERMS)),
+        by_squaring,
+    ]
     return lax.switch((size > _TINY).astype(jnp.int32) + (size > _SMALL), ways)
 
 

@@ -221,7 +221,7 @@ def with_frailty(
     strata = len(problem.sets.timeline.bounds) - 1
     hidden = strata * max(_KNOTS // strata, 3) * (strata <= _MOST_STRATA)
     rows = FrailRows(
-        **vars(problem.fitted_rows(plain)) | {"cluster": cluster, "beta": z[2:]},
+        **vars(replace(problem.fitted_rows(plain), cluster=cluster, beta=z[2:])),
         likelihood=likelihood,
         frailty_labels=labels,
         log_variance=z[VARIANCE_ENTRY],

@@ -23,10 +23,10 @@ _SLAB = 4096
 def weighted_products(left: EitherArray, weight: EitherArray, right: EitherArray) -> EitherArray:
     """left·diag(weight)·rightᵀ. On the host, long rows go in slabs that stay in cache."""
     product = lambda own: (left[..., own] * weight[..., None, own]) @ right[..., own].swapaxes(-1, -2)
-    if isinstance(weight, np.ndarray) and left is right and left.ndim == 2 == weight.ndim + 1 and len(left) > 100:
-        if weight.min(initial=0) >= 0:  # a product with its own transpose takes half the time
-            parts = (left[:, k : k + _SLAB] * np.sqrt(weight[k : k + _SLAB]) for k in range(0, len(weight), _SLAB))
-            return sum((part @ part.T for part in parts), np.zeros((len(left),) * 2))
+    is_wide = isinstance(weight, np.ndarray) and left.ndim == 2 == weight.ndim + 1 and len(left) > 100
+    if is_wide and left is right and weight.min(initial=0) >= 0:  # a product with its own transpose takes half the time
+        parts = (left[:, k : k + _SLAB] * np.sqrt(weight[k : k + _SLAB]) for k in range(0, len(weight), _SLAB))
+        return sum((part @ part.T for part in parts), np.zeros((len(left),) * 2))
     if not isinstance(weight, np.ndarray) or weight.shape[-1] <= 2 * _SLAB:
         return product(slice(None))
     share = lambda starts: sum(product(slice(k, k + _SLAB)) for k in starts)

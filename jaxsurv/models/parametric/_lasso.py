@@ -3,10 +3,12 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from jaxsurv._errors import DataError
+from jaxsurv.estimation._chunks import Blocks
 from jaxsurv.estimation._kernel import predictor_program
 from jaxsurv.estimation._lasso import Point, RowLikelihood
 from jaxsurv.estimation._newton import Settings, Status
@@ -16,6 +18,10 @@ from jaxsurv.models.results._fitted_model import FittedModel
 from jaxsurv.models.results._selection import LassoProblem, learn_encoder, with_terms
 
 from ._problem import Choices, Reading, fitted_in_memory, in_memory
+
+
+def _design(position: int, blocks: Blocks) -> np.ndarray:
+    return blocks.designs[position]
 
 
 class ParametricLasso(LassoProblem):
@@ -47,9 +53,8 @@ class ParametricLasso(LassoProblem):
             spread[free],
         )
         self._offset = problem.packed.joined(lambda blocks: blocks.offset)
-        self._others = [
-            problem.packed.joined(lambda b, k=k: b.designs[k])[: len(own.centre)] for k, own in enumerate(bases)
-        ]  # type: ignore[misc]
+        designs = (problem.packed.joined(partial(_design, k)) for k in range(len(bases)))
+        self._others = [design[: len(own.centre)] for design, own in zip(designs, bases, strict=True)]
 
     def likelihood(self, weights: np.ndarray | None) -> RowLikelihood:
         parametrisation, coordinates = self._objective.parametrisation, self._objective.coordinates

@@ -107,7 +107,7 @@ class RegressionFit(Printable):
     @property
     def frailty(self) -> Frailty | None:
         """The frailty's variance, its test and each cluster's frailty; None if the model has none."""
-        return self._model.frailty and Frailty(self._model, self._model.frailty)
+        return Frailty(self._model, self._model.frailty) if self._model.frailty else None
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the coefficients, with Wald limits and tests.

@@ -98,12 +98,12 @@ class LassoProblem(ABC):
         self.x += 0 if is_centred else mean[:, None]
         self.start, self.spread = np.r_[lead, 0 * mean], np.r_[lead_spread, np.where(is_constant, 1, spread)]
         names, terms = [*lead_terms, *self.design.names], [*lead_terms, *self.design.terms]
-        exempt = {exempt} if isinstance(exempt, str) else set(exempt)
-        if unknown := exempt - {*names, *terms}:
+        spared: set[str | None] = {exempt} if isinstance(exempt, str) else set(exempt)
+        if unknown := spared - {*names, *terms}:
             known = listed(dict.fromkeys(filter(None, terms)), 12)
             raise ValueError(f"There is no term {unknown.pop()!r} to exempt from the lasso. The terms are {known}.")
-        self._is_slope = np.array([term is not None for term in terms], bool)
-        self._is_exempt = np.array([bool({name, term} & exempt) for name, term in zip(names, terms, strict=True)], bool)
+        self._is_slope = np.array([term is not None for term in terms], np.bool_)
+        self._is_exempt = np.array([not spared.isdisjoint(pair) for pair in zip(names, terms, strict=True)], np.bool_)
         self.lead, self.unit = len(lead), weights.mean()
 
     @abstractmethod

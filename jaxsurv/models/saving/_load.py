@@ -37,19 +37,18 @@ def _custom_families(family: object) -> Supplied:
     return _custom_families(family.parts()) if isinstance(family, Family) else []
 
 
-def _from_version_1(saved: dict[str, Json]) -> dict[str, Json]:
-    """Version 2 only added parts."""
-    saved["encoder"] |= {"types": {}, "folded": None, "width": 0}
+def _completed(saved: dict[str, Json]) -> dict[str, Json]:
+    """With the parts that an older file lacks. Version 2 only added parts, and its outline shows that none was lost."""
     added = {"relative": False, "weights": None, "cause": None, "lasso": 0.0, "standardised": False}
-    saved["facts"] = added | saved["facts"]
-    if saved["kind"] == "cox":
-        saved["baseline"] |= dict.fromkeys(("scale", "influence", "shared"))
-    return saved | {"frailty": None, "tests": {}}
+    defaults: dict[str, dict[str, Json]] = {"facts": added, "encoder": {"types": {}, "folded": None, "width": 0}}
+    defaults |= {} if saved["kind"] == "parametric" else {"baseline": dict.fromkeys(("scale", "influence", "shared"))}
+    return {"frailty": None, "tests": {}} | saved | {name: own | saved[name] for name, own in defaults.items()}
 
 
 def _read_model(saved: dict[str, Json], supplied: Supplied, trusted: bool) -> Fit | CoxFit | FineGrayFit | MultiState:
     if saved["kind"] == "multistate":
         return _states.read(saved, lambda part: _read_model(part, supplied, trusted))
+    saved = _completed(saved)
     encoder, found, facts = parts.read_encoder(saved["encoder"], trusted), saved["coefficients"], saved["facts"]
     described = list(zip(found["labels"], found["links"], found["held"], strict=True))
     labels = [(str(parameter), str(term)) for (parameter, term), _, _ in described]
@@ -112,7 +111,7 @@ def load(
             raise KeyError("version")
         if version == VERSION and saved["outline"] != outline(saved):
             raise ValueError("a part is missing, or has the wrong size")
-        return _read_model(saved if version == VERSION else _from_version_1(saved), _custom_families(family), trusted)
+        return _read_model(saved, _custom_families(family), trusted)
     except DataError as error:
         raise DataError(f"Cannot load {path}. {error}") from None
     except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError, ZeroDivisionError) as error:

@@ -25,5 +25,5 @@ def folds_of(rows: FittedRows, folds: int | LabelColumns, seed: int, cluster: La
     random, others = np.random.default_rng(seed), rows.other_causes
     events = np.bincount(unit, has_failed(rows.y) + (0 if others is None else others / 2))
     order, dealt = random.permutation(units), np.empty(units, np.intp)
-    dealt[order[np.argsort(-events[order], kind="stable")]] = np.arange(units) % folds
+    dealt[order[np.argsort(-events[order], kind="stable")]] = np.arange(units) % int(folds)
     return dealt[unit]

@@ -62,7 +62,7 @@ def outcome_named_by(model: Scorable) -> str | None:
     return outcome_of(model_of(model)) if isinstance(model, RegressionFit) else None
 
 
-def _risks(model: Scorable, data: Frame | None, size: int, times: np.ndarray, cause: Hashable) -> np.ndarray:
+def _risks(model: Scorable, data: Frame, size: int, times: np.ndarray, cause: Hashable) -> np.ndarray:
     if isinstance(model, MultiState):
         table = model.predict(data, "incidence", times, level=None)
         causes = list(dict.fromkeys(table["state"]))
@@ -101,7 +101,8 @@ def read_trial(
     cluster: LabelColumns | None,
     missing: str,
 ) -> Trial:
-    at, frame = checked_times(times), None if (given := as_outcome(data)) is not None else collected(data)
+    at, given = checked_times(times), as_outcome(data)
+    frame: Frame = {} if isinstance(data, Surv) or given is not None else collected(data)
     outcome = next((own for own in (given, as_outcome(outcome)) if own is not None), outcome)
     if outcome is None:
         if len(known := {"".join(own.split()): own for own in map(outcome_named_by, models.values()) if own}) != 1:
@@ -114,7 +115,7 @@ def read_trial(
     if cause is None and censored is None and not any(isinstance(own, MultiState) for own in models.values()):
         if isinstance(outcome, Surv):  # beside which every column of a frame would be read as a covariate
             options = {name: Table(frame).column(own) if isinstance(own, str) else own for name, own in options.items()}
-        complete = read(outcome, None if isinstance(outcome, Surv) else frame, missing, False, **options)[1]
+        complete = read(outcome, None if isinstance(outcome, Surv) else frame, missing, False, (), **options)[1]
         is_own = complete.y.event
     else:
         _, complete, _, causes = read_causes(outcome, frame, missing, censored, **options)  # type: ignore[arg-type]
@@ -124,9 +125,7 @@ def read_trial(
         for name, own in models.items()
         if isinstance(own, pd.DataFrame | pd.Series)
     }
-    common_labels(
-        {"the data": None if frame is None else Table(frame).labels, "the outcome": row_labels(outcome)} | matrices
-    )
+    common_labels({"the data": Table(frame).labels, "the outcome": row_labels(outcome)} | matrices)
     rows = np.arange(size) if complete.positions is None else complete.positions
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Rows with missing values", DataWarning)

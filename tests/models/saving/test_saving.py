@@ -162,3 +162,11 @@ def test_a_model_without_any_one_part_is_refused(call, options, veteran, tmp_pat
         path.write_text(json.dumps(saved))
         with pytest.raises(js.DataError, match="damaged|not a saved"):
             js.load(path)
+
+
+@pytest.mark.parametrize("name, want", json.loads((DATA / "model_v2_expected.json").read_text()).items())
+def test_format_version_2_still_opens(name, want):
+    fit = js.load(DATA / f"model_v2_{name}.json")
+    table = fit.predict(js.datasets.load("melanoma")[::70], times=[900, 3000], **want["options"])
+    close(table[["estimate", "se"]], want["predictions"], 1e-6)
+    close(fit.summary()[["coef", "se"]], want["coefficients"], 1e-12)

@@ -111,7 +111,9 @@ def test_estimators_work_in_scikit_learn_and_with_scikit_survivals_scorers(estim
     data = cohort(300).assign(noise=np.cos(np.arange(300)), time=lambda d: d.time.clip(upper=6))
     x, y = data[["x", "arm", "noise"]], util.Surv.from_arrays(data.event * (data.time < 6), data.time)
     name, peer = type(estimator).__name__.lower(), linear_model.CoxPHSurvivalAnalysis().fit(x, y)
-    search = GridSearchCV(make_pipeline(StandardScaler(), estimator), {f"{name}__lasso": [0.0, 5, 500]}, cv=2).fit(x, y)
+    search = GridSearchCV(make_pipeline(StandardScaler(), estimator), {f"{name}__lasso": [0.0, 5, 500]}, cv=2).fit(
+        x, js.Surv(y["time"], y["event"])
+    )
     assert search.best_params_[f"{name}__lasso"] < 500
     fitted = pickle.loads(pickle.dumps(clone(estimator).set_params(lasso=1.0).fit(x, y)))
     close(fitted.score(x, y), metrics.concordance_index_censored(y["event"], y["time"], fitted.predict(x))[0])
