@@ -4,7 +4,7 @@ VENV ?= .venv
 PEERS ?= .venv-peers
 BIN := $(VENV)/bin
 
-.PHONY: demo test pytest lint docs bench accuracy notebooks
+.PHONY: demo test test-slow pytest lint docs bench accuracy notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsurv fit gbsg "Surv(years, status) ~ hormon + nodes + age" --family weibull
@@ -14,7 +14,10 @@ test: $(VENV)/.installed-dev
 	@$(MAKE) --no-print-directory -j 2 pytest lint docs
 
 pytest: $(VENV)/.installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q -m "not slow"
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -81,7 +81,7 @@ class Encoder:
     from_matrix: bool = False
     types: dict[str, ColumnType] = field(default_factory=dict)
     folded: tuple[Design, np.ndarray] | None = None  # columns that are added to the offset, and their slopes
-    width: int = 0  # how many columns the data had before then
+    width: int = 0  # how many columns the data had, if a lasso left some out
 
     @classmethod
     def of(

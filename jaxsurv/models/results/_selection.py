@@ -201,7 +201,9 @@ class _Choice:
     def refitted(self) -> FittedModel:
         slopes = self.coef[self.problem.lead :]
         with double_precision():
-            return self.problem.plain_fit({self.problem.design.terms[k] for k in np.flatnonzero(slopes)})
+            model = self.problem.plain_fit({self.problem.design.terms[k] for k in np.flatnonzero(slopes)})
+        model.encoder.width = len(self.problem.encoder.columns)
+        return model
 
 
 def problem_of(model: FittedModel) -> LassoProblem:

@@ -34,6 +34,8 @@ def reading_of_weights(weighted: bool, sampled: bool, errors: str) -> str | None
 def weight_notes(reading: str | None) -> list[str]:
     return {
         "frequency": ["Weights are read as frequencies."],
-        "fractional": ["Weights are read as frequencies. If they are sampling weights, use weight_type='sampling'."],
+        "fractional": [
+            "Weights are read as frequencies. For sampling weights, use robust=True or weight_type='sampling'."
+        ],
         "sampling": ["Weights are read as sampling weights."],
     }.get(reading or "", [])

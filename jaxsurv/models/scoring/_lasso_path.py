@@ -29,7 +29,8 @@ from ._folds import folds_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_EMPTYING, _TOLERANCE = 1e100, 1e-3  # a strength that keeps nothing; the gain below which a step is the last
+_EMPTYING = 1e100  # a strength that keeps nothing
+_LEAST_TOLERANCE, _MOST_TOLERANCE = 1e-7, 1e-3  # of the gain below which a step is the last; wide paths get the most
 
 
 def _along(
@@ -38,8 +39,9 @@ def _along(
     """Until one does not settle."""
     share = 1.0 if weights is None else weights.sum() / problem.weights.sum()
     solver, found = problem.solver(share * penalty, standardised, weights), []
+    tolerance = min(_LEAST_TOLERANCE * len(problem.x) ** 1.5, _MOST_TOLERANCE) * problem.unit
     for strength in strengths:
-        if not (solution := solver.solve(share * strength, _TOLERANCE * problem.unit)).converged:
+        if not (solution := solver.solve(share * strength, tolerance)).converged:
             break
         found.append(solution._replace(gradient=solution.gradient[:0]))
     return found

@@ -59,7 +59,8 @@ def outcome_named_by(model: Scorable) -> str | None:
         return f"{start})" if separator else None
     if isinstance(model, Curve):
         return sides_of(step_curves_of(model).formula)[0].strip()
-    return outcome_of(model_of(model)) if isinstance(model, RegressionFit) else None
+    has_formula = isinstance(model, RegressionFit) and not model_of(model).encoder.from_matrix
+    return outcome_of(model_of(model)) if isinstance(model, RegressionFit) and has_formula else None
 
 
 def _risks(model: Scorable, data: Frame, size: int, times: np.ndarray, cause: Hashable) -> np.ndarray:
@@ -119,6 +120,10 @@ def read_trial(
         is_own = complete.y.event
     else:
         _, complete, _, causes = read_causes(outcome, frame, missing, censored, **options)  # type: ignore[arg-type]
+        if causes.levels[0] is True:
+            raise ValueError(
+                f"{outcome} has no causes. For cause=, give the outcome= that has, as in 'Surv(time, cause)'."
+            )
         is_own, cause = causes.codes == (position := causes.position(cause)), causes.levels[position]
     matrices = {
         f"the risks of {name}": row_labels(own)

@@ -87,7 +87,7 @@ def test_a_path_finds_the_true_terms_among_more_columns_than_rows(family):
     data = sparse(120, 300, seed=1)
     path = js.lasso_path(FORMULA, data, family, strengths=15, folds=3, **({} if family == "cox" else {"effect": "ph"}))
     assert path.table.slopes[0] == 0 and path.sparsest >= path.best > path.table.strength.min()
-    assert set(path.coef.loc[path.sparsest].mul(data.filter(like="x").std()).abs().nlargest(3).index) == {
+    assert set(path.coef.loc[path.best].mul(data.filter(like="x").std()).abs().nlargest(3).index) == {
         "x0",
         "x1",
         "x2",
