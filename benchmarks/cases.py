@@ -5,7 +5,7 @@ from typing import NamedTuple
 PEERS = ("survival", "R", "lifelines")
 FURTHER_PEERS = ("cmprsk", "glmnet", "comprisk", "sksurv")
 IN_R = {"R": "survival", "cmprsk": "cmprsk", "glmnet": "glmnet"}  # with their packages
-_LOOPED = ("survival", "R")  # a loop over lifelines would take many minutes
+_QUICK_PEERS = ("survival", "R")  # where lifelines would take minutes
 GIB = 2**30
 
 
@@ -72,7 +72,7 @@ CASES = [
     _fit("weibull_100k", "Weibull", 100_000, peers=PEERS),
     _fit("weibull_1m", "Weibull", MILLION, peers=PEERS, warm_target=20, first_target=3),
     _fit("weibull_10m", "Weibull", 10 * MILLION),
-    _fit("lognormal_1m", "Log-normal", MILLION, family="lognormal", peers=PEERS, warm_target=35),
+    _fit("lognormal_1m", "Log-normal", MILLION, family="lognormal", peers=_QUICK_PEERS, warm_target=35),
     _fit("loglogistic_1m", "Log-logistic", MILLION, family="loglogistic", peers=PEERS, warm_target=35),
     _fit("wide", "Weibull", 100_000, 200, peers=PEERS, warm_target=12),
     _fit("gengamma", "Generalized gamma", 20_000, family="gengamma", peers=("lifelines",), warm_target=50),
@@ -84,7 +84,7 @@ CASES = [
     Case("median", "Weibull fit and median, 458 rows", "channing_median", 458, 1),
     Case("makeham_median", "Makeham fit and median, 458 rows", "channing_median", 458, 1, "makeham"),
     Case("cox_1k", f"Cox, {_size(1000)}", "cox", 1000, peers=PEERS, warm_target=1),
-    Case("cox", f"Cox, {_size(MILLION)}", "cox", MILLION, peers=PEERS, warm_target=12),
+    Case("cox", f"Cox, {_size(MILLION)}", "cox", MILLION, peers=_QUICK_PEERS, warm_target=12),
     Case("cox_ties", "Cox, the same with 100 distinct times", "cox", MILLION, peers=PEERS, count=100, warm_target=8),
     Case("km", "Kaplan–Meier, 1,000,000 rows", "kaplan_meier", MILLION, peers=PEERS, warm_target=10),
     Case(
@@ -92,7 +92,7 @@ CASES = [
         f"1,000 Weibull refits, {_size(1000)}",
         "bootstrap",
         1000,
-        peers=_LOOPED,
+        peers=_QUICK_PEERS,
         count=1000,
         warm_target=30,
     ),
@@ -101,7 +101,7 @@ CASES = [
         f"1,000 Cox refits, {_size(1000)}",
         "cox_bootstrap",
         1000,
-        peers=_LOOPED,
+        peers=_QUICK_PEERS,
         count=1000,
         warm_target=15,
     ),
@@ -122,7 +122,15 @@ CASES = [
         memory_target=3 * GIB,
         once=True,
     ),
-    Case("groups", f"Weibull in 10,000 groups, {_size(MILLION, 2)}", "groups", MILLION, 2, peers=_LOOPED, count=10_000),
+    Case(
+        "groups",
+        f"Weibull in 10,000 groups, {_size(MILLION, 2)}",
+        "groups",
+        MILLION,
+        2,
+        peers=_QUICK_PEERS,
+        count=10_000,
+    ),
     Case("predict", "Survival with limits, 1,000,000 rows at 10 times", "predict", MILLION),
     Case(
         "scan", f"Weibull from Parquet, {_size(30 * MILLION)}", "scan", 30 * MILLION, memory_target=1.5 * GIB, once=True
@@ -131,7 +139,7 @@ CASES = [
     Case("gram", f"NumPy's X.T @ X, {_size(MILLION)}", "gram", MILLION),
 ]
 FURTHER = [
-    Case("fine_gray_20k", f"Fine–Gray, {_size(20_000)}", "fine_gray", 20_000, peers=("cmprsk",), warm_target=50),
+    Case("fine_gray_2k", f"Fine–Gray, {_size(2000)}", "fine_gray", 2000, peers=("cmprsk",), warm_target=50),
     Case("fine_gray_100k", f"Fine–Gray, {_size(100_000)}", "fine_gray", 100_000),
     Case("fine_gray", f"Fine–Gray, {_size(MILLION)}", "fine_gray", MILLION, peers=("comprisk",), warm_target=1),
     Case(

@@ -5,6 +5,7 @@ import inspect
 import io
 import re
 import shlex
+from functools import cached_property
 
 import jax
 import matplotlib.pyplot as plt
@@ -125,7 +126,8 @@ def with_members(name):
     owner = PUBLIC[name]
     if not inspect.isclass(owner) or issubclass(owner, Exception):
         return {name: owner}
-    members = inspect.getmembers(owner, lambda m: inspect.isroutine(m) or isinstance(m, property))
+    is_ours = lambda m: inspect.isroutine(m) and (getattr(m, "__module__", None) or "").startswith("jaxsurv")
+    members = inspect.getmembers(owner, lambda m: is_ours(m) or isinstance(m, property))
     return {name: owner} | {f"{name}.{key}": member for key, member in members if not key.startswith("_")}
 
 
@@ -139,7 +141,7 @@ def docstring_gaps(value):
     if not docstring:
         return ["a docstring"]
     is_constructor = inspect.isclass(value) and not issubclass(value, (Exception, *RESULTS))
-    if not (is_constructor or inspect.isroutine(value)):
+    if isinstance(value, cached_property) or not (is_constructor or inspect.isroutine(value)):
         return []
     signature = inspect.signature(value)
     entries = section(docstring, "Args") + (section(docstring, "Attributes") if is_constructor else "")

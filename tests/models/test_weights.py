@@ -14,7 +14,7 @@ PATH = {"start": [0, 2], "stop": [2, 9], "x": [0.0, 1.0], "arm": 1}
 def from_curve(curve):
     asked = [
         curve.predict(times=[1, 3]).drop(columns="at_risk"),
-        curve.predict(times=np.arange(1, 5, 0.4), given=0.7),
+        curve.predict(times=np.arange(1, 5, 0.4), given=0.7).drop(columns="at_risk"),
         curve.restricted_mean(4),
     ]
     return [

@@ -35,7 +35,7 @@ def weight_notes(reading: str | None) -> list[str]:
     return {
         "frequency": ["Weights are read as frequencies."],
         "fractional": [
-            "Weights are read as frequencies. For sampling weights, use robust=True or weight_type='sampling'."
+            "Weights are read as frequencies. For sampling weights, use weight_type='sampling' or robust=True."
         ],
         "sampling": ["Weights are read as sampling weights."],
     }.get(reading or "", [])
