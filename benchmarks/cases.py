@@ -30,7 +30,7 @@ class Case(NamedTuple):
 
 
 def _size(rows: int, columns: int = 10) -> str:
-    return f"{rows:,} × {columns}"
+    return f"{rows:,} × {columns:,}"
 
 
 def _fit(name: str, title: str, rows: int, columns: int = 10, **options: object) -> Case:
