@@ -3,6 +3,7 @@
 import pandas as pd
 
 from jaxsurv._types import Json
+from jaxsurv.estimation._frailty_integrals import FAMILIES
 from jaxsurv.models.results._clusters import Clusters, FrailtyFacts
 from jaxsurv.models.results._fitted_model import FittedModel
 from jaxsurv.models.results._frailty import Frailty
@@ -42,7 +43,7 @@ def write(model: FittedModel, with_clusters: bool) -> dict[str, Json] | None:
 def read(saved: dict[str, Json] | None) -> FrailtyFacts | None:
     if saved is None:
         return None
-    if saved["family"] not in ("gamma", "lognormal"):
+    if saved["family"] not in FAMILIES:
         raise KeyError(saved["family"])
     (lower, upper), count = read_array(saved["limits"], 2).tolist(), int(saved["count"])
     clusters = saved["clusters"] and _read_clusters(saved["clusters"], count)

@@ -17,7 +17,7 @@ from jaxsurv.numerics._settings import double_precision
 
 from ._folds import folds_of
 from ._measures import Judge, Outcomes
-from ._risks import Trial, checked_times, scorable
+from ._risks import checked_times, require_all_causes, scorable
 from ._score import score_table
 
 
@@ -105,15 +105,16 @@ def cross_validate(
         raise ValueError(f"A fit that has not converged cannot be cross-validated. {model.statistics.trouble}")
     if model.frailty and cluster is not None:
         raise ValueError("The folds of a frailty model keep its own clusters whole, so it takes no cluster=.")
-    fold, found = folds_of(rows, folds, seed, cluster), []
+    units = rows.cluster if cluster is None else rows.codes(cluster, "cluster")
+    fold, found = folds_of(rows, folds, seed, units), []
     if at is not None:
-        if model.statistics.relative:
-            raise ValueError("A model with a background hazard predicts net survival, which outcomes cannot judge.")
-        y, units = scorable(rows.y), rows.cluster if cluster is None else rows.codes(cluster, "cluster")
+        require_all_causes(model)
+        y = scorable(rows.y)
         outcomes = Outcomes(
             y if others is None else y._replace(event=y.event | others), y.event, rows.weight, units, rows.sampled
         )
-        Judge(outcomes).check_follow_up(at)
+        judge = Judge(outcomes)
+        judge.check_follow_up(at)
         risks = np.empty((len(at), rows.size))
     with double_precision(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Some times lie beyond", DataWarning)
@@ -133,5 +134,5 @@ def cross_validate(
     labels = pd.Series(fold, rows.index, name="fold")
     if at is None:
         return CrossValidation(model, table, labels, None, None)
-    scores = score_table(Trial(outcomes, at, {0: risks}), False)
+    scores = score_table(judge, at, {0: risks}, False)
     return CrossValidation(model, table, labels, pd.DataFrame(risks.T, rows.index, pd.Index(at, name="time")), scores)

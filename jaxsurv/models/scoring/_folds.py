@@ -9,11 +9,10 @@ from jaxsurv.models.results._checks import check_whole_number
 from jaxsurv.models.results._fitted_rows import FittedRows
 
 
-def folds_of(rows: FittedRows, folds: int | LabelColumns, seed: int, cluster: LabelColumns | None) -> np.ndarray:
+def folds_of(rows: FittedRows, folds: int | LabelColumns, seed: int, cluster: np.ndarray | None) -> np.ndarray:
     """Each row's fold. Clusters stay whole, and are dealt in order of their events, so that each fold has its share."""
     check_whole_number("seed", seed, 0)
-    unit = rows.cluster if cluster is None else rows.codes(cluster, "cluster")
-    unit = np.arange(rows.size) if unit is None else unit
+    unit = np.arange(rows.size) if cluster is None else cluster
     if not isinstance(folds, int | float | np.number):
         fold = rows.codes(folds, "folds")
         if fold.max() == 0 or len(np.unique(unit * (fold.max() + 1) + fold)) > unit.max() + 1:

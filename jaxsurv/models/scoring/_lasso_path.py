@@ -210,7 +210,7 @@ def lasso_path(
         else fit(formula, data, family, **options)
     )
     model, held_out = model_of(empty), None
-    problem, fold = problem_of(model), None if folds is None else folds_of(model.rows, folds, seed, None)
+    problem, fold = problem_of(model), None if folds is None else folds_of(model.rows, folds, seed, model.rows.cluster)
     with double_precision():
         asked = _strengths(problem, strengths, penalty, standardise, model.statistics.n_events / problem.unit)
         solutions = _along(problem, asked, penalty, standardise, None)

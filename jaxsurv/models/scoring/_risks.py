@@ -20,6 +20,7 @@ from jaxsurv.likelihood._surv import Surv, as_outcome, refuse
 from jaxsurv.likelihood._ties import require_right_censored
 from jaxsurv.models.cox._fine_gray import FineGrayFit
 from jaxsurv.models.curves._kaplan_meier import Curve, step_curves_of
+from jaxsurv.models.results._fitted_model import FittedModel
 from jaxsurv.models.results._predictions import outcome_of
 from jaxsurv.models.results._query import Question, numbers
 from jaxsurv.models.results._regression_fit import RegressionFit, model_of
@@ -53,6 +54,11 @@ def scorable(y: Surv) -> Surv:
     return y._replace(entry=None)
 
 
+def require_all_causes(model: FittedModel) -> None:
+    if model.statistics.relative:
+        raise ValueError("A model with a background hazard predicts net survival, which outcomes cannot judge.")
+
+
 def outcome_named_by(model: Scorable) -> str | None:
     if isinstance(model, MultiState):
         start, separator, _ = outcome_of(process_of(model).models[0]).rpartition(" == ")
@@ -73,8 +79,7 @@ def _risks(model: Scorable, data: Frame, size: int, times: np.ndarray, cause: Ha
             raise ValueError(f"This Fine–Gray model is of the cause {own}, and not of {cause!r}.")
         found = model.predict(data, "incidence", times, level=None)["estimate"].to_numpy()
     elif isinstance(model, RegressionFit):
-        if model_of(model).statistics.relative:
-            raise ValueError("A model with a background hazard predicts net survival, which outcomes cannot judge.")
+        require_all_causes(model_of(model))
         hazard = model_of(model).predict(Question(data, "cumulative_hazard", times), None)["estimate"].to_numpy()
         found = -np.expm1(-hazard)
     elif isinstance(model, Curve):

@@ -13,7 +13,7 @@ from jaxsurv.models.results._concordance import tied_ranks
 from jaxsurv.models.results._report import Printable
 
 from ._measures import Judge, Measure
-from ._risks import Scorable, Trial, read_trial
+from ._risks import Scorable, read_trial
 
 _MEASURES = ("brier", "auc", "concordance")
 
@@ -34,11 +34,11 @@ def _measured(judge: Judge, risks: np.ndarray, times: np.ndarray) -> tuple[list[
     return list(measures), list(harrell)
 
 
-def score_table(trial: Trial, is_named: bool) -> pd.DataFrame:
-    judge, times, tables = Judge(trial.outcomes), trial.times, []  # type: Judge, np.ndarray, list[pd.DataFrame]
+def score_table(judge: Judge, times: np.ndarray, models: dict[Hashable, np.ndarray], is_named: bool) -> pd.DataFrame:
+    tables = []
     judge.check(times)
     incidence, reference = np.array([judge.incidence(time) for time in times]), None
-    for name, risks in trial.risks.items():
+    for name, risks in models.items():
         measures, harrell = _measured(judge, risks, times)
         reference, columns = reference or measures, {"time": times}
         for k, measure in enumerate(_MEASURES):
@@ -49,7 +49,7 @@ def score_table(trial: Trial, is_named: bool) -> pd.DataFrame:
             columns |= {"harrell": np.array(harrell), "brier_gain": 1 - brier / (incidence * (1 - incidence))}
         areas = np.cumsum((brier[1:] + brier[:-1]) / 2 * np.diff(times))
         columns["integrated_brier"] = np.append(brier[0], areas / (times[1:] - times[0]))
-        for k, measure in enumerate(_MEASURES if len(trial.risks) > 1 else ()):
+        for k, measure in enumerate(_MEASURES if len(models) > 1 else ()):
             pairs = [(own[k], first[k]) for own, first in zip(measures, reference, strict=True)]
             columns[f"{measure}_difference"] = np.array([own.value - first.value for own, first in pairs])
             columns[f"{measure}_difference_se"] = np.array(
@@ -103,4 +103,4 @@ def score(
     if not models:
         raise ValueError("There are no models to score.")
     trial = read_trial(models, data, times, outcome, cause, censored, weights, weight_type, cluster, missing)  # type: ignore[arg-type]
-    return score_table(trial, is_list or isinstance(model, Mapping))
+    return score_table(Judge(trial.outcomes), trial.times, trial.risks, is_list or isinstance(model, Mapping))
