@@ -45,9 +45,9 @@ from .distributions.wrappers._shifted import Shifted as Shifted
 from .estimation._estimate import Estimate as Estimate
 from .estimation._mle import mle as mle
 from .frames._episodes import split as split
-from .frames._episodes import transition_rows as transition_rows
 from .frames._scan import Scan as Scan
 from .frames._scan import scan as scan
+from .frames._transitions import transition_rows as transition_rows
 from .likelihood._partial import partial_log_likelihood as partial_log_likelihood
 from .likelihood._rows import log_likelihood as log_likelihood
 from .likelihood._simulate import simulate as simulate

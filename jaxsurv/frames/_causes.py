@@ -1,6 +1,7 @@
 """Outcomes whose event is one of several causes, named by numbers, text or categories."""
 
-from collections.abc import Hashable
+import difflib
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError, DataWarning, listed, warn
+from jaxsurv._types import Untyped
 from jaxsurv.likelihood._surv import check_order
 
+from ._categories import Categories
 from ._expression import Expression
-from ._factors import sorted_levels
+from ._factors import category_values, in_declared_order, sorted_levels
 from ._formula import Outcome
 from ._levels import level_codes
 from ._request import Complete, Request, rows_for, table_for
@@ -21,10 +24,26 @@ _NO_EVENT = ("0", "censor", "censored", "censoring", "cens", "none", "no event",
 _MOST_CAUSES = 50
 
 
+class CauseCoding(NamedTuple):
+    """How the causes were read. A fit keeps it, so that other rows are read in the same way."""
+
+    outcome: str  # such as 'Surv(time, cause)'
+    causes: tuple[Hashable, ...]
+    censored: Hashable  # None if all that is known is that it is none of the causes
+    is_first_level: bool = False  # whether nothing but a category's order chose it
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.is_first_level:
+            return []
+        return [f"The first level, {str(self.censored)!r}, is read as censoring. For another, give censored=."]
+
+
 class Causes(NamedTuple):
     codes: np.ndarray  # a position in `levels`, or −1 for a row that is censored
     levels: list[Hashable]  # those that occur
     outcome: Outcome  # as it was written
+    coding: CauseCoding
 
     def position(self, cause: Hashable) -> int:
         if cause is None and len(self.levels) == 1:
@@ -41,31 +60,103 @@ def tidy(level: Hashable) -> Hashable:
     return int(level) if isinstance(level, float) and level.is_integer() else level
 
 
-def censoring_value(values: pd.Series, censored: Hashable, name: str) -> Hashable:
-    """The value that means no event. It need not occur."""
-    is_category = isinstance(values.dtype, pd.CategoricalDtype)
-    levels = values.cat.categories.tolist() if is_category else sorted_levels(values.dropna())[1]
-    advice = f"Give censored=, the value that means no event. Its values are {listed(map(tidy, levels), 12)}."
+def cause_values(value: Untyped, name: str) -> pd.Series:
+    """The value of an outcome's last part. A factor keeps the order of its levels, whose first means no event."""
+    values = category_values(value)
+    if not isinstance(value, Categories):
+        return values
+    levels = _levels_of(values)
+    if value.levels is not None:
+        if undeclared := [level for level in sorted_levels(values)[1] if level not in value.levels]:
+            raise DataError(f"{name!r} has the value {listed(undeclared)}, which is not among its levels.")
+        levels = list(value.levels)
+    return values.astype(object).astype(pd.CategoricalDtype(in_declared_order(value, levels, name)))
+
+
+def _is_category(values: pd.Series) -> bool:
+    return isinstance(values.dtype, pd.CategoricalDtype)
+
+
+def _levels_of(values: pd.Series) -> list[Hashable]:
+    return values.cat.categories.tolist() if _is_category(values) else sorted_levels(values.dropna())[1]
+
+
+def _spelled(level: Hashable) -> str:
+    return str(tidy(level)).strip().lower()
+
+
+def _like_no_event(levels: Iterable[Hashable]) -> list[Hashable]:
+    return [level for level in levels if _spelled(level) in _NO_EVENT]
+
+
+def _advice(levels: list[Hashable]) -> str:
+    return f"Give censored=, the value that means no event. Its values are {listed(map(tidy, levels), 12)}."
+
+
+def _as_by_default(values: pd.Series, name: str) -> Hashable:
+    levels = _levels_of(values)
+    likely = _like_no_event(levels)
     are_numbers = all(isinstance(level, int | float) for level in levels)
-    if censored is not None:
-        if (code := level_codes([censored], levels)[0]) < 0 and not (are_numbers and censored == 0):
-            raise DataError(f"{name!r} never has the value {censored!r}. {advice}")
-        return levels[code] if code >= 0 else 0
-    likely = [level for level in levels if str(tidy(level)).strip().lower() in _NO_EVENT]
-    if is_category and (not likely or likely[0] == levels[0]):
+    if _is_category(values) and (not likely or likely[0] == levels[0]):
         return levels[0]
-    if is_category or not (are_numbers or "0" in levels):
-        raise DataError(f"It is not clear which value of {name!r} means censoring. {advice}")
+    if _is_category(values) or not (are_numbers or "0" in levels):
+        raise DataError(f"It is not clear which value of {name!r} means censoring. {_advice(levels)}")
     if are_numbers and 0 not in levels:
         warn(f"{name!r} is never 0, so no row is read as censored. If that is right, give censored=0.", DataWarning)
     return 0 if are_numbers else "0"
 
 
+def _as_given(values: pd.Series, censored: Hashable, name: str) -> Hashable:
+    """A value that never occurs is right if nobody is censored, but may also be a slip."""
+    levels = _levels_of(values)
+    code = level_codes([censored], levels)[0]
+    if code >= 0:
+        return levels[code]
+    is_misspelt = difflib.get_close_matches(_spelled(censored), list(map(_spelled, levels)), cutoff=0.75)
+    if is_misspelt or _like_no_event(levels):
+        raise DataError(f"{name!r} never has the value {censored!r}. {_advice(levels)}")
+    if not _like_no_event([censored]):
+        values_text = listed(map(tidy, levels), 12)
+        warn(f"{name!r} is never {censored!r}, so no row is read as censored. It is {values_text}.", DataWarning)
+    return censored
+
+
+def _as_fitted(values: pd.Series, coding: CauseCoding, name: str) -> Hashable:
+    levels = sorted_levels(values.dropna())[1]
+    is_cause = level_codes(levels, coding.causes) >= 0
+    others = [level for level, known in zip(levels, is_cause, strict=True) if not known]
+    if not others:
+        return None  # nobody is censored
+    if coding.censored is None and len(others) > 1:
+        return _as_by_default(values, name)
+    if coding.censored is None:
+        if _like_no_event(coding.causes):
+            warn(f"{name!r} is read as censored where it is {tidy(others[0])!r}. {_advice(levels)}", DataWarning)
+        return others[0]
+    code = level_codes([coding.censored], levels)[0]
+    if code < 0:
+        raise DataError(
+            f"The model read {coding.censored!r} as censoring, but {name!r} never has that value. {_advice(levels)}"
+        )
+    return levels[code]
+
+
+def censoring_value(values: pd.Series, censored: Hashable | CauseCoding, name: str) -> Hashable:
+    """The value that means no event. It need not occur."""
+    if isinstance(censored, CauseCoding):
+        return _as_fitted(values, censored, name)
+    return _as_by_default(values, name) if censored is None else _as_given(values, censored, name)
+
+
 def read_causes(
-    formula: str, data: Frame | None, missing: str, censored: Hashable, **options: LabelColumns | None
+    formula: str | Outcome,
+    data: Frame | None,
+    missing: str,
+    censored: Hashable | CauseCoding,
+    **options: LabelColumns | None,
 ) -> tuple[Request, Complete, pd.Index, Causes]:
     """As `read`. In the rows, an event is one of any cause."""
-    if not isinstance(formula, str):
+    if not isinstance(formula, str | Outcome):
         raise TypeError("Give a formula such as 'Surv(time, cause) ~ arm'. A js.Surv cannot hold causes.")
     table = table_for(formula, data)
     request = Request.of(formula, tuple(table.names), missing, (), **options)
@@ -77,15 +168,22 @@ def read_causes(
         or "right_truncation" in outcome.parts
     ):
         raise ValueError("With several causes, the outcome must be Surv(time, cause) or Surv(start, stop, cause).")
-    request.options["cause"] = [column := outcome.parts["event"]]
+    column = outcome.parts["event"]
+    request.options["cause"] = [column]
     request.outcome = replace(outcome, parts=outcome.parts | {"event": Expression(column.name, "False", ())})
     complete, index = rows_for(request, table)
-    values = complete.options["cause"].iloc[:, 0]
+
+    values = cause_values(column.evaluate(complete.columns), column.name)
+    no_event = censoring_value(values, censored, column.name)
     codes, levels = sorted_levels(values)
-    is_cause = np.arange(len(levels)) != level_codes([censoring_value(values, censored, column.name)], levels)[0]
+    is_cause = np.arange(len(levels)) != (-1 if no_event is None else level_codes([no_event], levels)[0])
     if not 0 < is_cause.sum() <= _MOST_CAUSES:
         raise DataError(f"{column.name!r} has {is_cause.sum():,} causes, and there must be from 1 to {_MOST_CAUSES}.")
     codes = np.where(is_cause, np.cumsum(is_cause) - 1, -1)[codes]
-    check_order(y := complete.y._replace(event=codes >= 0), request.outcome_names, complete.positions)
-    kept = [tidy(level) for level, own in zip(levels, is_cause, strict=True) if own]
-    return request, complete._replace(y=y), index, Causes(codes, kept, outcome)
+    y = complete.y._replace(event=codes >= 0)
+    check_order(y, request.outcome_names, complete.positions)
+
+    causes = [tidy(levels[k]) for k in np.flatnonzero(is_cause)]
+    is_first_level = censored is None and _is_category(values)
+    coding = CauseCoding(outcome.written, tuple(causes), tidy(no_event), is_first_level)
+    return request, complete._replace(y=y), index, Causes(codes, causes, outcome, coding)

@@ -1,6 +1,6 @@
 """Turns a frame into design columns in the same way at the fit and at every prediction."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -36,6 +36,21 @@ class NewRows:
     @property
     def count(self) -> int:
         return self.size if self.complete is None else len(self.complete)
+
+    @property
+    def numbers(self) -> list[np.ndarray]:
+        """Every design column, and any offset."""
+        columns = [column for design in self.designs for column in design]
+        return columns if self.offset is None else [*columns, self.offset]
+
+
+def first_equal_rows(columns: Sequence[Encoded], size: int) -> np.ndarray:
+    """For each row, the position of the first that has the same value in every column."""
+    codes = np.zeros(size, np.intp)
+    for column in columns:
+        column_codes, values = pd.factorize(np.asarray(column))
+        codes = pd.factorize(codes * len(values) + column_codes)[0]
+    return np.unique(codes, return_index=True)[1][codes]
 
 
 def _arrays(rows: Complete, designs: list[Design], encoded: dict[str, Encoded]) -> Rows:
@@ -100,6 +115,13 @@ class Encoder:
         # Offsets given as values are looked for in a column of this name in new data.
         named = offset[0] if isinstance(offset, list) else Expression("offset", "_0", ("offset",))
         expression = None if offset is None else named
+        for role in ("offset", "strata"):
+            is_array = isinstance(request.options.get(role), pd.Series)
+            if is_array and any(role in factor.columns for factor in request.factors):
+                warn(
+                    f"Predictions read {role}= from a column of that name, which is also a covariate. Rename it.",
+                    DataWarning,
+                )
         return cls(factors, designs, expression, not request.has_formula, column_types(request.expressions, columns))
 
     @classmethod

@@ -7,8 +7,10 @@ from functools import lru_cache
 import numpy as np
 
 from jaxsurv._errors import DataError
+from jaxsurv._types import Untyped
 from jaxsurv.likelihood._surv import FOR_CAUSES, Surv, check_event_codes, interval_fields, refuse
 
+from ._categories import Categories
 from ._columns import Columns, as_numbers, as_times
 from ._expression import Expression
 from ._syntax import characters_outside_quotes, parse_python, quote_odd_names, text_of
@@ -25,10 +27,21 @@ _ROLES = {
 }
 
 
+def _event_codes(value: Untyped, part: Expression) -> np.ndarray:
+    if isinstance(value, Categories):
+        raise DataError(f"{part.name!r} is a factor, and so names causes. {FOR_CAUSES}")
+    try:
+        return as_numbers(value, part.name)
+    except DataError as error:
+        advice = f" Say which value is the event, as in `{part.name} == 'dead'`. {FOR_CAUSES}"
+        raise DataError(f"{error}{advice if part.is_column else ''}") from None
+
+
 @dataclass(frozen=True)
 class Outcome:
     kind: str
     parts: dict[str, Expression]  # by the field of Surv that each fills
+    written: str
 
     @property
     def columns(self) -> list[str]:
@@ -49,15 +62,8 @@ class Outcome:
         """Unchecked but for its event codes. A row with no known time has the time NaN."""
         values = {}
         for role, part in self.parts.items():
-            try:
-                numbers = (as_numbers if role == "event" else as_times)(part.evaluate(columns), part.name)
-            except DataError as error:
-                advice = (
-                    f" Say which value is the event, as in `{part.name} == 'dead'`. {FOR_CAUSES}"
-                    if role == "event"
-                    else ""
-                )
-                raise DataError(f"{error}{advice if part.is_column else ''}") from error.__cause__
+            value = part.evaluate(columns)
+            numbers = _event_codes(value, part) if role == "event" else as_times(value, part.name)
             values[role] = np.broadcast_to(numbers, size)
         time, upper, event = values["time"], values.get("upper"), values.get("event", np.ones(size, bool))
         if self.kind == "interval":
@@ -87,7 +93,7 @@ def _literal_text(node: ast.expr) -> str:
     return node.value if isinstance(node, ast.Constant) and isinstance(node.value, str) else ""
 
 
-def _outcome(text: str, available: tuple[str, ...]) -> Outcome:
+def parse_outcome(text: str, available: tuple[str, ...]) -> Outcome:
     call = parse_python(quote_odd_names(text, available))
     if not (isinstance(call, ast.Call) and ast.unparse(call.func) in ("Surv", "js.Surv")):
         raise ValueError(f"The left side of a formula must be {_SPELLINGS}; got {text.strip()!r}")
@@ -104,13 +110,11 @@ def _outcome(text: str, available: tuple[str, ...]) -> Outcome:
         raise ValueError(f"Cannot read {text.strip()!r}. Write {_SPELLINGS}, or Surv(time, event, type='left').")
     trees = dict(zip(_ROLES[kind, len(given)], given, strict=True))
     trees |= {role: named[role] for role in ("entry", "right_truncation") if role in named}
-    return Outcome(
-        kind,
-        {
-            role: Expression.of_tree(tree, available, None if isinstance(tree, ast.Name) else text_of(tree))
-            for role, tree in trees.items()
-        },
-    )
+    parts = {
+        role: Expression.of_tree(tree, available, None if isinstance(tree, ast.Name) else text_of(tree))
+        for role, tree in trees.items()
+    }
+    return Outcome(kind, parts, text.strip())
 
 
 def sides_of(text: str) -> tuple[str, str]:
@@ -121,5 +125,5 @@ def sides_of(text: str) -> tuple[str, str]:
 @lru_cache(maxsize=256)
 def parse_formula(text: str, available: tuple[str, ...], taken: tuple[str, ...] = ()) -> tuple[Outcome, Terms]:
     left, right = sides_of(text)
-    outcome = _outcome(left, available)
+    outcome = parse_outcome(left, available)
     return outcome, parse_terms(right, available, (*taken, *outcome.columns))

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Hashable
 from functools import cache, reduce
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._types import Untyped
 
+from ._categories import Categories, values_of
 from ._natural_spline import natural_spline
 from ._operators import comparable, is_text
 
@@ -17,19 +17,6 @@ FORMULAIC_CONSTANTS = ("contr", "Sum", "Poly", "Helmert", "Diff", "Treatment")
 # They learn from the data, and keep what they learn in their argument `_state`.
 LEARNERS = ("bs", "cc", "cr", "cs", "ns", "center", "poly", "scale", "standardize")
 MAY_LEARN = ("factor", "cut")
-
-
-class Categories(NamedTuple):
-    """What `C(...)` evaluates to."""
-
-    values: Untyped
-    contrasts: Untyped = None
-    levels: Untyped = None
-    reference: Hashable = None  # as `relevel` gives it: a level, or its position from 1
-
-
-def _values_of(x: Untyped) -> pd.Series:
-    return pd.Series(x.values if isinstance(x, Categories) else x)
 
 
 def _combine(*items: Untyped) -> list[Untyped]:
@@ -57,7 +44,7 @@ def _factor(
         return Categories(x, levels, labels)
     if labels is None and (levels is None or contrasts is not None):
         return Categories(x, contrasts, levels)
-    values = _values_of(x)
+    values = values_of(x)
     if levels is None:
         if "levels" not in _state:
             _state["levels"] = pd.factorize(values, sort=True)[1].tolist()
@@ -128,7 +115,7 @@ def _ifelse(test: Untyped, yes: Untyped, no: Untyped) -> pd.Series:
 
 
 def _is_element(x: Untyped, values: Untyped) -> pd.Series:
-    column, known = comparable(_values_of(x), _combine(values))
+    column, known = comparable(values_of(x), _combine(values))
     return column.isin(known)
 
 

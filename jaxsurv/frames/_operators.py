@@ -9,6 +9,7 @@ import pandas as pd
 from jaxsurv._types import Untyped
 from jaxsurv._units import as_written, in_days
 
+from ._categories import Categories, values_of
 from ._columns import plain
 
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.Invert)
@@ -37,6 +38,18 @@ def _flag(values: Untyped) -> Untyped:
 
 # Saved models name these in their code, so each keeps its name and meaning.
 OPERAND_FUNCTIONS = {"_number": _number, "_flag": _flag}
+
+
+def bounded(operand: Untyped) -> Untyped:
+    """For a product, remainder, power or shift in untrusted text, whose result must be no larger than its operands.
+
+    Python would repeat or format text and lists, and give its own whole numbers any number of digits.
+    """
+    if isinstance(operand, int | float):
+        return operand if abs(operand) < 2**63 else float(operand)
+    if not hasattr(operand, "dtype") or is_text(operand.ravel() if np.ndim(operand) > 1 else operand):
+        raise ValueError("arithmetic needs numbers")
+    return operand if operand.dtype.kind in "fiubm" else operand.astype(float)
 
 
 def as_value(values: Untyped, keep_categories: bool = False) -> Untyped:
@@ -95,6 +108,7 @@ def comparable(left: Untyped, right: Untyped) -> tuple[Untyped, Untyped]:
 
 def compare(name: str, left: Untyped, right: Untyped, keep_missing: bool) -> Untyped:
     """`name` is that of a function in `operator`."""
+    left, right = (as_value(values_of(side)) if isinstance(side, Categories) else side for side in (left, right))
     left, right = comparable(left, right)
     found = getattr(operator, name)(left, right)
     if keep_missing and np.any(missing := pd.isna(left) | pd.isna(right)):

@@ -65,7 +65,7 @@ class Request:
     @classmethod
     def of(
         cls,
-        formula: str | Surv,
+        formula: str | Outcome | Surv,
         names: tuple[str, ...],
         missing: str,
         ancillary: Iterable[str] = (),
@@ -82,6 +82,10 @@ class Request:
                 raise DataError(f"The outcome must have one value a row, not the shape {np.shape(formula.time)}")
             terms = Terms(True, tuple((Expression(name, "_0", (name,)),) for name in names if name not in taken))
             outcome, text = formula, "Surv(...) ~ " + (" + ".join(factor.name for factor in terms.factors) or "1")
+        elif isinstance(formula, Outcome):
+            outcome = formula
+            terms = Terms(True, ())
+            text = f"{formula.written} ~ 1"
         elif isinstance(formula, str):
             (outcome, terms), text = parse_formula(formula, names, taken), " ".join(formula.split())
             taken += tuple(outcome.columns)
@@ -230,7 +234,7 @@ def _as_float64(y: Surv) -> Surv:
 
 
 def read(
-    formula: str | Surv,
+    formula: str | Outcome | Surv,
     data: Frame | Scan | None,
     missing: str,
     lifetimes: bool = True,
@@ -243,7 +247,7 @@ def read(
     return request, *rows_for(request, table, lifetimes)
 
 
-def table_for(formula: str | Surv, data: Frame | Scan | None) -> Table:
+def table_for(formula: str | Outcome | Surv, data: Frame | Scan | None) -> Table:
     if data is None and isinstance(formula, str):
         raise TypeError("A formula needs data: a pandas, polars or Arrow frame.")
     if isinstance(data, Scan):

@@ -137,6 +137,10 @@ class Table:
             raise DataError(f"There are {self.names.count(name)} columns named {name!r}. Rename all but one.")
         return self._convert(self._data[self._keys[name]])
 
+    def take(self, rows: np.ndarray) -> "Table":
+        columns = {name: self.column(name).array.take(rows) for name in self.names}
+        return Table(pd.DataFrame(columns, pd.RangeIndex(len(rows)), copy=False))
+
     def slices(self, names: list[str], rows: int) -> Iterator["Table"]:
         columns = {name: self.column(name) for name in names}
         for start in range(0, self.size, rows):

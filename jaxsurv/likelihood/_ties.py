@@ -22,6 +22,18 @@ def is_new_time(xp: ModuleType, ordered: EitherArray) -> EitherArray:
     return xp.diff(ordered) > xp.maximum(1.5e-8 * xp.minimum(size, ordered[-1] - ordered[0]), 1e-12 * typical)
 
 
+def tie_ranks(*times: np.ndarray) -> list[np.ndarray]:
+    """Each time's position among the distinct times of all the arrays. Tied times share one, and NaN has −1."""
+    joined = np.concatenate(times)
+    known = np.flatnonzero(~np.isnan(joined))
+    order = known[np.argsort(joined[known], kind="stable")]
+    ranks = np.full(len(joined), -1)
+    if len(order):
+        ordered = np.nan_to_num(joined[order])  # an infinite time would make the tolerance infinite
+        ranks[order] = np.append(0, np.cumsum(is_new_time(np, ordered)))
+    return np.split(ranks, np.cumsum([len(part) for part in times])[:-1])
+
+
 def require_right_censored(y: Surv, estimator: str, alternative: str = "js.fit") -> Surv:
     """`y` without its unused parts. Raises DataError, naming the kind, if it has more than delayed entry."""
     if y.right_truncation is not None and np.isfinite(y.right_truncation).any():

@@ -19,6 +19,16 @@ class Graph(NamedTuple):
     def exits(self, state: int) -> list[int]:
         return [k for k, source in enumerate(self.sources) if source == state]
 
+    def next_states(self, state: int) -> list[int]:
+        return [self.targets[k] for k in self.exits(state)]
+
+    def leads(self, origin: int, destination: int) -> bool:
+        """Whether some chain of transitions goes from one to the other."""
+        reached = set(self.next_states(origin))
+        for _ in range(self.size):
+            reached |= {later for state in reached for later in self.next_states(state)}
+        return destination in reached
+
     def sojourns(self) -> "Graph":
         """Each transition leads to a state of its own that is never left. Those follow the others."""
         return Graph(

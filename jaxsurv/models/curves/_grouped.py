@@ -9,9 +9,10 @@ import pandas as pd
 
 from jaxsurv._errors import DataError
 from jaxsurv.estimation._sandwich import is_sampled
+from jaxsurv.frames._categories import Categories
+from jaxsurv.frames._encoder import NewRows
 from jaxsurv.frames._expression import Expression
 from jaxsurv.frames._factors import Factor, category_values, in_declared_order, sorted_levels
-from jaxsurv.frames._functions import Categories
 from jaxsurv.frames._levels import ColumnType, column_types
 from jaxsurv.frames._request import Complete, Request, label_codes, read
 from jaxsurv.frames._types import Frame, LabelColumns
@@ -96,6 +97,17 @@ def read_groups(
     """Unless `strata` is among the options, a term strata(...) names groups, as in R's survfit."""
     request, complete, _ = read(formula, data, missing, True, (), **{"strata": None} | options)
     return grouped(request, complete, weight_type, "strata" not in options)
+
+
+def groups_of(new: NewRows, factors: list[Factor], labels: pd.DataFrame) -> np.ndarray:
+    """The position among the `labels` of each complete new row."""
+    if not (factors and new.count):
+        return np.zeros(new.count, np.intp)
+    asked = [factor.values(new.columns, new.count, new.complete) for factor in factors]
+    known = [factor.encode(labels[factor.expression.name], len(labels), None) for factor in factors]
+    groups = pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(asked))
+    refuse(groups < 0, "There is no curve for the combination of groups in {rows}.", new.complete)
+    return groups
 
 
 def with_labels(labels: pd.DataFrame, group: np.ndarray, columns: Mapping[str, np.ndarray | pd.Series]) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """The log-rank test and its Fleming–Harrington family."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,7 +62,13 @@ def require_comparable(found: Grouped, test: str) -> None:
 
 
 def comparison(
-    found: Grouped, observed: np.ndarray, expected: np.ndarray, covariance: np.ndarray, scale: float, title: str
+    found: Grouped,
+    observed: np.ndarray,
+    expected: np.ndarray,
+    covariance: np.ndarray,
+    scale: float,
+    title: str,
+    notes: Sequence[str] = (),
 ) -> LogRank:
     """Directions with a variance that is negligible beside `scale` are left out."""
     values, vectors = np.linalg.eigh(covariance)
@@ -72,7 +79,7 @@ def comparison(
     columns = {"rows": np.bincount(found.group, found.weight), "observed": observed, "expected": expected}
     table, p = with_labels(found.labels, np.arange(len(observed)), columns), float(scipy.special.chdtrc(df, statistic))
     return LogRank(
-        statistic, df, p, table, title + ", stratified" * ("strata" in found.complete.options), tuple(found.notes)
+        statistic, df, p, table, title + ", stratified" * ("strata" in found.complete.options), (*notes, *found.notes)
     )
 
 

@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 from jaxsurv._errors import DataWarning, warn
 from jaxsurv.estimation._devices import in_threads
 from jaxsurv.frames._encoder import Encoder
-from jaxsurv.likelihood._surv import refuse
 from jaxsurv.likelihood._ties import require_right_censored
 from jaxsurv.likelihood._timeline import Timeline
 from jaxsurv.models.results._influence import variance_over_units
@@ -22,7 +21,7 @@ from jaxsurv.models.results._query import Question, check_quantity, numbers, rea
 from jaxsurv.models.results._steps import areas_after, is_beyond, step_quantile, steps_taken, warn_beyond_follow_up
 from jaxsurv.numerics._either import totals_before
 
-from ._grouped import Grouped, group_names, with_labels
+from ._grouped import Grouped, group_names, groups_of, with_labels
 from ._product_limit import CONF_TYPES, Steps, curve_columns, steps_by_group
 
 _SLAB = 2**15  # steps, whose limits are found in cache
@@ -170,14 +169,7 @@ class StepCurves:
             types={} if new is None else self._types,
         )
         query = read_query(encoder, question._replace(new=self.labels if new is None else new))
-        groups = np.arange(query.new.count) if new is None else np.zeros(query.new.count, np.intp)
-        if encoder.factors and query.new.count:
-            own = [factor.values(query.new.columns, query.new.count, query.new.complete) for factor in self._factors]
-            known = [
-                factor.encode(self.labels[factor.expression.name], len(self.labels), None) for factor in self._factors
-            ]
-            groups = pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(own))
-            refuse(groups < 0, "There is no curve for the combination of groups in {rows}.", query.new.complete)
+        groups = np.arange(query.new.count) if new is None else groups_of(query.new, self._factors, self.labels)
         arguments = np.broadcast_to(query.complete_arguments, (len(groups), query.arguments.shape[1]))
         if query.column == "time":
             self._warn_if_late(groups, arguments.max(axis=1, initial=0))

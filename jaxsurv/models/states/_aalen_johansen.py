@@ -10,18 +10,21 @@ from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataWarning, warn
 from jaxsurv.estimation._sandwich import are_counts
-from jaxsurv.frames._causes import read_causes
+from jaxsurv.frames._causes import CauseCoding, read_causes
+from jaxsurv.frames._encoder import Encoder
+from jaxsurv.frames._table import Table, collected
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.likelihood._spans import ExactSpans
 from jaxsurv.likelihood._timeline import Timeline
-from jaxsurv.models.curves._grouped import Grouped, group_names, grouped, with_labels
+from jaxsurv.models.curves._grouped import Grouped, group_names, grouped, groups_of, with_labels
 from jaxsurv.models.results import _report
 from jaxsurv.models.results._intervals import critical_value, named_columns
 from jaxsurv.models.results._plot_options import StatePlotOptions
 from jaxsurv.models.results._query import check_quantity, numbers
 from jaxsurv.models.results._steps import is_beyond, steps_taken, warn_beyond_follow_up
+from jaxsurv.processes._graph import position_of
 
-from ._histories import states_of_rows
+from ._histories import Histories, first_sightings, read_histories
 from ._question import QUANTITIES, state_columns, state_keys
 from ._state_steps import StateSteps
 
@@ -36,10 +39,13 @@ def _units(data: Grouped) -> tuple[np.ndarray | None, np.ndarray]:
     return unit, np.sqrt(weight) if is_even and not data.is_robust else weight
 
 
-def _steps_by_group(data: Grouped, size: int, during: np.ndarray, after: np.ndarray) -> list[StateSteps]:
+def _steps_by_group(data: Grouped, histories: Histories) -> list[StateSteps]:
+    states, during, after = histories
+    size = len(states)
     line = Timeline(data.y._replace(event=during != after), data.codes, data.complete.positions)
     unit, mass = _units(data)
     during, after, weight, mass = (values[line.order] for values in (during, after, data.weights, mass))
+    fresh = first_sightings(data.complete, data.group, histories, data.weights)[line.order]
     moves = line.at_exits(line.event) > 0
     spans, time, at_risk = line.only_at(moves), line.time[moves], np.zeros((size, moves.sum()))
     summed = spans if spans.first is None or are_counts(data.weight) else ExactSpans(spans)
@@ -66,6 +72,7 @@ def _steps_by_group(data: Grouped, size: int, during: np.ndarray, after: np.ndar
                 weight[rows],
                 mass[rows],
                 units,
+                fresh[rows],
             )
         )
     return groups
@@ -78,9 +85,13 @@ class AalenJohansen(_report.Printable):
         states: The states. With competing risks they are 'event-free' and the causes.
     """
 
-    def __init__(self, data: Grouped, states: list[Hashable], during: np.ndarray, after: np.ndarray) -> None:
-        self.states, self._labels, self._formula, self._notes = states, data.labels, data.formula, data.notes
-        self._groups = _steps_by_group(data, len(states), during, after)
+    def __init__(self, data: Grouped, histories: Histories, coding: CauseCoding) -> None:
+        states, during, after = histories
+        self.states, self._labels, self._formula = states, data.labels, data.formula
+        self._notes = [*coding.notes, *data.notes]
+        self._coding = coding
+        self._encoder = Encoder({factor.expression.name: factor for factor in data.factors}, [], types=data.types)
+        self._groups = _steps_by_group(data, histories)
         self._ends = [state for k, state in enumerate(states) if np.any((after == k) & (during != k))]
         self._is_competing = not np.ptp(during)
         for name, group in zip(group_names(data.labels), self._groups, strict=True):
@@ -185,6 +196,22 @@ def drawing_of(estimate: AalenJohansen) -> tuple[pd.DataFrame, list[StateSteps],
     return estimate._labels, estimate._groups, estimate._ends  # noqa: SLF001
 
 
+def coding_of(estimate: AalenJohansen) -> CauseCoding:
+    return estimate._coding  # noqa: SLF001
+
+
+def incidence_of_groups(estimate: AalenJohansen, new: Frame, times: np.ndarray, cause: Hashable) -> np.ndarray:
+    """That of each new row's group, as (rows, times). It is NaN for an incomplete row."""
+    labels, _, causes = drawing_of(estimate)
+    encoder = estimate._encoder  # noqa: SLF001
+    by_group = estimate.predict(times, "incidence", None)["estimate"].to_numpy().reshape(len(labels), -1, len(times))
+    rows = encoder.new_rows(new, incomplete=None)
+    groups = groups_of(rows, list(encoder.factors.values()), labels)
+    incidence = np.full((rows.size, len(times)), np.nan)
+    incidence[slice(None) if rows.complete is None else rows.complete] = by_group[groups, position_of(cause, causes)]
+    return incidence
+
+
 def aalen_johansen(
     formula: str,
     data: Frame,
@@ -206,7 +233,8 @@ def aalen_johansen(
             the outcome is the cause of failure, or the state that the row ends by entering.
         data: A pandas, polars or Arrow frame, or a dictionary of columns.
         censored: The value that means no event: by default 0, or a category's first level.
-        id: The subject of each row. A subject's later rows begin in the state that it entered last.
+        id: The subject of each row. A subject's later rows begin in the state that it entered last, even if it
+            did so in a row that is left out.
         state: The state that each row is in. By default every subject begins in one, called 'event-free'.
         weights: A column's name, an expression of columns, or one value a row.
         weight_type: 'frequency' or 'sampling'. By default weights are frequencies if all are whole.
@@ -219,7 +247,9 @@ def aalen_johansen(
     Raises:
         DataError: If it is not clear which value means censoring, or a subject's rows do not make one history.
     """
+    data = collected(data)
     request, complete, _, causes = read_causes(
         formula, data, missing, censored, id=id, state=state, weights=weights, cluster=cluster, strata=None
     )
-    return AalenJohansen(grouped(request, complete, weight_type, True), *states_of_rows(complete, causes))
+    histories = read_histories(request, Table(data), complete, causes)
+    return AalenJohansen(grouped(request, complete, weight_type, True), histories, causes.coding)

@@ -84,11 +84,5 @@ def gray_test(
     totals = sums_by(kinds, group * len(line.time) + line.point, count * len(line.time)).reshape(3, count, -1)
     strata_parts = [_in_stratum(*own, rho=rho) for own in np.split(totals, line.bounds[1:-1], axis=2)]  # type: ignore[misc]
     observed, expected, covariance = (np.sum(parts, axis=0) for parts in zip(*strata_parts, strict=True))
-    return comparison(
-        found,
-        observed,
-        expected,
-        covariance,
-        np.trace(covariance),
-        f"Gray's test for the cause {causes.levels[position]}",
-    )
+    title = f"Gray's test for the cause {causes.levels[position]}"
+    return comparison(found, observed, expected, covariance, np.trace(covariance), title, causes.coding.notes)

@@ -28,6 +28,7 @@ class StateSteps:
     weight: np.ndarray
     mass: np.ndarray  # by which a row's influence is multiplied
     unit: np.ndarray | None
+    fresh: np.ndarray  # the share of a row that is of subjects who have no earlier row
 
     @cached_property
     def _moves(self) -> np.ndarray:
@@ -39,8 +40,10 @@ class StateSteps:
 
     @cached_property
     def _start(self) -> tuple[np.ndarray, np.ndarray]:
-        """The first occupancies, those of the rows at risk at the first transition, and those rows' shares."""
-        present = (self.first == 0) & (self.stop > 0) if len(self.time) else np.ones(len(self.stop), bool)
+        """The first occupancies, and each row's share in them. All who are seen before anyone moves count once."""
+        present = (self.first == 0) * self.fresh
+        if not present.any():  # without ids, rows of no length can be taken to continue themselves
+            present = 1.0 * (self.first == 0)
         total = self.weight @ present
         return sums_by(self.weight * present, self.during, len(self.at_risk)) / total, self.mass * present / total
 
