@@ -19,7 +19,7 @@ from jaxsurv.models.results._predictions import predicted
 from jaxsurv.models.results._query import Question
 from jaxsurv.models.results._regression_fit import RegressionFit, model_of
 from jaxsurv.models.saving._load import load
-from jaxsurv.models.scoring._risks import outcome_named_by
+from jaxsurv.models.scoring._outcomes import common_outcome
 from jaxsurv.models.scoring._score import score
 from jaxsurv.models.states._aalen_johansen import aalen_johansen, drawing_of
 from jaxsurv.models.states._competing_risks import competing_risks
@@ -244,7 +244,7 @@ def _score(arguments: Namespace) -> int:
         for each in fits.values()
         for own in (process_of(each).models if isinstance(each, MultiState) else [model_of(each)])
     ]
-    arguments.formula = arguments.outcome or "".join(outcome_named_by(each) or "" for each in fits.values())
+    arguments.formula = arguments.outcome or common_outcome(fits.values()).text
     data = read_data(arguments, either(wanted_by_formula(arguments), wanted_by_models(models)))
     options = {name: getattr(arguments, name) for name in ("outcome", "cause", "censored", "weights", "cluster")}
     table = score(fits if len(fits) > 1 else fits[arguments.models[0]], data, joined(arguments.times) or [], **options)

@@ -1,6 +1,7 @@
 """Runs the code of an expression, with its columns and operators given the meanings in `_operators.py`."""
 
 import ast
+import builtins
 import contextlib
 import inspect
 import re
@@ -19,7 +20,20 @@ from ._functions import CONSTANTS, FUNCTION_NAMES, LEARNERS, MAY_LEARN, named
 
 _COMPARISONS = {ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
 _TAKE_CATEGORIES = ("C", "factor", "as_factor", "relevel", "strata", "I", "as_numeric", "as_integer")
-_HELPERS = {"_value": _operators.as_value, "_timed": _operators.as_timed, "_add": _operators.add}
+_HELPERS = {
+    "_value": _operators.as_value,
+    "_timed": _operators.as_timed,
+    "_add": _operators.add,
+    "_compare": _operators.compare,
+    "_bounded": _operators.bounded,
+}
+BASES = ("bs", "cc", "cr", "cs", "ns", "poly")
+# The arguments that count columns or intervals, by their positions.
+_SIZES = {name: {1: "df"} for name in BASES} | {
+    "bs": {1: "df", 3: "degree"},
+    "poly": {1: "degree"},
+    "cut": {1: "breaks"},
+}
 
 
 def is_column(node: ast.AST) -> bool:
@@ -39,14 +53,23 @@ def _learns(node: ast.Call, name: str) -> bool:
     return name in LEARNERS or (name == "cut" and isinstance(given.get(1, given.get("breaks")), ast.Constant))
 
 
+def size_arguments(node: ast.Call) -> list[ast.expr]:
+    """Those of a call's arguments that say how many columns or intervals it makes."""
+    sizes = _SIZES.get(getattr(node.func, "id", ""), {})
+    by_position = [argument for position, argument in enumerate(node.args) if position in sizes]
+    by_name = [keyword.value for keyword in node.keywords if keyword.arg in sizes.values()]
+    return by_position + by_name
+
+
 def _check_size(node: ast.Call, name: str) -> None:
-    """The count of columns or intervals, which follows the values, must not be huge."""
-    counts = [*node.args[1:2], *(k.value for k in node.keywords if k.arg in ("df", "degree", "breaks"))]
-    for count in counts if name not in ("center", "scale", "standardize", "factor") else ():
-        with contextlib.suppress(NameError):
-            value = eval(compile(ast.fix_missing_locations(ast.Expression(count)), "", "eval"), {"__builtins__": {}})
-            if isinstance(value, int | float):
-                require_at_most(value, MOST_BASIS_COLUMNS, f"{name}() is asked for {{}} columns")
+    for argument in size_arguments(node):
+        code = compile(ast.fix_missing_locations(ast.Expression(argument)), "<formula>", "eval")
+        with contextlib.suppress(NameError):  # a list of breaks, made by c()
+            size = eval(code, {"__builtins__": {}})
+            if isinstance(size, str):
+                raise ValueError(f"{name}() takes a number of columns, and not text")
+            if isinstance(size, int | float):
+                require_at_most(size, MOST_BASIS_COLUMNS, f"{name}() is asked for {{}} columns")
 
 
 def _check_outputs(node: ast.Call) -> None:
@@ -67,8 +90,9 @@ def _check_outputs(node: ast.Call) -> None:
 
 
 class _Meanings(ast.NodeTransformer):
-    def __init__(self, keep_missing: bool) -> None:
+    def __init__(self, keep_missing: bool, trusted: bool) -> None:
         self.keep_missing = keep_missing
+        self.trusted = trusted
         self.learners: list[str] = []
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
@@ -83,8 +107,12 @@ class _Meanings(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
-        is_sum = isinstance(node.op, ast.Add | ast.Sub)
-        return _call("_add", node.left, node.right, isinstance(node.op, ast.Sub)) if is_sum else node
+        if isinstance(node.op, ast.Add | ast.Sub):
+            return _call("_add", node.left, node.right, isinstance(node.op, ast.Sub))
+        if not self.trusted and isinstance(node.op, ast.Mult | ast.Mod | ast.Pow | ast.LShift):
+            node.left = _call("_bounded", node.left)
+            node.right = _call("_bounded", node.right)
+        return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         self.generic_visit(node)
@@ -97,8 +125,8 @@ class _Meanings(ast.NodeTransformer):
         # Saved models find what a call has learned under this key.
         key, learns = ast.unparse(node).replace('"', '\\\\\\\\"'), _learns(node, name)
         _check_outputs(node)
+        _check_size(node, name)
         if learns:
-            _check_size(node, name)
             self.learners.append(key)
         first = [node.args.pop(0)] if name in _TAKE_CATEGORIES and node.args else []
         is_label = name in _TAKE_CATEGORIES[:5]
@@ -117,20 +145,25 @@ class Compiled(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def compiled(code: str) -> Compiled:
+def compiled(code: str, trusted: bool) -> Compiled:
     tree = ast.parse(code, mode="eval")
     names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)} & {*FUNCTION_NAMES, *CONSTANTS}
-    meanings = _Meanings(keep_missing="is_na" in names)
+    meanings = _Meanings("is_na" in names, trusted)
     tree = ast.fix_missing_locations(meanings.visit(tree))
     return Compiled(compile(tree, "<formula>", "eval"), tuple(names), tuple(meanings.learners))
 
 
 def run(
-    code: str, values: list[Untyped], state: dict[str, Untyped], functions: Mapping[str, Callable[..., Untyped]]
+    code: str,
+    values: list[Untyped],
+    state: dict[str, Untyped],
+    functions: Mapping[str, Callable[..., Untyped]],
+    trusted: bool,
 ) -> Untyped:
     """`values` are those of the columns `_0`, `_1`, ..., and `functions` replace the usual ones."""
-    program = compiled(code)
+    program = compiled(code, trusted)
     names = {name: named(name) for name in program.names} | _operators.OPERAND_FUNCTIONS | _HELPERS | dict(functions)
-    names |= {"_compare": _operators.compare, "_state_of": lambda key: state.setdefault(key, {})}
+    names["_state_of"] = lambda key: state.setdefault(key, {})
+    names["__builtins__"] = builtins if trusted else {}
     with np.errstate(all="ignore"):
         return eval(program.code, names | {f"_{k}": column for k, column in enumerate(values)})

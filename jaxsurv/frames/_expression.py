@@ -80,6 +80,7 @@ class Expression:
     name: str
     code: str
     columns: tuple[str, ...]
+    trusted: bool = True  # if not, it came from a file, and runs without Python's builtins
 
     @classmethod
     def of_column(cls, name: str, available: Sequence[str], role: str = "") -> Self:
@@ -110,7 +111,7 @@ class Expression:
     def learners(self) -> tuple[str, ...]:
         """The keys of what it learns. There are none if it cannot be evaluated, which `evaluate` will say."""
         try:
-            return compiled(self.code).learners
+            return compiled(self.code, self.trusted).learners
         except ValueError:
             return ()
 
@@ -134,4 +135,5 @@ class Expression:
         if self.is_column:
             return columns[self.columns[0]]
         values = [columns[name] for name in self.columns]
-        return self._checked(lambda: run(self.code, values, {} if state is None else state, functions or {}))
+        state = {} if state is None else state
+        return self._checked(lambda: run(self.code, values, state, functions or {}, self.trusted))

@@ -25,9 +25,9 @@ def covariates(model: FittedModel) -> pd.DataFrame:
     rows = model.kept_rows
     if not model.columns:
         return pd.DataFrame(index=range(rows.size if rows else 1))
-    if rows is None or rows.data is None:
+    if rows is None:
         raise ValueError("This fit does not have its frame. Give new=, the rows to draw.")
-    return rows.columns(model.columns)
+    return rows.covariates(model.columns)
 
 
 def time_span(model: FittedModel) -> tuple[float, float]:

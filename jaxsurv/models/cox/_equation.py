@@ -57,6 +57,13 @@ class Baseline(NamedTuple):
         influence = Influence(first, rows.spans.stop, jump, log_risk, cluster, self.variance, self.scale)
         return self._replace(influence=influence, shared=shared)
 
+    def unknown_in(self, is_empty: np.ndarray) -> "Baseline":
+        """With NaN in the strata that a refit had no rows of, where its hazard would otherwise read as 0."""
+        if not is_empty.any():
+            return self
+        hazard = np.where(np.repeat(is_empty, np.diff(self.bounds)), np.nan, self.hazard)
+        return self._replace(hazard=hazard, last_time=np.where(is_empty, np.nan, self.last_time))
+
     def points(self, stratum: int) -> slice:
         return slice(self.bounds[stratum], self.bounds[stratum + 1])
 

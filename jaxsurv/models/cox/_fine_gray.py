@@ -74,6 +74,7 @@ class FineGrayModel(CoxModel):
     kind = "fine_gray"
     name = "Fine–Gray"
     likelihood_name = "Pseudo log-likelihood"
+    default_quantity = "incidence"
     kept_rows: FineGrayRows | None
 
     def title(self) -> str:
@@ -228,5 +229,5 @@ def fine_gray(
     coefficients, statistics, equation = problem.results(
         state, rows, inverse, kind_of_errors(rows.cluster is not None, True, None)
     )
-    statistics = replace(statistics, family="fine_gray", cause=str(causes.levels[position]))
+    statistics = replace(statistics, family="fine_gray", cause=str(causes.levels[position]), coding=causes.coding)
     return FineGrayFit(FineGrayModel(coefficients, statistics, equation, "breslow", rows))

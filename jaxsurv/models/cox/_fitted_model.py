@@ -60,7 +60,7 @@ class CoxModel(FittedModel):
         if weights is None:
             return self.baseline._replace(influence=None)
         sets = self.rows.sets_under(weights)
-        return Baseline.of(sets, Sums.of(sets, beta))
+        return Baseline.of(sets, Sums.of(sets, beta)).unknown_in(self.rows.strata_without(weights))
 
     @property
     def strata_factors(self) -> list[Factor]:

@@ -38,6 +38,10 @@ class CoxRows(FittedRows):
     def sets_under(self, weights: np.ndarray) -> RiskSets:
         return self.sets.reweighted(weights)
 
+    def strata_without(self, weights: np.ndarray) -> np.ndarray:
+        """Which strata have no row left under these weights."""
+        return np.zeros(1, bool) if self.strata is None else np.bincount(self.strata, weights) == 0
+
     def log_likelihood(self, internal: np.ndarray, weights: np.ndarray) -> float:
         return float(Sums.of(self.sets_under(weights), internal).value())
 

@@ -176,6 +176,7 @@ class FrailCoxModel(CoxModel):
                     if settled
                     else baseline._replace(hazard=np.nan * baseline.hazard)
                 )
+                baseline = baseline.unknown_in(self.kept_rows.strata_without(weights))
             return _predict.values_for(equation, baseline, internal[:-1], rows, query, quantity, 1.0)[0]
 
         return query, lambda sets, weights: np.array([at(own, weights(k)) for k, own in enumerate(sets)])
@@ -220,8 +221,10 @@ def with_frailty(
 
     strata = len(problem.sets.timeline.bounds) - 1
     hidden = strata * max(_KNOTS // strata, 3) * (strata <= _MOST_STRATA)
+    plain_rows = problem.fitted_rows(plain)
+    are_copies = plain_rows.weight_type == "frequency"
     rows = FrailRows(
-        **vars(replace(problem.fitted_rows(plain), cluster=cluster, beta=z[2:])),
+        **vars(replace(plain_rows, cluster=cluster, beta=z[2:], copies_clusters=are_copies)),
         likelihood=likelihood,
         frailty_labels=labels,
         log_variance=z[VARIANCE_ENTRY],

@@ -183,6 +183,7 @@ def values_for(
                 )
                 results[:, row] = _quantiles(time[passed:], curve, asked, baseline.last_time[stratum], z)
     results[:, np.isnan(arguments) | (False if given is None else np.isnan(given)[:, None])] = np.nan
+    results[:, np.isnan(baseline.last_time[rows.stratum])] = np.nan
     return results
 
 

@@ -23,7 +23,7 @@ from jaxsurv.frames._types import Frame
 from jaxsurv.likelihood._ties import require_right_censored
 from jaxsurv.models.results._checks import require_events
 from jaxsurv.models.results._coefficients import Coefficients, diagnosis, entry_labels
-from jaxsurv.models.results._fitted_rows import snapshot_labels
+from jaxsurv.models.results._fitted_rows import snapshot_labels, snapshot_options
 from jaxsurv.models.results._selection import learn_encoder
 from jaxsurv.models.results._statistics import FitStatistics, reading_of_weights
 
@@ -144,6 +144,7 @@ class CoxProblem:
             bread,
             sampled=bool(self.source.census.sampled),
             cluster_labels=snapshot_labels(self.complete),
+            kept_columns=snapshot_options(self.complete),
         )
 
     def sandwich(self, rows: CoxRows, scores: np.ndarray) -> np.ndarray:

@@ -148,7 +148,9 @@ class CoxFit(RegressionFit):
             A named tuple of the `estimate`, its `se`, and the counts of pairs.
         """
         rows = self._model.rows
-        return concordance(rows.y, rows.linear_predictor(), rows.weight, rows.strata, rows.cluster, rows.sampled)
+        return concordance(
+            rows.y, rows.linear_predictor(), rows.weight, rows.strata, rows.cluster, rows.sampled, rows.copies_clusters
+        )
 
     def plot(self, quantity: str = "survival", new: Frame | None = None, **options: Unpack[FitPlotOptions]) -> "Axes":
         """Draw predicted curves.

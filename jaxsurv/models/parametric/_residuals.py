@@ -89,4 +89,6 @@ def concordance_of(rows: ParametricRows) -> Concordance:
         typical = np.full(rows.size, np.median(np.maximum(y.time, 0)[y.event] if y.event.any() else 1.0))
         log_survival = rows.evaluate(log_survival_at, typical)
         risk = risk if log_survival[np.argmax(risk)] <= log_survival[np.argmin(risk)] else -risk
-    return concordance(y, risk, rows.weight, cluster=rows.cluster, sampled=rows.sampled)
+    return concordance(
+        y, risk, rows.weight, cluster=rows.cluster, sampled=rows.sampled, copies_clusters=rows.copies_clusters
+    )

@@ -134,7 +134,7 @@ class Fit(RegressionFit):
                 "Rows that share a frailty are not independent. For a new cluster in each row, use "
                 "js.simulate(fit.distribution(new), ...)."
             )
-        data = self._model.rows.data if new is None else new
+        data = self._model.rows.as_new_rows(self._model.columns) if new is None else new
         return _simulation.simulate_rows(self._model.equation, data, seed, censoring, end, entry)
 
     def pieces(self, level: float = 0.95) -> pd.DataFrame:

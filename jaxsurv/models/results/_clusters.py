@@ -1,5 +1,6 @@
 """What a fit knows of its frailty, and of each cluster's."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -13,7 +14,7 @@ from jaxsurv.estimation._frailty_integrals import FAMILIES, FrailtyIntegrals
 from jaxsurv.frames._encoder import Encoder, NewRows
 from jaxsurv.frames._levels import level_codes
 from jaxsurv.frames._request import Complete, label_codes
-from jaxsurv.frames._table import Table
+from jaxsurv.frames._table import Table, collected
 from jaxsurv.frames._types import Frame
 from jaxsurv.likelihood._surv import refuse
 
@@ -87,6 +88,12 @@ def checked_kind(kind: str | None, facts: FrailtyFacts | None) -> str:
     return kind or "marginal"
 
 
+def _column_of(label: str, available: list[str]) -> str:
+    """The labels of frailty(factor(id)) are the values of id."""
+    wrapped = re.fullmatch(r"(?:factor|as[._]factor|C)\(`?([^(),`]+)`?\)", label)
+    return wrapped[1] if wrapped and label not in available else label
+
+
 class ClusterEncoder(Encoder):
     """Gives new rows one more design, which holds the `effects` of their clusters."""
 
@@ -98,6 +105,9 @@ class ClusterEncoder(Encoder):
         self, new: Frame | Table | None, also: tuple[str, ...] = (), incomplete: str | None = "give NaN"
     ) -> NewRows:
         labels = self._clusters.labels
+        new = new if new is None or isinstance(new, Table) else collected(new)
+        available = [] if new is None else (new if isinstance(new, Table) else Table(new)).names
+        labels = labels.rename(columns=lambda label: _column_of(label, available))
         rows, known, asked = super().new_rows(new, (*also, *labels.columns), incomplete), [], []
         for name in labels.columns:
             (codes, levels), (own, found) = pd.factorize(labels[name]), pd.factorize(rows.columns[name])

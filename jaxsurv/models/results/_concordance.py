@@ -62,6 +62,7 @@ def concordance(
     strata: np.ndarray | None = None,
     cluster: np.ndarray | None = None,
     sampled: bool = False,
+    copies_clusters: bool = False,
 ) -> Concordance:
     line = Timeline(require_right_censored(y, "Concordance", "the likelihood or the AIC to judge the fit"), strata)
     event, point = line.event, line.point
@@ -86,5 +87,7 @@ def concordance(
         return Concordance(np.nan, np.nan, 0.0, 0.0, 0.0)
     estimate = (concordant + tied / 2) / pairs
     influence = (involved[0] + involved[1] / 2 - estimate * involved.sum(axis=0)) / pairs
-    meat = meat_of(influence[None], weight, None if cluster is None else cluster[line.order], sampled)
+    # w copies of a cluster with the influence U add w·U² to the variance, and not (w·U)².
+    mass = np.sqrt(weight) if copies_clusters else weight
+    meat = meat_of(influence[None], mass, None if cluster is None else cluster[line.order], sampled)
     return Concordance(*map(float, (estimate, np.sqrt(meat[0, 0]), concordant, discordant, tied)))

@@ -130,6 +130,7 @@ def fit_report(model: FittedModel) -> Report:
     ]
     notes += _lasso_notes(model) if statistics.lasso else _test_notes(model)
     notes += [f"Standard errors are {statistics.errors} (sandwich)."] * (statistics.errors != "model")
+    notes += statistics.coding.notes if statistics.coding and statistics.cause else []
     notes += weight_notes(statistics.weights)
     notes += ["The model is of the excess over a background hazard."] * statistics.relative
     notes += [f"Ridge penalty {statistics.penalty:g}."] * bool(statistics.penalty)

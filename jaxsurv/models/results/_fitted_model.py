@@ -89,6 +89,8 @@ class FittedModel(ABC):
     likelihood_name: ClassVar[str] = "Log-likelihood"
     standardises: ClassVar[bool] = False
     predicts_from_coefficients: ClassVar[bool] = False  # alone, without a baseline estimated beside them
+    default_quantity: ClassVar[str] = "survival"
+    trusted = True  # if not, it came from a file, and its outcome must pass the gate before it is evaluated
     frailty: FrailtyFacts | None = None
     selection: "Selection | None" = None  # what a lasso chose from
 
@@ -106,7 +108,8 @@ class FittedModel(ABC):
         self.internal, self.internal_covariance = internal, internal_covariance
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"selection": None}
+        rows = self.kept_rows and self.kept_rows.detached(self.columns)
+        return vars(self) | {"selection": None, "kept_rows": rows}
 
     @property
     def rows(self) -> FittedRows:

@@ -1,13 +1,14 @@
 """The rows behind a fit, kept for residuals, resampling, profiles and plots."""
 
+import copy
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
-from jaxsurv.frames._columns import as_column
+from jaxsurv.frames._columns import Columns, as_column
 from jaxsurv.frames._request import Complete, label_codes
 from jaxsurv.frames._table import Table
 from jaxsurv.frames._types import Frame, LabelColumns
@@ -26,6 +27,10 @@ class FittedRows:
     background: np.ndarray | None = field(default=None, kw_only=True)
     cluster_labels: pd.DataFrame | None = field(default=None, kw_only=True)
     sampled: bool = field(default=False, kw_only=True)  # whether the weights are sampling weights
+    # Under a frailty a frequency counts copies of the whole cluster. Otherwise the copies of a row share its cluster.
+    copies_clusters: bool = field(default=False, kw_only=True)
+    # Columns for predictions that `data` cannot give: options that were given as values, and all after pickling.
+    kept_columns: Columns = field(default_factory=dict, kw_only=True)
 
     @property
     def size(self) -> int:
@@ -63,6 +68,28 @@ class FittedRows:
         table = Table(self.data)
         return self._used(pd.DataFrame({name: table.column(name) for name in names}))
 
+    def covariates(self, names: list[str]) -> pd.DataFrame:
+        """The rows used, as a prediction reads them."""
+        from_frame = [name for name in names if name not in self.kept_columns]
+        frame = self.columns(from_frame) if from_frame else pd.DataFrame()
+        columns = {name: frame[name] for name in from_frame} | self.kept_columns
+        return pd.DataFrame({name: columns[name].array for name in names}, pd.RangeIndex(self.size))
+
+    def as_new_rows(self, names: list[str]) -> Frame:
+        """The caller's frame if it has these columns, and otherwise the rows used, beside its other columns."""
+        if self.data is not None and not self.kept_columns:
+            return self.data
+        others = [] if self.data is None else Table(self.data).names
+        return self.covariates(list(dict.fromkeys([*names, *others]))).set_axis(self.index)
+
+    def detached(self, names: list[str]) -> Self:
+        """Without the caller's frame, but for these columns."""
+        detached = copy.copy(self)  # which goes through __getstate__
+        if self.data is not None:
+            covariates = self.covariates(names)
+            detached.kept_columns = {name: covariates[name] for name in names}
+        return detached
+
     def labels(self, value: LabelColumns, role: str) -> pd.DataFrame:
         """For the rows used, from column names or from one label a row."""
         if isinstance(value, str) or (
@@ -97,6 +124,13 @@ def required(rows: R | None) -> R:
             "This needs the rows that were fitted, which a saved model or a fit to a js.scan does not hold."
         )
     return rows
+
+
+def snapshot_options(complete: Complete) -> Columns:
+    """The options that predictions need and that were given as values, under the names that new rows give them."""
+    return {
+        role: complete.columns[f"{role}="].copy() for role in ("offset", "strata") if f"{role}=" in complete.columns
+    }
 
 
 def snapshot_labels(complete: Complete) -> pd.DataFrame | None:

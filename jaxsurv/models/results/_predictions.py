@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.estimation._basis import stacked
-from jaxsurv.frames._formula import sides_of
 from jaxsurv.frames._request import Request
 from jaxsurv.frames._table import Table
 from jaxsurv.likelihood._ties import require_right_censored
@@ -12,14 +11,8 @@ from jaxsurv.likelihood._ties import require_right_censored
 from ._coefficients import INTERCEPT
 from ._fitted_model import FittedModel
 from ._intervals import INTERVAL_COLUMNS, critical_value, named_columns, plain_limits
+from ._outcome import outcome_of
 from ._query import Query, Question
-
-
-def outcome_of(model: FittedModel) -> str:
-    """The left side of its formula."""
-    if (text := sides_of(model.statistics.formula)[0].strip()) == "Surv(...)":
-        raise ValueError("This model was fitted to a js.Surv, so it does not know which columns hold the outcome.")
-    return text
 
 
 def _linear(model: FittedModel, question: Question, level: float | None) -> pd.DataFrame:
@@ -42,7 +35,11 @@ def _linear(model: FittedModel, question: Question, level: float | None) -> pd.D
 
 def _expected_events(model: FittedModel, question: Question, level: float | None) -> pd.DataFrame:
     table = Table({} if question.new is None else question.new)
-    rows = Request.of(outcome_of(model), tuple(table.names), "raise").complete_rows(table, lifetimes=False)
+    outcome = outcome_of(model)
+    if outcome is None:
+        raise ValueError("This model was fitted to a js.Surv, so it does not know which columns hold the outcome.")
+    request = Request.of(outcome.read(table.names), tuple(table.names), "raise")
+    rows = request.complete_rows(table, lifetimes=False)
     y = require_right_censored(rows.y, "The count of expected events")
     asked = question._replace(new=table.source, quantity="cumulative_hazard", times=y.time[:, None], given=y.entry)
     return model.predict(asked, level).drop(columns="time")

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from jaxsurv.frames._causes import CauseCoding
+
 
 @dataclass
 class FitStatistics:
@@ -24,6 +26,7 @@ class FitStatistics:
     cause: str | None = None  # of interest, in a Fine–Gray model
     lasso: float = 0.0
     standardised: bool = False  # whether the penalties were on slopes per standard deviation
+    coding: CauseCoding | None = None  # of the outcome, if it had causes
 
 
 def reading_of_weights(weighted: bool, sampled: bool, errors: str) -> str | None:

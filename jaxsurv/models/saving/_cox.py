@@ -7,13 +7,14 @@ from jaxsurv.estimation._variance import LEAST_LOG_VARIANCE
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.models.cox._equation import Baseline, CoxEquation
 from jaxsurv.models.cox._fitted_model import CoxModel
+from jaxsurv.models.cox._frailty import FrailCoxModel
 from jaxsurv.models.results._coefficients import Coefficients
 from jaxsurv.models.results._influence import Influence
 from jaxsurv.models.results._statistics import FitStatistics
 from jaxsurv.models.results._tests import chi_squared
 
-from . import _parts as parts
-from ._parts import read_array, write_array
+from ._encoder import read_basis, read_factor, write_basis, write_factor
+from ._values import list_of, one_of, read_array, read_optional_array, read_positions, write_array
 
 _ROW_PARTS = ("first", "stop", "jump", "log_risk", "unit")
 
@@ -24,36 +25,46 @@ def _write_baseline(baseline: Baseline) -> dict[str, Json]:
     return saved | {"influence": own and {name: write_array(getattr(own, name)) for name in _ROW_PARTS}}
 
 
+def _read_influence(saved: dict[str, Json], baseline: Baseline) -> Influence:
+    rows = len(saved["stop"])
+    times = len(baseline.time)
+    return Influence(
+        first=read_positions(saved["first"], rows, most=times),
+        stop=read_positions(saved["stop"], rows, most=times),
+        jump=read_array(saved["jump"], rows),
+        log_risk=read_array(saved["log_risk"], rows),
+        unit=None if saved["unit"] is None else read_positions(saved["unit"], rows, most=rows - 1),
+        drift=baseline.variance,
+        scale=baseline.scale,
+    )
+
+
 def _read_baseline(saved: dict[str, Json], size: int, strata: int) -> Baseline:
     times = len(saved["time"])
-    optional = lambda values, *shape: None if values is None else read_array(values, *shape)
     baseline = Baseline(
-        read_array(saved["bounds"], strata + 1).astype(np.intp),
-        read_array(saved["time"], times),
-        read_array(saved["hazard"], times),
-        read_array(saved["variance"], times),
-        read_array(saved["slopes"], size, times),
-        read_array(saved["last_time"], strata),
-        optional(saved["scale"], times),
+        bounds=read_positions(saved["bounds"], strata + 1, most=times),
+        time=read_array(saved["time"], times),
+        hazard=read_array(saved["hazard"], times),
+        variance=read_array(saved["variance"], times),
+        slopes=read_array(saved["slopes"], size, times),
+        last_time=read_array(saved["last_time"], strata),
+        scale=read_optional_array(saved["scale"], times),
+        shared=read_optional_array(saved["shared"], size, times),
     )
     if baseline.bounds[0] or baseline.bounds[-1] != times or np.any(np.diff(baseline.bounds) < 0):
         raise ValueError("the strata do not cover the baseline")
-    baseline = baseline._replace(shared=optional(saved["shared"], size, times))
-    if (rows := saved["influence"]) is None:
+    if saved["influence"] is None:
         return baseline
-    first, stop, jump, log_risk, unit = (optional(rows[name], len(rows["stop"])) for name in _ROW_PARTS)
-    first, stop, unit = (None if codes is None else codes.astype(np.intp) for codes in (first, stop, unit))
-    influence = Influence(first, stop, jump, log_risk, unit, baseline.variance, baseline.scale)  # type: ignore[arg-type]
-    return baseline._replace(influence=influence)
+    return baseline._replace(influence=_read_influence(saved["influence"], baseline))
 
 
 def write(model: CoxModel) -> dict[str, Json]:
     equation = model.equation
     return {
         "ties": model.ties,
-        "basis": parts.write_basis(equation.basis),
+        "basis": write_basis(equation.basis),
         "centres": write_array(equation.centres),
-        "strata_factors": [parts.write_factor(factor) for factor in equation.strata_factors],
+        "strata_factors": [write_factor(factor) for factor in equation.strata_factors],
         "strata": equation.strata.tolist(),
         "episode_columns": equation.episode_columns,
         "internal": write_array(equation.beta),
@@ -70,24 +81,29 @@ def read(
     statistics: FitStatistics,
     trusted: bool,
 ) -> CoxModel:
-    factors = [parts.read_factor(factor, trusted) for factor in saved["strata_factors"]]
-    size, strata = len(encoder.designs[0].names), len(saved["strata"])
-    errors = len(saved["internal_covariance"]) if (frailty := saved["frailty"]) else size
+    factors = [read_factor(factor, trusted) for factor in saved["strata_factors"]]
+    last_levels = [len(factor.levels or ()) - 1 for factor in factors]
+    (design,) = encoder.designs
+    size = len(design.names)
+    strata = len(saved["strata"])
+    frailty = saved["frailty"]
+    if (frailty is not None) != (kind is FrailCoxModel):
+        raise ValueError("the kind of model does not match its frailty")
+    errors = max(len(saved["internal_covariance"]), size + 1) if frailty else size
+    covariance = read_array(saved["internal_covariance"], errors, errors)
     equation = CoxEquation(
         encoder,
-        parts.read_basis(saved["basis"], encoder.designs[0]),
-        read_array(saved["centres"], size + 1, strata),
-        factors,
-        read_array(saved["strata"], strata, len(factors)).astype(np.intp),
-        read_array(saved["internal"], size),
-        read_array(saved["internal_covariance"], errors, errors),
-        saved["episode_columns"],
-        frailty and frailty["family"],
-        max(coefficients.values[-1], LEAST_LOG_VARIANCE) if frailty else 0.0,
+        basis=read_basis(saved["basis"], design),
+        centres=read_array(saved["centres"], size + 1, strata),
+        strata_factors=factors,
+        strata=read_positions(saved["strata"], strata, len(factors), most=last_levels),
+        beta=read_array(saved["internal"], size),
+        covariance=covariance,
+        episode_columns=list_of(saved["episode_columns"], str, "a column's name"),
+        frailty=frailty and frailty["family"],
+        log_variance=max(coefficients.values[-1], LEAST_LOG_VARIANCE) if frailty else 0.0,
     )
-    equation.strata_labels()  # every stratum must name levels that exist
-    model = kind(
-        coefficients, statistics, equation, saved["ties"], None, _read_baseline(saved["baseline"], errors, strata)
-    )
+    ties = one_of(saved["ties"], ("efron", "breslow"), "ties")
+    model = kind(coefficients, statistics, equation, ties, None, _read_baseline(saved["baseline"], errors, strata))
     model.known_tests = {name: chi_squared(float(value), size) for name, value in saved["tests"].items()}
     return model

@@ -4,11 +4,12 @@ import pandas as pd
 
 from jaxsurv._types import Json
 from jaxsurv.estimation._frailty_integrals import FAMILIES
-from jaxsurv.models.results._clusters import Clusters, FrailtyFacts
+from jaxsurv.models.results._clusters import LABEL, Clusters, FrailtyFacts
+from jaxsurv.models.results._coefficients import Coefficients
 from jaxsurv.models.results._fitted_model import FittedModel
 from jaxsurv.models.results._frailty import Frailty
 
-from ._parts import read_array, write_array, write_levels
+from ._values import of_type, one_of, read_array, read_levels, write_array, write_levels
 
 
 def _write_clusters(clusters: Clusters) -> dict[str, Json]:
@@ -18,10 +19,8 @@ def _write_clusters(clusters: Clusters) -> dict[str, Json]:
 
 def _read_clusters(saved: dict[str, Json], count: int) -> Clusters:
     rows, events, mean, variance = (read_array(saved[name], count) for name in Clusters._fields[1:-1])
-    labels, effects = (
-        pd.DataFrame(dict(saved["labels"]), range(count)),
-        read_array(saved["effects"], len(saved["effects"]), count),
-    )
+    labels = pd.DataFrame({name: read_levels(values) for name, values in saved["labels"]}, range(count))
+    effects = read_array(saved["effects"], len(saved["effects"]), count)
     return Clusters(labels, rows.astype(int), events.astype(int), mean, variance, effects)
 
 
@@ -40,13 +39,18 @@ def write(model: FittedModel, with_clusters: bool) -> dict[str, Json] | None:
     }
 
 
-def read(saved: dict[str, Json] | None) -> FrailtyFacts | None:
+def read(saved: dict[str, Json] | None, coefficients: Coefficients) -> FrailtyFacts | None:
     if saved is None:
         return None
-    if saved["family"] not in FAMILIES:
-        raise KeyError(saved["family"])
-    (lower, upper), count = read_array(saved["limits"], 2).tolist(), int(saved["count"])
-    clusters = saved["clusters"] and _read_clusters(saved["clusters"], count)
+    if LABEL not in coefficients.labels:
+        raise KeyError("the frailty's variance")
+    count = of_type(saved["count"], int, "the number of clusters")
+    lower, upper = read_array(saved["limits"], 2).tolist()
     return FrailtyFacts(
-        saved["family"], saved["truncated"], count, float(saved["plain_log_likelihood"]), clusters, (lower, upper)
+        family=one_of(saved["family"], FAMILIES, "the frailty's family"),
+        truncated=bool(saved["truncated"]),
+        count=count,
+        plain_log_likelihood=float(saved["plain_log_likelihood"]),
+        find_clusters=None if saved["clusters"] is None else _read_clusters(saved["clusters"], count),
+        limits=(lower, upper),
     )

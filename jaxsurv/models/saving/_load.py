@@ -1,6 +1,5 @@
 """Reads a saved model, and runs no code from the file."""
 
-import dataclasses
 import json
 import os
 from collections.abc import Sequence
@@ -15,15 +14,17 @@ from jaxsurv.models.cox._frailty import FrailCoxModel
 from jaxsurv.models.cox._result import CoxFit
 from jaxsurv.models.parametric._families import Family, FamilyLike
 from jaxsurv.models.parametric._result import Fit
-from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients
 from jaxsurv.models.results._regression_fit import model_of
-from jaxsurv.models.results._statistics import FitStatistics
 from jaxsurv.models.states._multistate import MultiState
 
 from . import _cox, _frailty, _parametric, _states
-from . import _parts as parts
-from ._parts import Supplied, read_array
+from ._encoder import read_encoder
+from ._estimates import read_coefficients, read_statistics
+from ._family import Supplied
 from ._save import FORMAT, VERSION, outline
+
+_FIRST_WITH_OUTLINE = 2
+_COX_KINDS = {model.kind: model for model in (CoxModel, FrailCoxModel, FineGrayModel)}
 
 
 def _custom_families(family: object) -> Supplied:
@@ -38,40 +39,28 @@ def _custom_families(family: object) -> Supplied:
 
 
 def _completed(saved: dict[str, Json]) -> dict[str, Json]:
-    """With the parts that an older file lacks. Version 2 only added parts, and its outline shows that none was lost."""
-    added = {"relative": False, "weights": None, "cause": None, "lasso": 0.0, "standardised": False}
-    defaults: dict[str, dict[str, Json]] = {"facts": added, "encoder": {"types": {}, "folded": None, "width": 0}}
+    """With the parts that an older file lacks. Later versions only added parts, and outlines show that none is lost."""
+    facts = {"relative": False, "weights": None, "cause": None, "lasso": 0.0, "standardised": False, "coding": None}
+    defaults: dict[str, dict[str, Json]] = {"facts": facts, "encoder": {"types": {}, "folded": None, "width": 0}}
     defaults |= {} if saved["kind"] == "parametric" else {"baseline": dict.fromkeys(("scale", "influence", "shared"))}
     return {"frailty": None, "tests": {}} | saved | {name: own | saved[name] for name, own in defaults.items()}
 
 
-def _read_model(saved: dict[str, Json], supplied: Supplied, trusted: bool) -> Fit | CoxFit | FineGrayFit | MultiState:
-    if saved["kind"] == "multistate":
-        return _states.read(saved, lambda part: _read_model(part, supplied, trusted))
+def _read_fit(saved: dict[str, Json], supplied: Supplied, trusted: bool) -> Fit | CoxFit | FineGrayFit:
     saved = _completed(saved)
-    encoder, found, facts = parts.read_encoder(saved["encoder"], trusted), saved["coefficients"], saved["facts"]
-    described = list(zip(found["labels"], found["links"], found["held"], strict=True))
-    labels = [(str(parameter), str(term)) for (parameter, term), _, _ in described]
-    values = read_array(found["values"], len(labels))
-    coefficients = Coefficients.without_errors(labels, values, found["links"])
-    if not facts["lasso"]:
-        if sum(term != INTERCEPT for _, term in labels) != sum(len(design.names) for design in encoder.designs):
-            raise ValueError("the coefficients do not match the terms")
-        coefficients.covariance, coefficients.held = (
-            read_array(found["covariance"], len(labels), len(labels)),
-            found["held"],
-        )
-    facts = {own.name: facts[own.name] for own in dataclasses.fields(FitStatistics)}
-    facts.update({name: float(facts[name]) for name in ("log_likelihood", "df")})
-    statistics = FitStatistics(**facts)
+    encoder = read_encoder(saved["encoder"], trusted)
+    statistics = read_statistics(saved["facts"])
+    coefficients = read_coefficients(saved["coefficients"], encoder, has_errors=not statistics.lasso)
+    frailty = _frailty.read(saved["frailty"], coefficients)
     fit: Fit | CoxFit | FineGrayFit
     if saved["kind"] == "parametric":
         fit = Fit(_parametric.read(saved, encoder, coefficients, statistics, supplied))
     else:
-        kind = {own.kind: own for own in (CoxModel, FrailCoxModel, FineGrayModel)}[saved["kind"]]
+        kind = _COX_KINDS[saved["kind"]]
         model = _cox.read(kind, saved, encoder, coefficients, statistics, trusted)
         fit = FineGrayFit(model) if kind is FineGrayModel else CoxFit(model)
-    model_of(fit).frailty = _frailty.read(saved["frailty"])
+    model_of(fit).frailty = frailty
+    model_of(fit).trusted = trusted
     return fit
 
 
@@ -83,8 +72,8 @@ def load(
     Args:
         path: The file.
         family: The custom family, if the model has one, since no code is stored.
-        trusted: Whether to allow terms beyond columns, arithmetic and known transforms. They run as Python when
-            predicting.
+        trusted: Whether to allow terms and outcomes beyond columns, arithmetic and known transforms. They run as
+            Python when predicting or scoring.
 
     Returns:
         The fit. It predicts as it did, but has no rows for residuals or resampling.
@@ -106,13 +95,16 @@ def load(
         raise DataError(
             f"{path} has format version {version}, newer than this release reads ({VERSION}). Upgrade jaxsurv."
         )
+    supplied = _custom_families(family)
     try:
-        if version not in range(1, VERSION + 1):
+        if not isinstance(version, int) or version < 1:
             raise KeyError("version")
-        if version == VERSION and saved["outline"] != outline(saved):
+        if version >= _FIRST_WITH_OUTLINE and saved["outline"] != outline(saved):
             raise ValueError("a part is missing, or has the wrong size")
-        return _read_model(saved, _custom_families(family), trusted)
+        if saved["kind"] == "multistate":
+            return _states.read(saved, lambda part: _read_fit(part, supplied, trusted))
+        return _read_fit(saved, supplied, trusted)
     except DataError as error:
         raise DataError(f"Cannot load {path}. {error}") from None
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError, ZeroDivisionError) as error:
+    except Exception as error:  # a file can be wrong in any way
         raise DataError(f"{path} is damaged: {type(error).__name__}: {error}") from error

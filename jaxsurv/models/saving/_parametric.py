@@ -16,8 +16,9 @@ from jaxsurv.models.results._coefficients import Coefficients
 from jaxsurv.models.results._statistics import FitStatistics
 from jaxsurv.numerics._settings import double_precision
 
-from . import _parts as parts
-from ._parts import Supplied, read_array, write_array
+from ._encoder import read_basis, write_basis
+from ._family import Supplied, read_family, write_family
+from ._values import read_array, write_array
 
 
 def _signature(equation: Equation, times: np.ndarray) -> np.ndarray:
@@ -30,11 +31,11 @@ def _signature(equation: Equation, times: np.ndarray) -> np.ndarray:
 def write(model: ParametricModel) -> dict[str, Json]:
     equation, parametrisation = model.equation, model.equation.parametrisation
     saved = {
-        "family": parts.write_family(parametrisation.family),
+        "family": write_family(parametrisation.family),
         "effect": parametrisation.effect,
         "regressed": [parametrisation.names[slot] for slot in parametrisation.targets],
         "slots": parametrisation.names,
-        "bases": [parts.write_basis(basis) for basis in equation.bases],
+        "bases": [write_basis(basis) for basis in equation.bases],
         "offset_centre": equation.offset_centre,
         "internal": write_array(equation.z),
         "periods": write_array(model.period_totals),
@@ -50,7 +51,7 @@ def read(
     saved: dict[str, Json], encoder: Encoder, coefficients: Coefficients, statistics: FitStatistics, supplied: Supplied
 ) -> ParametricModel:
     parametrisation = Parametrisation.of(
-        parts.read_family(saved["family"], supplied),
+        read_family(saved["family"], supplied),
         saved["effect"],
         saved["regressed"][1:],
         saved["frailty"] and saved["frailty"]["family"],
@@ -63,11 +64,12 @@ def read(
             f"The model has the parameters {saved['slots']}, in that order, "
             f"but the family given has {parametrisation.names}."
         )
-    bases = tuple(
-        parts.read_basis(basis, design) for basis, design in zip(saved["bases"], encoder.designs, strict=True)
-    )
-    size = len(parametrisation.slots) + sum(len(basis.centre) for basis in bases)
-    z, covariance = read_array(saved["internal"], size), read_array(saved["internal_covariance"], size, size)
+    if len(parametrisation.targets) != len(encoder.designs):
+        raise ValueError("the terms do not match the parameters that they act on")
+    size = len(parametrisation.slots) + sum(len(design.names) for design in encoder.designs)
+    z = read_array(saved["internal"], size)
+    covariance = read_array(saved["internal_covariance"], size, size)
+    bases = tuple(read_basis(basis, design) for basis, design in zip(saved["bases"], encoder.designs, strict=True))
     equation = Equation(parametrisation, encoder, bases, float(saved["offset_centre"]), z, covariance)
     if saved["signature"] is not None:
         times, values = read_array(saved["signature"], 2, 4)

@@ -1,6 +1,5 @@
-"""Writes a model as versioned JSON that holds none of its rows."""
+"""Writes a model as versioned JSON that holds none of its rows. A change to the layout needs a new version."""
 
-import dataclasses
 import hashlib
 import json
 import os
@@ -14,10 +13,11 @@ from jaxsurv._types import Json
 from jaxsurv.models.results._fitted_model import FittedModel
 
 from . import _cox, _frailty, _parametric
-from . import _parts as parts
-from ._parts import write_array
+from ._encoder import write_encoder
+from ._estimates import write_coefficients, write_statistics
+from ._values import write_array
 
-FORMAT, VERSION = "jaxsurv-model", 2
+FORMAT, VERSION = "jaxsurv-model", 3
 _WRITERS: dict[str, Callable[..., dict[str, Json]]] = {
     "cox": _cox.write,
     "cox_frailty": _cox.write,
@@ -57,16 +57,11 @@ def outline(value: Json) -> str:
 
 
 def write_model(model: FittedModel, with_clusters: bool = False) -> dict[str, Json]:
-    found, facts = model.coefficients, dataclasses.asdict(model.statistics)
     return {
         "kind": model.kind,
-        "facts": facts | {name: write_array(facts[name]) for name in ("log_likelihood", "df")},
-        "coefficients": vars(found)
-        | {
-            "values": write_array(found.values),
-            "covariance": None if facts["lasso"] else write_array(found.covariance),
-        },
-        "encoder": parts.write_encoder(model.encoder),
+        "facts": write_statistics(model.statistics),
+        "coefficients": write_coefficients(model.coefficients, has_errors=not model.statistics.lasso),
+        "encoder": write_encoder(model.encoder, set(model.columns)),
         "internal_covariance": write_array(model.internal_covariance),
         "frailty": _frailty.write(model, with_clusters),
         **_WRITERS[model.kind](model),

@@ -7,8 +7,8 @@ from jaxsurv._types import Json, Untyped
 from jaxsurv.models.results._regression_fit import model_of
 from jaxsurv.models.states._multistate import MultiState, process_of
 
-from ._parts import write_levels
 from ._save import save_parts, write_model
+from ._values import read_levels, read_positions, write_levels
 
 
 def save_states(model: MultiState, path: str | os.PathLike[str]) -> None:
@@ -20,6 +20,8 @@ def save_states(model: MultiState, path: str | os.PathLike[str]) -> None:
 
 def read(saved: dict[str, Json], read_fit: Callable[[dict[str, Json]], Untyped]) -> MultiState:
     fits = [read_fit(part) for part in saved["fits"]]
-    return MultiState(
-        {(origin, destination): fits[k] for origin, destination, k in saved["transitions"]}, saved["clock"]
-    )
+    transitions = {}
+    for origin, destination, number in saved["transitions"]:
+        origin, destination = read_levels([origin, destination])
+        transitions[origin, destination] = fits[read_positions(number, most=len(fits) - 1)]
+    return MultiState(transitions, saved["clock"])

@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv._errors import ConvergenceWarning, DataWarning, warn
+from jaxsurv._errors import ConvergenceWarning, DataError, DataWarning, rows_text, warn
 from jaxsurv.frames._types import LabelColumns
 from jaxsurv.models.results._fitted_model import FittedModel
+from jaxsurv.models.results._fitted_rows import FittedRows
 from jaxsurv.models.results._query import Question
 from jaxsurv.models.results._regression_fit import RegressionFit, model_of
 from jaxsurv.models.results._report import Printable, Report, count, number
 from jaxsurv.numerics._settings import double_precision
 
 from ._folds import folds_of
-from ._measures import Judge, Outcomes
+from ._measures import Judge, Outcomes, row_counts
 from ._risks import checked_times, require_all_causes, scorable
 from ._score import score_table
 
@@ -28,7 +29,8 @@ class CrossValidation(Printable):
         log_likelihood: The out-of-fold log-likelihood, summed over the folds. Higher is better.
         folds: A row for each fold, with its `rows`, its `log_likelihood`, and whether its fit `converged`.
         fold: Each row's fold, indexed as the data were.
-        risks: Each row's out-of-fold probability of failure, with a column for each time; None without times.
+        risks: Each row's out-of-fold probability of failure, with a column for each time; None without times. It is NaN
+            for a row whose whole stratum is in its fold.
         scores: The table of `js.score` for those risks, with the folds pooled; None without times.
     """
 
@@ -75,6 +77,33 @@ def _refitted(model: FittedModel, fold: np.ndarray) -> Iterator[tuple[FittedMode
         yield from zip([model] * len(weights), found.internal, weights, found.converged, strict=True)
 
 
+def _outcomes_of(rows: FittedRows, units: np.ndarray | None) -> Outcomes:
+    y = scorable(rows.y)
+    of_any_cause = y if rows.other_causes is None else y._replace(event=y.event | rows.other_causes)
+    return Outcomes(of_any_cause, y.event, rows.weight, units, rows.sampled, rows.copies_clusters)
+
+
+def _held_out_risks(
+    model: FittedModel, internal: np.ndarray, weights: np.ndarray, is_out: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    """From the refit with these coefficients and weights, as (times, rows that it left out)."""
+    new = model.rows.covariates(model.columns)[is_out]
+    predictor = model.point_predictor(Question(new, "cumulative_hazard", times))[1]
+    hazard = predictor(internal[None], lambda _: weights)[0]
+    return -np.expm1(-hazard.T)
+
+
+def _pooled_scores(outcomes: Outcomes, times: np.ndarray, risks: np.ndarray, rows: FittedRows) -> pd.DataFrame:
+    is_unknown = np.isnan(risks).any(axis=0)
+    cause = "as happens when a fold holds a whole stratum, whose baseline no refit can then know"
+    if is_unknown.all():
+        raise DataError(f"No row has an out-of-fold risk, {cause}. Use other folds, or leave out times=.")
+    if is_unknown.any():
+        positions = np.flatnonzero(is_unknown) if rows.positions is None else rows.positions[is_unknown]
+        warn(f"The scores leave out {rows_text(positions)}, with no out-of-fold risk, {cause}.", DataWarning)
+    return score_table(Judge(outcomes.take(~is_unknown)), times, {0: risks[:, ~is_unknown]}, False)
+
+
 def cross_validate(
     fit: RegressionFit,
     folds: int | LabelColumns = 10,
@@ -99,8 +128,10 @@ def cross_validate(
     Returns:
         The out-of-fold log-likelihood, risks and scores.
     """
+    if not isinstance(fit, RegressionFit):
+        raise TypeError(f"Cross-validation takes a parametric, Cox or Fine–Gray fit, not a {type(fit).__name__}.")
     model, at = model_of(fit), None if times is None else checked_times(times)
-    rows, others = model.rows, model.rows.other_causes
+    rows = model.rows
     if not model.converged:
         raise ValueError(f"A fit that has not converged cannot be cross-validated. {model.statistics.trouble}")
     if model.frailty and cluster is not None:
@@ -109,23 +140,18 @@ def cross_validate(
     fold, found = folds_of(rows, folds, seed, units), []
     if at is not None:
         require_all_causes(model)
-        y = scorable(rows.y)
-        outcomes = Outcomes(
-            y if others is None else y._replace(event=y.event | others), y.event, rows.weight, units, rows.sampled
-        )
-        judge = Judge(outcomes)
-        judge.check_follow_up(at)
+        outcomes = _outcomes_of(rows, units)
+        Judge(outcomes).check_follow_up(at)
         risks = np.empty((len(at), rows.size))
     with double_precision(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Some times lie beyond", DataWarning)
         for k, (own, internal, weights, converged) in enumerate(_refitted(model, fold)):
             whole, fitted = (own.rows.log_likelihood(internal, each) for each in (rows.weights, weights))
-            found.append((np.count_nonzero(is_out := fold == k), whole - fitted, bool(converged)))
+            found.append((whole - fitted, bool(converged)))
             if at is not None:
-                new = rows.columns(own.columns).reindex(range(rows.size))[is_out]
-                predictor = own.point_predictor(Question(new, "cumulative_hazard", at))[1]
-                risks[:, is_out] = -np.expm1(-predictor(internal[None], lambda _, weights=weights: weights)[0].T)  # type: ignore[misc]
-    table = pd.DataFrame(found, columns=["rows", "log_likelihood", "converged"]).rename_axis("fold")
+                risks[:, fold == k] = _held_out_risks(own, internal, weights, fold == k, at)
+    table = pd.DataFrame(found, columns=["log_likelihood", "converged"]).rename_axis("fold")
+    table.insert(0, "rows", row_counts(fold, rows.weight, rows.sampled))
     if failed := np.count_nonzero(~table["converged"]):
         warn(
             f"{failed} of {len(table)} folds' fits did not converge, as when a rare level is left out.",
@@ -134,5 +160,5 @@ def cross_validate(
     labels = pd.Series(fold, rows.index, name="fold")
     if at is None:
         return CrossValidation(model, table, labels, None, None)
-    scores = score_table(judge, at, {0: risks}, False)
+    scores = _pooled_scores(outcomes, at, risks, rows)
     return CrossValidation(model, table, labels, pd.DataFrame(risks.T, rows.index, pd.Index(at, name="time")), scores)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsurv._errors import DataError, DataWarning, warn
-from jaxsurv.estimation._sandwich import meat_of
+from jaxsurv.estimation._sandwich import are_counts, meat_of
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.likelihood._timeline import Timeline
 from jaxsurv.models.results._concordance import compare_ranks
@@ -25,6 +25,18 @@ class Outcomes(NamedTuple):
     weight: np.ndarray | None = None
     cluster: np.ndarray | None = None
     sampled: bool = False
+    copies_clusters: bool = False  # a weight counts copies of the row's whole cluster
+
+    def take(self, rows: np.ndarray) -> "Outcomes":
+        weight = None if self.weight is None else self.weight[rows]
+        cluster = None if self.cluster is None else np.unique(self.cluster[rows], return_inverse=True)[1]
+        return self._replace(y=self.y[rows], is_own=self.is_own[rows], weight=weight, cluster=cluster)
+
+
+def row_counts(group: np.ndarray, weight: np.ndarray | None, sampled: bool) -> np.ndarray:
+    """The rows in each group. A whole frequency stands for that many."""
+    is_frequency = not sampled and are_counts(weight)
+    return np.bincount(group, weight if is_frequency else None).astype(np.int64)
 
 
 class Measure(NamedTuple):
@@ -47,6 +59,7 @@ class Judge:
         self._own, self._sampled = outcomes.is_own[self.order], outcomes.sampled
         self._weight = weight = np.ones(len(within)) if outcomes.weight is None else outcomes.weight[self.order]
         self._cluster = None if outcomes.cluster is None else outcomes.cluster[self.order]
+        self._copies_clusters = outcomes.copies_clusters
         self._at_risk = totals_onward(np.bincount(self._point, weight))
         censored = np.bincount(self._point, weight * ~self._event)
         self._hazard = censored / self._at_risk
@@ -71,15 +84,19 @@ class Judge:
         if not self._own[self._point < steps_taken(self._time, times.min())].any():
             warn(f"There are no events by time {times.min():g}, so the AUC and concordance there are NaN.", DataWarning)
 
+    def _units(self) -> float:
+        """How many independent units there are."""
+        if self._cluster is None:
+            return len(self._weight) if self._sampled else self._weight.sum()
+        if self._copies_clusters:
+            return np.sum(self._weight / np.bincount(self._cluster)[self._cluster])
+        return self._cluster.max() + 1
+
     def se(self, influence: np.ndarray) -> float:
-        units = (
-            self._cluster.max() + 1
-            if self._cluster is not None
-            else len(self._weight)
-            if self._sampled
-            else self._weight.sum()
-        )
-        variance = meat_of(influence[None], self._weight, self._cluster, self._sampled)[0, 0]
+        units = self._units()
+        # w copies of a cluster with the influence U add w·U² to the variance, and not (w·U)².
+        weight = np.sqrt(self._weight) if self._copies_clusters else self._weight
+        variance = meat_of(influence[None], weight, self._cluster, self._sampled)[0, 0]
         return float(np.sqrt(variance * units / (units - 1))) if units > 1 else np.nan
 
     def _known(self, time: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

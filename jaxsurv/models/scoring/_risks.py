@@ -1,4 +1,4 @@
-"""Reads what is to be judged: outcomes, and the risks that some models give them."""
+"""Reads what is to be judged: the risks that some models give, beside the outcomes."""
 
 import warnings
 from collections.abc import Hashable, Mapping
@@ -10,26 +10,22 @@ from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataError, DataWarning, rows_text, warn
 from jaxsurv.estimation._sandwich import is_sampled
-from jaxsurv.frames._causes import read_causes
-from jaxsurv.frames._formula import sides_of
-from jaxsurv.frames._request import read
 from jaxsurv.frames._table import Table, collected
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.likelihood._labels import common_labels, row_labels
 from jaxsurv.likelihood._surv import Surv, as_outcome, refuse
 from jaxsurv.likelihood._ties import require_right_censored
 from jaxsurv.models.cox._fine_gray import FineGrayFit
-from jaxsurv.models.curves._kaplan_meier import Curve, step_curves_of
+from jaxsurv.models.curves._kaplan_meier import Curve
 from jaxsurv.models.results._fitted_model import FittedModel
-from jaxsurv.models.results._predictions import outcome_of
 from jaxsurv.models.results._query import Question, numbers
 from jaxsurv.models.results._regression_fit import RegressionFit, model_of
-from jaxsurv.models.states._multistate import MultiState, process_of
+from jaxsurv.models.states._aalen_johansen import AalenJohansen, incidence_of_groups
+from jaxsurv.models.states._multistate import MultiState
 from jaxsurv.processes._graph import position_of
 
 from ._measures import Outcomes
-
-Scorable = RegressionFit | MultiState | Curve | ArrayLike
+from ._outcomes import Scorable, read_observed
 
 
 class Trial(NamedTuple):
@@ -59,14 +55,20 @@ def require_all_causes(model: FittedModel) -> None:
         raise ValueError("A model with a background hazard predicts net survival, which outcomes cannot judge.")
 
 
-def outcome_named_by(model: Scorable) -> str | None:
-    if isinstance(model, MultiState):
-        start, separator, _ = outcome_of(process_of(model).models[0]).rpartition(" == ")
-        return f"{start})" if separator else None
-    if isinstance(model, Curve):
-        return sides_of(step_curves_of(model).formula)[0].strip()
-    has_formula = isinstance(model, RegressionFit) and not model_of(model).encoder.from_matrix
-    return outcome_of(model_of(model)) if isinstance(model, RegressionFit) and has_formula else None
+def _given_risks(risks: ArrayLike, size: int, times: np.ndarray) -> np.ndarray:
+    try:
+        matrix = np.asarray(risks, float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"A {type(risks).__name__} cannot be judged. Give a fit, a curve, or a matrix of probabilities of failure."
+        ) from None
+    if matrix.shape not in ((size, len(times)), (size,) if len(times) == 1 else None):
+        raise DataError(f"Risks need a row an outcome and a column a time, {size, len(times)}, not {matrix.shape}.")
+    problem = "Risks must be probabilities of failure by each time, but lie outside 0 to 1 in {rows}."
+    refuse(((matrix < 0) | (matrix > 1)).reshape(size, -1).any(axis=1), problem)
+    if len(times) > 1 and np.nanmean(matrix[:, -1]) < np.nanmean(matrix[:, 0]):
+        warn("These risks fall with time. If they are survival probabilities, give 1 minus them.", DataWarning)
+    return matrix
 
 
 def _risks(model: Scorable, data: Frame, size: int, times: np.ndarray, cause: Hashable) -> np.ndarray:
@@ -74,6 +76,8 @@ def _risks(model: Scorable, data: Frame, size: int, times: np.ndarray, cause: Ha
         table = model.predict(data, "incidence", times, level=None)
         causes = list(dict.fromkeys(table["state"]))
         found = table["estimate"].to_numpy().reshape(-1, len(causes), len(times))[:, position_of(cause, causes)]
+    elif isinstance(model, AalenJohansen):
+        found = incidence_of_groups(model, data, times, cause)
     elif isinstance(model, FineGrayFit):
         if str(cause) != (own := model_of(model).statistics.cause):
             raise ValueError(f"This Fine–Gray model is of the cause {own}, and not of {cause!r}.")
@@ -85,13 +89,7 @@ def _risks(model: Scorable, data: Frame, size: int, times: np.ndarray, cause: Ha
     elif isinstance(model, Curve):
         found = 1 - model.predict(data, "survival", times, level=None)["estimate"].to_numpy()
     else:
-        found = np.asarray(model, float)
-        if found.shape not in ((size, len(times)), (size,) if len(times) == 1 else None):
-            raise DataError(f"Risks need a row an outcome and a column a time, {size, len(times)}, not {found.shape}.")
-        problem = "Risks must be probabilities of failure by each time, but lie outside 0 to 1 in {rows}."
-        refuse(((found < 0) | (found > 1)).reshape(size, -1).any(axis=1), problem)
-        if len(times) > 1 and np.nanmean(found[:, -1]) < np.nanmean(found[:, 0]):
-            warn("These risks fall with time. If they are survival probabilities, give 1 minus them.", DataWarning)
+        found = _given_risks(model, size, times)
     return np.broadcast_to(found.reshape(-1, len(times)), (size, len(times))).T
 
 
@@ -110,26 +108,10 @@ def read_trial(
     at, given = checked_times(times), as_outcome(data)
     frame: Frame = {} if isinstance(data, Surv) or given is not None else collected(data)
     outcome = next((own for own in (given, as_outcome(outcome)) if own is not None), outcome)
-    if outcome is None:
-        if len(known := {"".join(own.split()): own for own in map(outcome_named_by, models.values()) if own}) != 1:
-            raise ValueError("The models do not name one outcome. Give outcome=, such as 'Surv(time, event)'.")
-        (outcome,) = known.values()
-    outcome = sides_of(outcome)[0] if isinstance(outcome, str) else outcome
-    of_cause = [model_of(own).statistics.cause for own in models.values() if isinstance(own, FineGrayFit)]
-    cause, options = of_cause[0] if cause is None and of_cause else cause, {"weights": weights, "cluster": cluster}
     size = len(outcome) if isinstance(outcome, Surv) else Table(frame).size
-    if cause is None and censored is None and not any(isinstance(own, MultiState) for own in models.values()):
-        if isinstance(outcome, Surv):  # beside which every column of a frame would be read as a covariate
-            options = {name: Table(frame).column(own) if isinstance(own, str) else own for name, own in options.items()}
-        complete = read(outcome, None if isinstance(outcome, Surv) else frame, missing, False, (), **options)[1]
-        is_own = complete.y.event
-    else:
-        _, complete, _, causes = read_causes(outcome, frame, missing, censored, **options)  # type: ignore[arg-type]
-        if causes.levels[0] is True:
-            raise ValueError(
-                f"{outcome} has no causes. For cause=, give the outcome= that has, as in 'Surv(time, cause)'."
-            )
-        is_own, cause = causes.codes == (position := causes.position(cause)), causes.levels[position]
+    complete, is_own, cause = read_observed(
+        list(models.values()), frame, outcome, cause, censored, missing, weights=weights, cluster=cluster
+    )
     matrices = {
         f"the risks of {name}": row_labels(own)
         for name, own in models.items()
@@ -148,10 +130,7 @@ def read_trial(
     )
     if not kept.all():
         warn(f"There is no prediction for {rows_text(rows[~kept])}, so no model is judged there.", DataWarning)
-    weight, codes = complete.options.get("weights"), complete.codes("cluster")
-    weight, codes = (
-        None if weight is None else weight[kept],
-        None if codes is None else np.unique(codes[kept], return_inverse=True)[1],
-    )
-    outcomes = Outcomes(scorable(complete.y)[kept], is_own[kept], weight, codes, is_sampled(weight, weight_type))
+    weight = complete.options.get("weights")
+    outcomes = Outcomes(scorable(complete.y), is_own, weight, complete.codes("cluster")).take(kept)
+    outcomes = outcomes._replace(sampled=is_sampled(outcomes.weight, weight_type))
     return Trial(outcomes, at, {name: own[:, kept] for name, own in risks.items()})

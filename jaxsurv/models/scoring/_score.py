@@ -13,7 +13,8 @@ from jaxsurv.models.results._concordance import tied_ranks
 from jaxsurv.models.results._report import Printable
 
 from ._measures import Judge, Measure
-from ._risks import Scorable, read_trial
+from ._outcomes import Scorable
+from ._risks import read_trial
 
 _MEASURES = ("brier", "auc", "concordance")
 
@@ -75,14 +76,14 @@ def score(
     """Score predicted risks on rows whose outcomes are known, allowing for censoring by Kaplan–Meier weights.
 
     Args:
-        model: A fit; or the probabilities of failure by each time, as a matrix with a row for each outcome; or a
-            dictionary or a list of several of those.
+        model: A fit or a curve; or the probabilities of failure by each time, as a matrix with a row for each outcome;
+            or a dictionary or a list of several of those.
         data: The rows, with their covariates and outcomes. Matrices need only the outcomes, as a `Surv` or as
             scikit-survival's array.
         times: Increasing times, before the end of follow-up.
         outcome: Such as 'Surv(time, event)', or a `Surv`. By default it is that of the fits.
         cause: With competing risks, the cause whose incidence is judged.
-        censored: With competing risks, the value that means no event.
+        censored: With competing risks, the value that means no event. By default it is that of the fits.
         weights: A column's name, an expression of columns, or one value a row.
         weight_type: 'frequency' or 'sampling'. By default weights are frequencies if all are whole.
         cluster: Labels of dependent rows, for the standard errors.

@@ -3,26 +3,51 @@
 import inspect
 import warnings
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import TypeVar
 
 from jaxsurv._errors import DataError, DataWarning
 from jaxsurv._types import Untyped
 from jaxsurv.frames._causes import Causes, read_causes
-from jaxsurv.frames._formula import sides_of
-from jaxsurv.frames._table import collected
+from jaxsurv.frames._formula import parse_formula, sides_of
+from jaxsurv.frames._table import Table, collected
+from jaxsurv.frames._terms import parse_terms
 from jaxsurv.frames._types import Frame
 from jaxsurv.models.cox._fitting import cox
 from jaxsurv.models.parametric._families import FamilyLike
 from jaxsurv.models.parametric._fitting import fit
+from jaxsurv.models.results._regression_fit import model_of
 
 from ._histories import first_state
-from ._multistate import MultiState
+from ._multistate import MultiState, process_of
 
 _Value = TypeVar("_Value")
+_ROW_OPTIONS = ("weights", "offset", "strata", "cluster", "background_hazard", "frailty")
 
 
 def _by_position(chosen: Mapping[Hashable, _Value], causes: Causes) -> dict[int, _Value]:
     return {causes.position(cause): value for cause, value in chosen.items()}
+
+
+def _causes_in_fitted_rows(
+    formula: str, data: Frame, censored: Hashable, has_own_terms: bool, options: Mapping[str, Untyped]
+) -> Causes:
+    """A cause that occurs only in rows which every fit leaves out is no cause."""
+    shared = sides_of(formula)[0] if has_own_terms and isinstance(formula, str) else formula
+    row_options = {role: options.get(role) for role in _ROW_OPTIONS}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Dropped", DataWarning)  # each fit says what it drops
+        return read_causes(shared, data, options.get("missing", "drop"), censored, **row_options)[3]
+
+
+def _with_shared_options(side: str, formula: str, data: Frame) -> str:
+    """A cause's own terms, with the formula's strata(), cluster() and offset() unless it has its own of that kind."""
+    names = tuple(Table(data).names)
+    named_roles = {role for role, _ in parse_terms(side, names).specials}
+    shared = parse_formula(formula, names)[1].specials
+    written = lambda expression: expression.text if expression.is_column else expression.name
+    lacking = [f"{role}({written(expression)})" for role, expression in shared if role not in named_roles]
+    return " + ".join([side.strip() or "1", *lacking])
 
 
 def competing_risks(
@@ -41,7 +66,8 @@ def competing_risks(
         data: A pandas, polars or Arrow frame, or a dictionary of columns.
         family: 'cox', any family that `js.fit` takes, or a dictionary with a parametric family for each cause.
         censored: The value that means no event: by default 0, or a category's first level.
-        terms: A right side for any cause that is to have its own, as in {2: 'age'}.
+        terms: A right side for any cause that is to have its own, as in {2: 'age'}. It keeps the formula's `strata()`,
+            `cluster()` and `offset()`, unless it has its own.
         **options: Any other arguments of `js.fit` or `js.cox`, such as `weights` or `ties`.
 
     Returns:
@@ -50,11 +76,11 @@ def competing_risks(
     Raises:
         DataError: If it is not clear which value means censoring, or a cause that is named has no events.
     """
-    data, (outcome, right) = collected(data), sides_of(formula) if isinstance(formula, str) else (formula, "")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Dropped", DataWarning)  # each fit says what it drops
-        causes = read_causes(outcome, data, options.get("missing", "drop"), censored)[3]
-    positions, sides = range(len(causes.levels)), _by_position(terms or {}, causes)
+    data = collected(data)
+    causes = _causes_in_fitted_rows(formula, data, censored, bool(terms), options)
+    positions = range(len(causes.levels))
+    sides = {k: _with_shared_options(side, formula, data) for k, side in _by_position(terms or {}, causes).items()}
+    right = sides_of(formula)[1]
     if isinstance(family, list | tuple) and len(family) == len(positions):
         family = dict(zip(causes.levels, family, strict=True))
     families = _by_position(family, causes) if isinstance(family, Mapping) else dict.fromkeys(positions, family)
@@ -77,5 +103,8 @@ def competing_risks(
             own = cox(text, data, **options) if are_cox == {True} else fit(text, data, families[k], **options)
         except DataError as error:
             raise DataError(f"For the cause {cause!r}: {error}") from None
+        model_of(own).statistics = replace(model_of(own).statistics, coding=causes.coding)
         fits[first_state(causes.levels), cause] = own
-    return MultiState(fits, "forward")  # type: ignore[arg-type]
+    model = MultiState(fits, "forward")  # type: ignore[arg-type]
+    process_of(model).shares_frame = True
+    return model

@@ -255,7 +255,9 @@ class MultiState(Printable):
                     title=f"{f'Cause {destination}' if is_competing else f'{origin} to {destination}'}: {own.title}"
                 )
             )
-        return Report(title, [f"States: {', '.join(map(str, self.states))}"], [], [], tuple(parts))
+        coding = self._process.coding
+        lines = [f"States: {', '.join(map(str, self.states))}", *(coding.notes if coding else [])]
+        return Report(title, lines, [], [], tuple(parts))
 
 
 def process_of(model: MultiState) -> Process:

@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataWarning, listed, warn
 from jaxsurv._limits import require_memory
-from jaxsurv.frames._encoder import complete_table
+from jaxsurv.frames._causes import CauseCoding
+from jaxsurv.frames._encoder import complete_table, first_equal_rows
+from jaxsurv.frames._factors import Encoded
 from jaxsurv.frames._table import Table
 from jaxsurv.frames._types import Frame
 from jaxsurv.models.results._fitted_model import FittedModel
@@ -46,6 +48,8 @@ class NewSubjects(NamedTuple):
 class Process(ABC):
     """A fit may serve several transitions. Separate fits are taken to be independent."""
 
+    shares_frame = False  # whether all the fits are known to be of one frame, so that positions pair their rows
+
     def __init__(self, states: list[Hashable], graph: Graph, clock: str, models: Sequence[FittedModel]) -> None:
         self.states, self.graph, self.clock = states, graph, clock
         self.models = list({id(model): model for model in models}.values())
@@ -53,6 +57,28 @@ class Process(ABC):
         self.columns = list(dict.fromkeys(name for model in models for name in model.columns))
         self.required_columns = {name for model in models for name in model.required_columns}
         self.internal = np.concatenate([model.internal for model in self.models])
+
+    @property
+    def coding(self) -> CauseCoding | None:
+        """That of the causes, if one call of `competing_risks` could have made all the fits."""
+        codings = {model.statistics.coding for model in self.models}
+        return codings.pop() if len(codings) == 1 else None
+
+    def _distinct(self, rows: Table) -> tuple[Table, np.ndarray]:
+        """One of each set of rows that no fit can tell apart, and each row's position among those.
+
+        Each block of rows is solved on a mesh of its own. Equal rows in two blocks would differ by its error.
+        """
+        if rows.size < 2:
+            return rows, np.arange(rows.size)
+        columns: list[Encoded] = []
+        for model in self.models:
+            strata_columns = tuple(name for factor in model.strata_factors for name in factor.expression.columns)
+            new = model.encoder.new_rows(rows, strata_columns)
+            columns += new.numbers
+            columns += [factor.values(new.columns, new.count, None) for factor in model.strata_factors]
+        first, position = np.unique(first_equal_rows(columns, rows.size), return_inverse=True)
+        return rows.take(first), position
 
     def apart(self, sets: np.ndarray) -> list[np.ndarray]:
         """Each model's own part of some sets of all the internal coefficients."""
@@ -126,10 +152,11 @@ class Process(ABC):
         )
 
     def point_values(self, rows: Table, question: StateQuestion, sets: np.ndarray, refits: SetWeights) -> np.ndarray:
+        rows, position = self._distinct(rows)
         found = np.empty((len(sets), rows.size, len(question.shown), len(question.times)))
         for members, own, values in self.estimates(rows, question, sets, refits) if rows.size else ():
             found[members, own] = values[:, :, question.shown]
-        return np.clip(found, 0, 1 if question.most is None else question.most)
+        return np.clip(found, 0, 1 if question.most is None else question.most)[:, position]
 
     def predict(self, new: Frame | None, question: StateQuestion, level: float | None) -> pd.DataFrame:
         z, subjects = critical_value(0.95 if level is None else level), self.subjects(new, question)
@@ -137,7 +164,8 @@ class Process(ABC):
             estimate = self.point_values(subjects.rows, question, self.internal[None], lambda _: None)[0]
             variance = 0 * estimate
         else:
-            estimate, variance = (own[:, question.shown] for own in self.with_variances(subjects.rows, question))
+            rows, position = self._distinct(subjects.rows)
+            estimate, variance = (own[:, question.shown][position] for own in self.with_variances(rows, question))
         warn_if_unsolved(estimate)
         return subjects.frame(
             named_columns(state_columns(estimate, np.sqrt(np.maximum(variance, 0)), z, question.most), level)
