@@ -45,7 +45,7 @@ class Ensemble(Printable, ABC):
     def predict(
         self,
         new: Frame | None = None,
-        quantity: Quantity = "survival",
+        quantity: Quantity | None = None,
         times: NumberColumn | None = None,
         given: NumberColumn | None = None,
         level: float = 0.95,
@@ -58,7 +58,7 @@ class Ensemble(Printable, ABC):
 
         Args:
             new: The rows, as a frame or a dictionary.
-            quantity: Any quantity that the fit's `predict` takes.
+            quantity: Any quantity that the fit's `predict` takes, with the same default.
             times: A list for all rows, or each row's own.
             given: A time to which the row is known to have survived.
             level: The confidence level.
@@ -71,8 +71,9 @@ class Ensemble(Printable, ABC):
             A table laid out as that of the fit's `predict`. Its `estimate` is the fit's own. With `each`, it has a
                 first column `replicate` or `draw`, that set's own `estimate`, and no standard error or limits.
         """
+        quantity = self._model.default_quantity if quantity is None else quantity
         query, at = self._model.point_predictor(Question(new, quantity, times, p, given))
-        return self._table(at, query.frame, level, method, each)
+        return self._table(at, query.frame, level, method, each, is_quantile=quantity in ("median", "quantile"))
 
     def standardise(
         self,
@@ -115,6 +116,7 @@ class Ensemble(Printable, ABC):
         level: float,
         method: str,
         each: bool,
+        is_quantile: bool = False,
     ) -> pd.DataFrame:
         """`values_at` is given the fit's own coefficients first, then those of the members."""
         critical_value(level)
@@ -128,7 +130,7 @@ class Ensemble(Printable, ABC):
             np.vstack([model.internal, internal, model.internal + nudges, model.internal - nudges]), weights
         )
         (estimate,), draws, above, below = np.split(values, np.cumsum([1, len(members), len(nudges)]))
-        self._warn_of_undefined(draws)
+        self._warn_of_undefined(estimate, draws, is_quantile)
         if each:
             return each_table(self._noun, frame, members, estimate, draws)
         acceleration = None
@@ -139,12 +141,18 @@ class Ensemble(Printable, ABC):
         lower, upper = limits(estimate, draws, level, acceleration)
         return frame({"estimate": estimate, "se": spread(draws), "lower": lower, "upper": upper})
 
-    def _warn_of_undefined(self, draws: np.ndarray) -> None:
-        # A Cox quantile is NaN as a matter of course, where a curve stops short of it.
-        if self._model.predicts_from_coefficients and (count := np.isnan(draws).any(axis=(1, 2)).sum()):
+    def _warn_of_undefined(self, estimate: np.ndarray, draws: np.ndarray, is_quantile: bool) -> None:
+        if self._model.predicts_from_coefficients:
+            is_lost = np.isnan(draws)
+            cause = "the hazard is negative or undefined there, or an integral failed"
+        else:
+            # A Cox quantile is NaN as a matter of course, where a curve stops short of it.
+            is_lost = np.isnan(draws) & ~np.isnan(estimate) & (not is_quantile)
+            cause = "a resample that has no row of a stratum has no baseline for it. Draw within strata, with strata="
+        if count := is_lost.any(axis=(1, 2)).sum():
             warn(
-                f"A prediction is NaN in {count:,} of {len(draws):,} {self._noun}s, and so are its limits: the hazard "
-                "is negative or undefined there, or an integral failed. See which with each=True.",
+                f"A prediction is NaN in {count:,} of {len(draws):,} {self._noun}s, and so are its limits: {cause}. "
+                "See which with each=True.",
                 DataWarning,
             )
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from jaxsurv.frames._request import label_codes
 from jaxsurv.frames._scan import Scan
 from jaxsurv.frames._types import Frame
+from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results import _report
 from jaxsurv.models.results._fitted_model import PointPredictor, Replicates
 from jaxsurv.models.results._fitted_rows import FittedRows
@@ -28,7 +29,8 @@ from ._weights import Resampler
 class _JointResampler:
     """Gives the weights of every fit's rows, joined."""
 
-    def __init__(self, rows: list[FittedRows], seed: int, method: str, cluster: str | list[str] | None) -> None:
+    def __init__(self, process: Process, seed: int, method: str, cluster: str | list[str] | None) -> None:
+        rows = [model.rows for model in process.models]
         labels = [own.cluster_labels if cluster is None else own.labels(cluster, "cluster") for own in rows]
         self._weight, largest = np.concatenate([own.weights for own in rows]), max(rows, key=lambda own: own.size)
         known = [own.set_axis(range(own.shape[1]), axis=1) for own in labels if own is not None]
@@ -36,6 +38,9 @@ class _JointResampler:
             joined = pd.concat(known, ignore_index=True)
             self._resampler = Resampler(replace(largest, weight=None), seed, method, label_codes(joined)[0], None)
             self._source, self._own = np.arange(len(joined)), np.ones(len(joined))
+            return
+        if process.shares_frame and not known:
+            self._pair_by_position(rows, seed, method)
             return
         # A part of a frame that was given new labels would be paired with the wrong rows.
         is_relabelled = lambda own: own.size < largest.size and own.index.equals(pd.RangeIndex(own.size))
@@ -51,6 +56,22 @@ class _JointResampler:
                 for own in rows
             ]
         )
+
+    def _pair_by_position(self, rows: list[FittedRows], seed: int, method: str) -> None:
+        """Each row of the frame that some fit used is a unit."""
+        positions = np.concatenate([np.arange(own.size) if own.positions is None else own.positions for own in rows])
+        _, first, self._source = np.unique(positions, return_index=True, return_inverse=True)
+        self._own = self._weight[first]
+        units = FittedRows(
+            Surv(np.ones(len(first))),
+            weight=None if rows[0].weight is None else self._own,
+            cluster=None,
+            index=pd.RangeIndex(len(first)),
+            positions=None,
+            data=None,
+            sampled=any(own.sampled for own in rows),
+        )
+        self._resampler = Resampler(units, seed, method, None, None)
 
     def weights(self, replicate: int) -> np.ndarray:
         return (self._resampler.weights(replicate) / self._own)[self._source] * self._weight
@@ -210,7 +231,7 @@ def bootstrap_states(
         check_replicates(model, n, seed)
     rows = [model.rows for model in process.models]
     resampler, ends, parts = (
-        _JointResampler(rows, seed, method, cluster),
+        _JointResampler(process, seed, method, cluster),
         np.cumsum([own.size for own in rows])[:-1],
         [],
     )

@@ -12,13 +12,16 @@ def random_for(seed: int, stream: int) -> np.random.Generator:
 
 
 class Resampler:
-    """Units are clusters, or else rows. A row with a frequency is that many units."""
+    """Units are clusters, or else rows. A row with a frequency is that many units, and so is a frailty's cluster."""
 
     def __init__(
         self, rows: FittedRows, seed: int, method: str, cluster: np.ndarray | None, strata: np.ndarray | None
     ) -> None:
         self.seed, self.method, self.cluster, self.weight = seed, method, cluster, rows.weight
         self.copies = rows.weight if cluster is None and not rows.sampled else None
+        if cluster is not None and rows.copies_clusters:
+            self.copies = np.zeros(cluster.max() + 1)
+            self.copies[cluster] = rows.weights
         if method == "cases" and not are_counts(self.copies):
             raise ValueError("Fractional frequencies cannot be drawn as cases. Use method='bayesian'.")
         self.units = rows.size if cluster is None else int(cluster.max()) + 1
