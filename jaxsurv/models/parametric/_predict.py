@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataWarning, rows_text, warn
+from jaxsurv.frames._encoder import first_equal_rows
 from jaxsurv.models.results._fitted_model import PointPredictor
 from jaxsurv.models.results._intervals import (
     INTERVAL_COLUMNS,
@@ -76,6 +77,19 @@ def _evaluator(equation: Equation, question: Question, query: Query, derivatives
     return Evaluator(equation, question.quantity, query.arguments, query.new.count, derivatives, takes_time, sets)
 
 
+def _tied_rows(evaluator: Evaluator, query: Query) -> np.ndarray | slice:
+    """The row whose answer each takes. Blocks have their own tables of integrals, so equal rows could differ."""
+    count = query.new.count
+    if count <= evaluator.rows_a_block or not evaluator.equation.parametrisation.integrates:
+        return slice(None)
+    columns = query.new.numbers
+    if len(query.complete_arguments) > 1:
+        columns += list(query.complete_arguments.T)
+    if query.complete_given is not None:
+        columns.append(query.complete_given)
+    return first_equal_rows(columns, count)
+
+
 def _warn_of_gaps(query: Query, quantity: Quantity, columns: dict[str, np.ndarray], continuous: bool) -> None:
     def report(bad: np.ndarray, message: str) -> None:
         if bad.any():
@@ -127,6 +141,8 @@ def predict(equation: Equation, question: Question, level: float | None) -> pd.D
                 results = _with_limits(quantity, value, se, z, arguments, floor)
         for name, values in zip(names, results, strict=True):
             columns[name][part] = values
+    tied = _tied_rows(evaluator, query)
+    columns = {name: values[tied] for name, values in columns.items()}
     _warn_of_gaps(query, quantity, columns, family._continuous)
     return query.frame(columns)
 
@@ -141,6 +157,7 @@ def point_predictor(equation: Equation, question: Question) -> tuple[Query, Poin
         for part, designs, offset, arguments, survived in _blocks(evaluator, query):
             for sets, found in evaluator.in_batches(zs, designs, offset, arguments, survived):
                 value[sets, part] = found[:, 0]
+        value = value[:, _tied_rows(evaluator, query)]
         return np.exp(-value) if question.quantity == "survival" else value
 
     return query, at
