@@ -33,10 +33,17 @@ class Posteriors(NamedTuple):
 class ClusteredRows(PackedRows):
     """Its parametrisation has a frailty. Arrays of rows are in the order of the chunks."""
 
-    def __init__(self, plain: PackedRows, cluster: np.ndarray, family: str, truncated: bool) -> None:
+    def __init__(self, plain: PackedRows, cluster: np.ndarray, family: str, entering: np.ndarray | None) -> None:
+        """`entering` marks the rows to whose entry a cluster had to survive, if it was seen only for that reason.
+
+        It and `cluster` are in the caller's order.
+        """
         assert isinstance(chunks := plain.chunks, list)
         vars(self).update(vars(plain))
-        self.plain, self.truncated, self.integrals = plain, truncated, FrailtyIntegrals(family)
+        self.plain, self.integrals = plain, FrailtyIntegrals(family)
+        self.entering = entering
+        self.truncated = entering is not None
+        self._entering_in_order = np.zeros(0, bool) if entering is None else entering[self.order]
         joined = plain.joined
         self.cluster, self.count = cluster[self.order], int(cluster.max()) + 1
         self.row_weight, event = joined(lambda blocks: blocks.weight), joined(lambda blocks: blocks.y.event)
@@ -123,6 +130,8 @@ class ClusteredRows(PackedRows):
         log_variance, program = max(z[own], LEAST_LOG_VARIANCE), cumulative_hazards_program(plain, self.truncated)
         found = np.hstack(list(self.plain.by_row(program, plain, np.delete(z, own))))
         terms = found.reshape(1 + len(plain.slots), -1, len(self.cluster)).swapaxes(0, 1)
+        if self.truncated:  # the hazard before a later episode is already in the subject's earlier ones
+            terms[-1][:, ~self._entering_in_order] = 0
         hazard, gradient = self._totals(plain.targets, terms[0] + terms[-1] if self.truncated else terms[0])
         moments, multipliers = self.integrals.moments(self.events, hazard, log_variance), np.zeros(terms.shape[::2])
         rest, slopes = np.zeros((1 + len(z),) * 2), np.zeros(gradient.shape if with_slopes else 0)
@@ -144,7 +153,7 @@ class ClusteredRows(PackedRows):
             hazard, gradient = self._totals(plain.targets, terms[-1])
             entering = self.integrals.moments(0 * self.events, hazard, log_variance)
             rest -= self._bordered(entering, gradient)
-            multipliers[-1] = (moments.mean - entering.mean)[self.cluster]
+            multipliers[-1] = (moments.mean - entering.mean)[self.cluster] * self._entering_in_order
             moments = moments._replace(score=moments.score - entering.score)
         rest[0, 0] += np.sum(np.where(multipliers != 0, multipliers * terms[:, 0], 0) @ self.row_weight)
         return Posteriors(moments, slopes, multipliers, rest)

@@ -42,7 +42,7 @@ class FitOptions(TypedDict, total=False):
     background_hazard: NumberColumn | None
     frailty: LabelColumns | None
     frailty_family: str
-    frailty_truncated: bool
+    frailty_truncated: bool | str
     missing: str
     devices: Sequence[jax.Device] | None
     precision: str
@@ -68,7 +68,7 @@ def fit(
     background_hazard: NumberColumn | None = None,
     frailty: LabelColumns | None = None,
     frailty_family: str = "gamma",
-    frailty_truncated: bool = False,
+    frailty_truncated: bool | str = False,
     missing: str = "drop",
     devices: Sequence[jax.Device] | None = None,
     precision: str = "double",
@@ -100,7 +100,8 @@ def fit(
         frailty: Labels of clusters, given as `cluster` is. A cluster's hazards share an unknown factor.
         frailty_family: The law of that factor: 'gamma' with mean 1, or 'lognormal' with median 1.
         frailty_truncated: Whether a cluster is seen only because all its rows survived to their entry. By default a
-            row is merely at risk from its entry, as suits recurrent events.
+            row is merely at risk from its entry, as suits recurrent events. In place of True, name the column that
+            says whose episode a row is, if subjects have several.
         missing: 'drop' leaves out incomplete rows and warns, and 'raise' refuses them.
         devices: The JAX devices among which rows are shared. By default, the local accelerators.
         precision: 'mixed' computes the early passes in float32, which most GPUs do faster. The last are in float64.
@@ -121,6 +122,7 @@ def fit(
         "cluster": cluster,
         "background_hazard": background_hazard,
         "frailty": frailty,
+        "id": frailty_truncated if isinstance(frailty_truncated, str) else None,
     }
     data, sides, placement = collected(data), tuple(ancillary.values()), Placement.of(devices)
     choices = Choices(
@@ -132,7 +134,7 @@ def fit(
         robust,
         weight_type,
         frailty_family,
-        frailty_truncated,
+        bool(frailty_truncated),
         placement,
         precision == "mixed",
     )

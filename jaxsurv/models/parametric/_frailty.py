@@ -73,7 +73,8 @@ def _some_clusters(rows: Rows, packed: ClusteredRows, cluster: np.ndarray) -> Cl
         few._replace(weight=few.weights * rows.size / few.size), packed.packing, packed.placement
     )
     codes = np.unique(cluster[index], return_inverse=True)[1]
-    return ClusteredRows(plain, codes, packed.integrals.family, packed.truncated)
+    entering = None if packed.entering is None else packed.entering[index]
+    return ClusteredRows(plain, codes, packed.integrals.family, entering)
 
 
 def solve_with_frailty(
@@ -103,11 +104,11 @@ def solve_with_frailty(
 class FrailRows(ParametricRows):
     frailty_cluster: np.ndarray
     frailty_labels: pd.DataFrame
-    truncated: bool
+    entering: np.ndarray | None  # as for ClusteredRows
 
     def packed(self) -> ClusteredRows:
         family = str(self.objective.parametrisation.frailty)
-        return ClusteredRows(super().packed(), self.frailty_cluster, family, self.truncated)
+        return ClusteredRows(super().packed(), self.frailty_cluster, family, self.entering)
 
     def clusters(self) -> Clusters:
         parametrisation, z, codes = self.objective.parametrisation, self.z, self.frailty_cluster

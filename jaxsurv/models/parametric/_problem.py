@@ -25,7 +25,7 @@ from jaxsurv.frames._table import snapshot
 from jaxsurv.frames._types import Frame
 from jaxsurv.models.results._clusters import LABEL, FrailtyFacts, frailty_clusters
 from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients, diagnosis
-from jaxsurv.models.results._fitted_rows import snapshot_labels
+from jaxsurv.models.results._fitted_rows import snapshot_labels, snapshot_options
 from jaxsurv.models.results._statistics import FitStatistics, reading_of_weights
 
 from ._equation import Equation
@@ -34,6 +34,7 @@ from ._family_checks import check_family
 from ._fitted_model import ParametricModel
 from ._fitted_rows import ParametricRows
 from ._frailty import FrailRows, require_support, solve_with_frailty, without_frailty
+from ._joins import first_entries
 from ._specification import Fixed, Specification, specify
 
 
@@ -188,6 +189,7 @@ class ParametricProblem:
             background=rows.background,
             sampled=bool(self.source.census.sampled),
             cluster_labels=snapshot_labels(reading.complete),
+            kept_columns=snapshot_options(reading.complete),
         )
         return model
 
@@ -210,11 +212,13 @@ def fitted_in_memory(reading: Reading, choices: Choices, on_pass: Callable[[], N
         return problem.model_with_rows(problem.solve(), reading)
     require_support(asked := problem.specification.objective, rows, truncated)
     plain, (cluster, labels) = problem.solve(), shared
-    problem.packed = packed = ClusteredRows(problem.packed, cluster, family, truncated)
+    entering = first_entries(reading.complete, cluster) if truncated else None
+    problem.packed = packed = ClusteredRows(problem.packed, cluster, family, entering)
     model = problem.model_with_rows(solve_with_frailty(asked, plain, packed, rows, cluster), reading)
     model.kept_rows = kept = FrailRows(
-        **vars(model.rows), frailty_cluster=cluster, frailty_labels=labels, truncated=truncated
+        **vars(model.rows), frailty_cluster=cluster, frailty_labels=labels, entering=entering
     )
+    kept.copies_clusters = kept.cluster is None and kept.weight_type == "frequency"
     kept.cluster = cluster if kept.cluster is None else kept.cluster
     model.frailty = FrailtyFacts(family, truncated, len(labels), float(plain.state.value * packed.unit), kept.clusters)
     return model
