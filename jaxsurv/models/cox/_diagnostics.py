@@ -12,6 +12,7 @@ from jaxsurv.likelihood._timeline import Timeline
 from jaxsurv.models.results._residuals import checked_kind, deviance, dfbeta
 
 from ._fitted_model import CoxModel
+from ._fitted_rows import CoxRows
 
 KINDS = ("martingale", "deviance", "cox_snell", "score", "dfbeta", "schoenfeld", "scaled_schoenfeld")
 Transform = str | Callable[[np.ndarray], ArrayLike]
@@ -47,19 +48,25 @@ def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
     return pd.Series(values, rows.index, name=kind)
 
 
+def _share_failed_or_rank(rows: CoxRows, times: np.ndarray, transform: Transform) -> np.ndarray:
+    """A frequency counts as that many rows. Sampling weights do not count here, as in R."""
+    line = Timeline(rows.y)
+    copies = rows.weights[line.order] if rows.weight_type == "frequency" else np.ones(rows.size)
+    if transform == "rank":
+        exits = line.at_exits(copies)
+        values = np.cumsum(exits) - (exits - 1) / 2
+    else:
+        events = line.at_exits(copies * line.event)
+        hazard = events / np.maximum(line.spans.at_points(copies), copies.min())
+        values = 1 - np.cumprod(np.r_[1.0, 1 - hazard])  # just before each time
+    return values[np.searchsorted(line.time, times)]
+
+
 def _transformed_times(model: CoxModel, times: np.ndarray, transform: Transform) -> np.ndarray:
-    y = model.rows.y
     if callable(transform):
         return np.asarray(transform(times), float)
-    if transform == "km":
-        line = Timeline(y)
-        events, at_risk = line.at_exits(line.event), line.spans.at_points(None)
-        survival_before = np.cumprod(np.r_[1.0, 1 - events / np.maximum(at_risk, 1)])
-        return 1 - survival_before[np.searchsorted(line.time, times)]
-    if transform == "rank":
-        line = Timeline(y)
-        exits = line.at_exits(None)
-        return (np.cumsum(exits) - (exits - 1) / 2)[np.searchsorted(line.time, times)]
+    if transform in ("km", "rank"):
+        return _share_failed_or_rank(model.rows, times, transform)
     if transform not in ("identity", "log") or (transform == "log" and times.min() <= 0):
         raise ValueError("transform must be 'km', 'rank', 'identity', a function, or 'log' if event times are positive")
     return np.log(times) if transform == "log" else times
