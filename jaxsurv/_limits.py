@@ -6,6 +6,7 @@ from ._errors import DataError
 
 MOST_COLUMNS = 5_000  # of a design whose information matrix is formed
 MOST_LASSO_COLUMNS = 1_000_000
+MOST_STRENGTHS = 10_000  # of a lasso's path
 MOST_BASIS_COLUMNS = 200  # of one spline or polynomial, in a covariate or in time
 MOST_PIECES = 2_000
 MOST_REPLICATES = 1_000_000

@@ -10,7 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-_MOST_STEPS, _MOST_PIVOTS = 100, 30
+from ._newton import Evaluation, Settings, Status, covariance, maximise, unsettled_direction
+
+_MOST_STEPS = 100
+_MOST_PIVOTS = 30
+_MOST_WIDENINGS = 50  # each can enlarge the working set by half, so only a set that goes round in a circle needs more
+_GREATEST_L1 = 1e200  # keeps nothing, and does not overflow
 
 
 class Point(NamedTuple):
@@ -172,11 +177,78 @@ class Lasso:
 
     def solve(self, strength: float, tolerance: float) -> Solution:
         """`tolerance` is on the gain that a further step would bring."""
-        l1 = strength * self._factors
         with np.errstate(all="ignore"):
+            l1 = np.minimum(strength * self._factors, _GREATEST_L1)
             self._widen(l1)
             self.last = self._climb(l1, self._guess(strength), tolerance)
-            while self.last.converged and self._widen(l1):
+            for _ in range(_MOST_WIDENINGS):
+                if not self.last.converged or not self._widen(l1):
+                    break
                 self.last = self._climb(l1, self.last.coef, tolerance)
+            else:
+                self.last = self.last._replace(converged=False)
         self._history = [*self._history[-1:], (strength, self.last.coef)]
         return self.last
+
+
+class Culprits(NamedTuple):
+    """The coefficients that keep a likelihood from having a proper maximum."""
+
+    positions: np.ndarray
+    are_infinite: bool  # otherwise the likelihood is flat in them, or the solver could not settle them
+
+
+def culprits_among(
+    free: np.ndarray,
+    likelihood: RowLikelihood,
+    x: np.ndarray,
+    start: np.ndarray,
+    reach: np.ndarray,
+    weights: np.ndarray,
+) -> Culprits | None:
+    """Maximises the likelihood in the `free` coefficients, with the rest held at `start`. None if that succeeds.
+
+    The lasso's steps stop when they gain nothing, as they also do on the way to infinity. The ordinary Newton solver
+    tells the two apart, if it starts where the information has not yet faded into round-off.
+
+    `free` holds sorted positions in a `Solution`'s vectors, and `x` is (columns, rows). `reach` turns a step in each
+    free coefficient into a change for which 1 is large. `weights` are the rows', and are positive.
+    """
+    lead = len(start) - len(x)
+    free_lead = free[free < lead]
+    columns = x[free[free >= lead] - lead]
+    in_information = np.r_[free_lead, lead + np.arange(len(columns))]
+    held = start.copy()
+    held[free] = 0
+    held_predictor = held[lead:] @ x
+    unit = weights.mean()
+
+    def point_at(values: np.ndarray) -> Point:
+        leading = held[:lead].copy()
+        leading[free_lead] = values[: len(free_lead)]
+        return likelihood(leading, held_predictor + values[len(free_lead) :] @ columns)
+
+    def evaluation_of(point: Point) -> Evaluation:
+        gradient = np.r_[point.gradient[free_lead], columns @ point.scores]
+        information = point.information(columns)[np.ix_(in_information, in_information)]
+        return Evaluation(np.float64(point.value / unit), gradient / unit, information / unit)
+
+    with np.errstate(all="ignore"):
+        # The information about a column that is constant in every risk set is round-off, which a solver that is free
+        # of scale would take for real. It shows beside Σ (uᵢ·xᵢ)²/wᵢ, where uᵢ is row i's weighted score.
+        first = point_at(start[free])
+        curvature = np.abs(first.information(columns).diagonal()[lead:])
+        is_flat = curvature <= 1e-12 * (columns**2 @ (first.scores**2 / weights))
+        if is_flat.any():
+            return Culprits(free[free >= lead][is_flat], False)
+
+        evaluate = lambda values: evaluation_of(point_at(values))
+        state = maximise(evaluate, start[free], np.diag(reach), Settings(errors=False))
+        if state.status == Status.CONVERGED:
+            return None
+        if state.status == Status.NOT_FINITE:
+            return Culprits(free, False)
+        # To blame are those that are still moving furthest, in standard errors.
+        se = np.sqrt(np.abs(covariance(np, state.information).diagonal()))
+        movement = np.nan_to_num(np.abs(unsettled_direction(state)) / se)
+    return Culprits(free[movement >= 0.3 * movement.max()], bool(state.status == Status.DIVERGING))

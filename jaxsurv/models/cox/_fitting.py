@@ -14,7 +14,7 @@ from jaxsurv.likelihood._partial import checked_ties
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._checks import checked_penalty
 from jaxsurv.models.results._clusters import frailty_clusters
-from jaxsurv.models.results._selection import checked_lasso
+from jaxsurv.models.results._selection import Penalties, checked_lasso
 
 from ._fitted_model import CoxModel
 from ._frailty import with_frailty
@@ -93,9 +93,8 @@ def cox(
     problem = CoxProblem(*reading, data, efron, 0.0 if lasso else penalty, weight_type, lasso > 0)
     errors = kind_of_errors(problem.cluster is not None, robust, weight_type)
     if lasso:
-        return CoxFit(
-            CoxLasso(problem, lasso_exempt, partial(_fitted, ties, errors, None)).model(lasso, penalty, False)
-        )
+        selection = CoxLasso(problem, lasso_exempt, partial(_fitted, ties, errors, None))
+        return CoxFit(selection.model(Penalties(lasso, penalty, standardised=False)))
     if not shared:
         return CoxFit(_fitted(ties, errors, placement, problem))
     if errors != "model" or devices is not None:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxsurv.estimation._lasso import Point, RowLikelihood
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.models.results._fitted_model import FittedModel
-from jaxsurv.models.results._selection import LassoProblem, with_terms
+from jaxsurv.models.results._selection import LassoProblem, Lead, with_terms
 
 from ._fitted_model import CoxModel
 from ._problem import CoxProblem
@@ -17,9 +17,12 @@ from ._sums import Sums
 class CoxLasso(LassoProblem):
     def __init__(self, problem: CoxProblem, exempt: str | Sequence[str], fit: Callable[[CoxProblem], CoxModel]) -> None:
         assert problem.candidates
-        order, none = problem.sets.timeline.order, np.zeros(0)
-        super().__init__(problem.candidates, exempt, order, problem.rows.weights, True, none, [], none)
-        self._problem, self._fit = problem, fit
+        no_lead = Lead(start=np.zeros(0), names=[], terms=[], spread=np.zeros(0), reach=np.zeros(0))
+        is_sampled = bool(problem.source.census.sampled)
+        order = problem.sets.timeline.order
+        super().__init__(problem.candidates, exempt, problem.rows, is_sampled, order, is_centred=True, lead=no_lead)
+        self._problem = problem
+        self._fit = fit
 
     def likelihood(self, weights: np.ndarray | None) -> RowLikelihood:
         sets = self._problem.sets if weights is None else self._problem.sets.reweighted(weights)

@@ -15,7 +15,7 @@ from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._checks import checked_penalty
 from jaxsurv.models.results._progress import Progress
-from jaxsurv.models.results._selection import checked_lasso
+from jaxsurv.models.results._selection import Penalties, checked_lasso
 from jaxsurv.numerics._settings import double_precision
 
 from ._families import FamilyLike, as_family
@@ -144,7 +144,8 @@ def fit(
             reading = Reading(*read(formula, data, missing, family.lifetimes, sides, **options), data)
             has_frailty = "frailty" in reading.request.options or frailty_family != "gamma" or frailty_truncated
             if lasso := checked_lasso(lasso, lasso_exempt, **{"a frailty": has_frailty, "robust=": robust}):
-                return Fit(ParametricLasso(reading, choices, lasso_exempt).model(lasso, penalty, False))
+                selection = ParametricLasso(reading, choices, lasso_exempt)
+                return Fit(selection.model(Penalties(lasso, penalty, standardised=False)))
             return Fit(fitted_in_memory(reading, choices, bar.advance))
         if not isinstance(formula, str):
             raise TypeError("A js.scan needs a formula.")

@@ -8,14 +8,20 @@ from functools import partial
 import numpy as np
 
 from jaxsurv._errors import DataError
+from jaxsurv._types import Untyped
+from jaxsurv.estimation._basis import stacked
 from jaxsurv.estimation._chunks import Blocks
+from jaxsurv.estimation._devices import Placement
 from jaxsurv.estimation._kernel import predictor_program
 from jaxsurv.estimation._lasso import Point, RowLikelihood
 from jaxsurv.estimation._newton import Settings, Status
+from jaxsurv.estimation._packed_rows import PackedRows
 from jaxsurv.estimation._regression import Optimum
 from jaxsurv.frames._encoder import Encoder
+from jaxsurv.models.results._coefficients import describe
 from jaxsurv.models.results._fitted_model import FittedModel
-from jaxsurv.models.results._selection import LassoProblem, learn_encoder, with_terms
+from jaxsurv.models.results._selection import LassoProblem, Lead, centre_in_place, learn_encoder, with_terms
+from jaxsurv.numerics._settings import double_precision
 
 from ._problem import Choices, Reading, fitted_in_memory, in_memory
 
@@ -32,29 +38,59 @@ class ParametricLasso(LassoProblem):
     def __init__(self, reading: Reading, choices: Choices, exempt: str | Sequence[str]) -> None:
         encoder, rows, candidates = learn_encoder(reading.request, reading.complete, True)
         assert candidates
-        self._reading, self._choices = reading, choices._replace(penalty=0.0)
-        self._problem = problem = in_memory(reading, self._choices, encoder, rows)
-        problem.errors, (self._objective, state, _) = "model", problem.solve()
-        coordinates, bases = self._objective.coordinates, self._objective.packing.bases
+        self._reading = reading
+        self._problem = problem = in_memory(reading, choices._replace(penalty=0.0), encoder, rows)
+        problem.errors = "model"
+        optimum = problem.solve()
+        self._objective = optimum.objective
+        bases = self._objective.packing.bases
         if any(basis.mix is not None for basis in bases):
             raise DataError("The ancillary terms are nearly collinear, which a lasso cannot take. Centre or drop some.")
-        terms = [*[None] * coordinates.slots, *(term for design in encoder.designs for term in design.terms)]
-        spread = np.concatenate([np.ones(coordinates.slots), *(np.sqrt(np.diag(basis.moments)[1:]) for basis in bases)])
+
+        ancillary = stacked([column for design in rows.designs for column in design], rows.size)
+        _, ancillary_spread = centre_in_place(ancillary, candidates.spells.counts(rows.weights))
+        lead = self._lead_at(optimum.state.x, ancillary_spread)
         # Columns can be centred only if some free coefficient takes up the change.
-        is_centred, free = self._objective.parametrisation.targets[0] not in coordinates.held, coordinates.free
-        super().__init__(
-            candidates,
-            exempt,
-            problem.packed.order,
-            rows.weights,
-            is_centred,
-            state.x,
-            [terms[k] for k in free],
-            spread[free],
-        )
+        is_centred = self._objective.parametrisation.targets[0] not in self._objective.coordinates.held
+        is_sampled = bool(problem.source.census.sampled)
+        super().__init__(candidates, exempt, rows, is_sampled, problem.packed.order, is_centred, lead)
+
         self._offset = problem.packed.joined(lambda blocks: blocks.offset)
         designs = (problem.packed.joined(partial(_design, k)) for k in range(len(bases)))
-        self._others = [design[: len(own.centre)] for design, own in zip(designs, bases, strict=True)]
+        self._others = [design[: len(basis.centre)] for design, basis in zip(designs, bases, strict=True)]
+
+    def _lead_at(self, start: np.ndarray, ancillary_spread: np.ndarray) -> Lead:
+        """The free ones among the parameters' intercepts and the ancillary slopes."""
+        coordinates = self._objective.coordinates
+        parametrisation = self._objective.parametrisation
+        labels = self._problem.specification.labels
+        ancillary_terms = [term for design in self._problem.encoder.designs for term in design.terms]
+        terms = [*[None] * coordinates.slots, *ancillary_terms]
+        has_units = parametrisation.slots[parametrisation.targets[0]].link.has_units
+        return Lead(
+            start,
+            names=[describe(labels[entry]) for entry in coordinates.free],
+            terms=[terms[entry] for entry in coordinates.free],
+            spread=np.r_[np.ones(coordinates.slots), ancillary_spread][coordinates.free],
+            reach=np.abs(coordinates.gauge).max(axis=0),
+            predictor_reach=0.0 if has_units else 1.0,
+        )
+
+    def __getstate__(self) -> dict[str, Untyped]:
+        """Devices belong to one process, so only the host's copy of the packed rows is kept."""
+        packed = self._problem.packed
+        problem = copy.copy(self._problem)
+        del problem.packed
+        problem.choices = problem.choices._replace(placement=Placement(()))
+        return vars(self) | {"_problem": problem, "_packed": (packed.packing, packed.unit, packed.chunks)}
+
+    def __setstate__(self, state: dict[str, Untyped]) -> None:
+        packing, unit, chunks = state.pop("_packed")
+        vars(self).update(state)
+        placement = Placement.single()
+        self._problem.choices = self._problem.choices._replace(placement=placement)
+        with double_precision():
+            self._problem.packed = PackedRows(packing, placement, unit, chunks)
 
     def likelihood(self, weights: np.ndarray | None) -> RowLikelihood:
         parametrisation, coordinates = self._objective.parametrisation, self._objective.coordinates
@@ -94,4 +130,5 @@ class ParametricLasso(LassoProblem):
         return problem.model_with_rows(Optimum(objective, state, None), self._reading)
 
     def plain_fit(self, terms: set[str]) -> FittedModel:
-        return fitted_in_memory(self._reading._replace(request=with_terms(self._reading.request, terms)), self._choices)
+        reading = self._reading._replace(request=with_terms(self._reading.request, terms))
+        return fitted_in_memory(reading, self._problem.choices)

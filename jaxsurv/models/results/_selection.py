@@ -5,17 +5,17 @@ predicts, and is saved, at the cost of the chosen columns alone.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv._errors import ConvergenceWarning, listed, warn
-from jaxsurv._limits import MOST_COLUMNS, MOST_LASSO_COLUMNS, require_memory
+from jaxsurv._errors import ConvergenceWarning, DataError, listed, warn
+from jaxsurv._limits import MOST_COLUMNS, MOST_LASSO_COLUMNS, require_at_most, require_memory
 from jaxsurv.estimation._basis import stacked
-from jaxsurv.estimation._lasso import Lasso, RowLikelihood, Solution
-from jaxsurv.estimation._rows import Rows
+from jaxsurv.estimation._lasso import Culprits, Lasso, RowLikelihood, Solution, culprits_among
+from jaxsurv.estimation._rows import Rows, has_failed
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._formula import sides_of
 from jaxsurv.frames._request import Complete, Request
@@ -24,8 +24,11 @@ from jaxsurv.numerics._settings import double_precision
 from ._checks import checked_penalty
 from ._coefficients import INTERCEPT, Coefficients
 from ._fitted_model import FittedModel
+from ._spells import Spells
 
-TOLERANCE = 1e-13
+# Both are per unit of weight.
+TOLERANCE = 1e-13  # on the gain that a further step would bring
+NEGLIGIBLE = 1e-9  # a penalty, on a slope per standard deviation, that is too faint for the solver to feel
 
 
 class Candidates(NamedTuple):
@@ -33,16 +36,53 @@ class Candidates(NamedTuple):
 
     encoder: Encoder
     columns: list[np.ndarray]
+    spells: Spells
+
+
+class Lead(NamedTuple):
+    """A model's own coefficients, such as a baseline's, which come before the slopes of the candidates."""
+
+    start: np.ndarray
+    names: list[str]  # as a message gives them
+    terms: list[str | None]  # a coefficient is penalised if it has one
+    spread: np.ndarray  # of the column of each
+    reach: np.ndarray  # turns a step in each into a change for which 1 is large
+    predictor_reach: float = 1.0  # likewise for the candidates' linear predictor; 0 if it has units
+
+
+class Penalties(NamedTuple):
+    lasso: float
+    ridge: float
+    standardised: bool  # whether they act on slopes per standard deviation
+
+    def times(self, share: float) -> "Penalties":
+        return Penalties(share * self.lasso, share * self.ridge, self.standardised)
 
 
 def checked_lasso(lasso: float, exempt: str | Sequence[str], **refused: object) -> float:
     """`refused` are the options that cannot go with it."""
-    if not (lasso := checked_penalty(lasso, "lasso")) and len(exempt):
+    lasso = checked_penalty(lasso, "lasso")
+    if not isinstance(exempt, Sized):
+        raise DataError(f"lasso_exempt= takes the name of a term, or a list of names; got {exempt!r}")
+    if not lasso and len(exempt):
         raise ValueError("lasso_exempt= needs lasso=.")
-    for name, given in refused.items() if lasso else ():
-        if given:
+    for name, given in refused.items():
+        if lasso and given:
             raise ValueError(f"lasso= cannot go with {name}.")
     return lasso
+
+
+def _spells_of(complete: Complete, rows: Rows) -> Spells:
+    """Two episodes of one spell share their columns, offset, stratum and cluster."""
+
+    def shared_columns() -> Iterator[np.ndarray]:
+        for design in rows.designs:
+            yield from design
+        for values in (rows.offset, complete.codes("strata"), complete.codes("cluster")):
+            if values is not None:
+                yield values
+
+    return Spells.of(rows.y, shared_columns())
 
 
 def learn_encoder(request: Request, complete: Complete, for_lasso: bool) -> tuple[Encoder, Rows, Candidates | None]:
@@ -53,10 +93,24 @@ def learn_encoder(request: Request, complete: Complete, for_lasso: bool) -> tupl
     if not any(rows.designs):
         raise ValueError("lasso= needs covariates to choose from.")
     require_memory(2 * rows.size * len(rows.designs[0]), f"A lasso over {len(rows.designs[0]):,} columns")
-    bare = rows._replace(
-        designs=[[], *rows.designs[1:]], offset=np.zeros(rows.size) if rows.offset is None else rows.offset
-    )
-    return encoder.folding(np.arange(0), np.zeros(0)), bare, Candidates(encoder, rows.designs[0])
+    offset = np.zeros(rows.size) if rows.offset is None else rows.offset
+    bare = rows._replace(designs=[[], *rows.designs[1:]], offset=offset)
+    candidates = Candidates(encoder, rows.designs[0], _spells_of(complete, rows))
+    return encoder.folding(np.arange(0), np.zeros(0)), bare, candidates
+
+
+def centre_in_place(x: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Takes the means from `x`, which is (columns, rows), and returns them with the standard deviations.
+
+    As in glmnet, the variance is Σ cᵢ·(xᵢ − x̄)² / Σ cᵢ, for the counts c. A constant column is given a spread of 1.
+    """
+    share = counts / counts.sum()
+    mean = x @ share
+    x -= mean[:, None]
+    spread = np.sqrt(np.einsum("jr,jr,r->j", x, x, share))
+    is_constant = spread <= 1e-13 * np.abs(mean)
+    x[is_constant] = 0
+    return mean, np.where(is_constant, 1, spread)
 
 
 def with_terms(request: Request, terms: set[str]) -> Request:
@@ -71,8 +125,27 @@ def with_terms(request: Request, terms: set[str]) -> Request:
     return replace(request, text=text, designs=[own._replace(products=kept), *request.designs[1:]])
 
 
+def _exempt_among(names: list[str | None], terms: list[str | None], exempt: str | Sequence[str]) -> np.ndarray:
+    """Which coefficients are spared, by the name of their column or of their term."""
+    spared = [exempt] if isinstance(exempt, str) else list(exempt)
+    known = {*names, *terms}
+    for name in spared:
+        if not isinstance(name, str) or name not in known:
+            choices = listed(dict.fromkeys(filter(None, terms)), 12)
+            raise DataError(f"There is no term {name!r} to exempt from the lasso. The terms are {choices}.")
+    spared_names: set[str | None] = set(spared)
+    is_exempt = np.array([not spared_names.isdisjoint(pair) for pair in zip(names, terms, strict=True)], np.bool_)
+    require_at_most(int(is_exempt.sum()), MOST_COLUMNS, "{} columns are exempt from the lasso")
+    return is_exempt
+
+
 class LassoProblem(ABC):
-    """Vectors of coefficients hold the model's own leading ones, and then a slope for each candidate."""
+    """Maximises ℓ(θ) − λ·Σ sⱼ·|θⱼ| − ρ/2·Σ sⱼ²·θⱼ², where λ is the lasso's strength and ρ is the ridge's.
+
+    θ holds the model's own leading coefficients, and then a slope for each candidate. The first sum is over the slopes
+    that are not exempt, and the second is over all slopes. sⱼ is 1 or, if the penalties are standardised, the standard
+    deviation of column j, in which a spell of follow-up counts once however many rows it has.
+    """
 
     advice = "Try a stronger one."
 
@@ -80,31 +153,35 @@ class LassoProblem(ABC):
         self,
         candidates: Candidates,
         exempt: str | Sequence[str],
+        rows: Rows,
+        is_sampled: bool,
         order: np.ndarray,
-        weights: np.ndarray,
         is_centred: bool,
-        lead: np.ndarray,
-        lead_terms: list[str | None],
-        lead_spread: np.ndarray,
+        lead: Lead,
     ) -> None:
-        """The likelihood has its rows in this `order`. A leading coefficient is penalised if it has a term."""
-        self.encoder, self.design, self.weights = candidates.encoder, candidates.encoder.designs[0], weights
-        self.x, share = stacked(candidates.columns, len(order)).take(order, axis=1), weights[order] / weights.sum()
-        mean = self.x @ share
-        self.x -= mean[:, None]
-        spread = np.sqrt(np.einsum("jr,jr,r->j", self.x, self.x, share))
-        is_constant = spread <= 1e-13 * np.abs(mean)
-        self.x[is_constant], self.centre = 0, mean * is_centred
-        self.x += 0 if is_centred else mean[:, None]
-        self.start, self.spread = np.r_[lead, 0 * mean], np.r_[lead_spread, np.where(is_constant, 1, spread)]
-        names, terms = [*lead_terms, *self.design.names], [*lead_terms, *self.design.terms]
-        spared: set[str | None] = {exempt} if isinstance(exempt, str) else set(exempt)
-        if unknown := spared - {*names, *terms}:
-            known = listed(dict.fromkeys(filter(None, terms)), 12)
-            raise ValueError(f"There is no term {unknown.pop()!r} to exempt from the lasso. The terms are {known}.")
+        """The likelihood has its rows in this `order`. `is_sampled` says that the weights are not frequencies."""
+        self.encoder = candidates.encoder
+        self.design = candidates.encoder.designs[0]
+        self.weights = rows.weights
+        self.failed = has_failed(rows.y)
+        # The weight of one observation, by which tolerances are scaled. A frequency stands for so many observations.
+        self.unit = float(self.weights[self.failed].mean()) if is_sampled else 1.0
+        self._spells = candidates.spells
+        self._order = order
+
+        self.x = stacked(candidates.columns, len(order)).take(order, axis=1)  # (columns, rows)
+        mean, spread = centre_in_place(self.x, self._spells.counts(self.weights)[order])
+        if not is_centred:
+            self.x += mean[:, None]
+        self.centre = mean * is_centred
+
+        self._lead = lead
+        self.lead = len(lead.start)
+        self.start = np.r_[lead.start, np.zeros(len(mean))]
+        self.spread = np.r_[lead.spread, spread]
+        terms = [*lead.terms, *self.design.terms]
         self._is_slope = np.array([term is not None for term in terms], np.bool_)
-        self._is_exempt = np.array([not spared.isdisjoint(pair) for pair in zip(names, terms, strict=True)], np.bool_)
-        self.lead, self.unit = len(lead), weights.mean()
+        self._is_exempt = _exempt_among([*lead.terms, *self.design.names], terms, exempt)
 
     @abstractmethod
     def likelihood(self, weights: np.ndarray | None) -> RowLikelihood:
@@ -119,61 +196,123 @@ class LassoProblem(ABC):
     @abstractmethod
     def plain_fit(self, terms: set[str]) -> FittedModel: ...
 
+    def share_of(self, weights: np.ndarray | None) -> float:
+        """How much of the sample other weights hold. Its penalties are scaled by that."""
+        if weights is None:
+            return 1.0
+        return float(self._spells.counts(weights).sum() / self._spells.counts(self.weights).sum())
+
     def factors(self, standardised: bool) -> np.ndarray:
+        """What multiplies the lasso's strength for each coefficient."""
         return (self.spread if standardised else 1.0) * (self._is_slope & ~self._is_exempt)
 
-    def solver(
-        self, penalty: float, standardised: bool, weights: np.ndarray | None = None, start: np.ndarray | None = None
-    ) -> Lasso:
-        ridge = penalty * self._is_slope * (self.spread**2 if standardised else 1.0)
-        return Lasso(
-            self.likelihood(weights), self.x, self.start if start is None else start, self.factors(standardised), ridge
-        )
+    def _ridges(self, penalties: Penalties) -> np.ndarray:
+        return penalties.ridge * self._is_slope * (self.spread**2 if penalties.standardised else 1.0)
+
+    def solver(self, penalties: Penalties, weights: np.ndarray | None = None, start: np.ndarray | None = None) -> Lasso:
+        """It can be asked for any strength of the lasso."""
+        start = self.start if start is None else start
+        factors = self.factors(penalties.standardised)
+        return Lasso(self.likelihood(weights), self.x, start, factors, self._ridges(penalties))
+
+    def greatest_pull(self, gradient: np.ndarray, standardised: bool) -> float:
+        """The least strength that outweighs this gradient in every slope on which the lasso acts."""
+        factors = self.factors(standardised)
+        acts = factors > 0
+        return float(np.max(np.abs(gradient[acts]) / factors[acts], initial=0))
 
     def solved(
-        self,
-        strength: float,
-        penalty: float,
-        standardised: bool,
-        weights: np.ndarray | None = None,
-        start: np.ndarray | None = None,
+        self, penalties: Penalties, weights: np.ndarray | None = None, start: np.ndarray | None = None
     ) -> Solution:
-        solver, factors = self.solver(penalty, standardised, weights, start), self.factors(standardised)
-        # From far away, it is quicker and safer to come by steps.
-        top = np.max(np.abs(solver.last.gradient[factors > 0]) / factors[factors > 0], initial=0)
-        for step in (
-            np.geomspace(top, strength, min(int(2 * np.log(top / strength)), 20) + 2)[1:-1]
-            if strength < top < np.inf
-            else ()
-        ):
-            solver.solve(step, 1e-2 * self.unit)
-        return solver.solve(strength, TOLERANCE * self.unit)
+        solver = self.solver(penalties, weights, start)
+        top = self.greatest_pull(solver.last.gradient, penalties.standardised)
+        if penalties.lasso < top < np.inf:  # from far away, it is quicker and safer to come by steps
+            steps = min(int(2 * (np.log(top) - np.log(penalties.lasso))), 20)
+            for strength in np.geomspace(top, penalties.lasso, steps + 2)[1:-1]:
+                solver.solve(strength, 1e-2 * self.unit)
+        return solver.solve(penalties.lasso, TOLERANCE * self.unit)
+
+    def unrestrained(self, penalties: Penalties) -> np.ndarray:
+        """The positions of the coefficients that no penalty keeps finite."""
+        with np.errstate(all="ignore"):
+            lasso = penalties.lasso * (self.factors(penalties.standardised) / self.spread)
+            ridge = self._ridges(penalties) / self.spread**2
+        return np.flatnonzero(np.maximum(lasso, ridge) < NEGLIGIBLE * self.unit)
+
+    def culprits(
+        self, penalties: Penalties, weights: np.ndarray | None = None, near: np.ndarray | None = None
+    ) -> Culprits | None:
+        """The coefficients that have no finite, determined estimate; None if there are none.
+
+        Only an unrestrained one can be such. Whether a group has no events, or is absent, does not depend on the other
+        slopes, so they are held at 0 or, if a solution is given as `near`, at their values there.
+        """
+        free = self.unrestrained(penalties)
+        if not len(free):
+            return None
+        if len(free) > min(len(self.weights), MOST_COLUMNS):
+            return Culprits(free, False)
+        start = np.where(self._is_slope, 0.0, self.start) if near is None else near.copy()
+        start[free[self._is_slope[free]]] = 0
+        sizes = np.abs(self.x[free[free >= self.lead] - self.lead]).max(axis=1)
+        reach = np.r_[self._lead.reach[free[free < self.lead]], self._lead.predictor_reach * sizes / 3]
+        return culprits_among(free, self.likelihood(weights), self.x, start, reach, self.weights[self._order])
+
+    def describe(self, culprits: Culprits) -> str:
+        """As a clause. An intercept moves with a centred column, so it is named only if no slope is."""
+        positions = culprits.positions
+        if self._is_slope[positions].any():
+            positions = positions[self._is_slope[positions]]
+        every_name = [*self._lead.names, *self.design.names]
+        names = listed(every_name[position] for position in positions)
+        if culprits.are_infinite:
+            return f"the likelihood keeps rising as these estimates run to infinity: {names}"
+        return f"the data do not determine {names}"
+
+    def trouble_from(self, culprits: Culprits) -> str:
+        return (
+            f"The lasso has no proper maximum, as {self.describe(culprits)}. Nothing holds back a term that is exempt, "
+            "or whose lasso is very faint, when its group has no events or it repeats other terms. "
+            "Merge or drop it, let the lasso act on it, or use penalty=."
+        )
+
+    def _trouble_of(self, solution: Solution, penalties: Penalties, weights: np.ndarray | None) -> str | None:
+        """Why a solution is not a proper maximum; None if it is."""
+        # With all the rows, `with_offset` has checked every coefficient that is not a slope.
+        needs_check = weights is not None or self._is_slope[self.unrestrained(penalties)].any()
+        culprits = self.culprits(penalties, weights) if needs_check else None
+        # A flexible family may have a maximum only in company with the chosen slopes.
+        if culprits and (not self.lead or self.culprits(penalties, weights, solution.coef)):
+            return self.trouble_from(culprits)
+        return None if solution.converged else f"The lasso did not settle. {self.advice}"
 
     def model(
-        self,
-        strength: float,
-        penalty: float,
-        standardised: bool,
-        weights: np.ndarray | None = None,
-        start: np.ndarray | None = None,
+        self, penalties: Penalties, weights: np.ndarray | None = None, start: np.ndarray | None = None
     ) -> FittedModel:
+        """Warns if the fit has not converged. Under other `weights`, that is left to the caller."""
+        is_final = weights is None
         with double_precision():
-            found = self.solved(strength, penalty, standardised, weights, start)
-            lead, slopes = np.split(found.coef, [self.lead])
+            solution = self.solved(penalties, weights, start)
+            lead, slopes = np.split(solution.coef, [self.lead])
             kept = np.flatnonzero(slopes)
             encoder = self.encoder.folding(kept, slopes[kept])
-            model = self.with_offset(
-                encoder, lead, slopes[kept] @ self.x[kept], float(slopes @ self.centre), weights is None
-            )
+            predictor = slopes[kept] @ self.x[kept]
+            model = self.with_offset(encoder, lead, predictor, float(slopes @ self.centre), is_final)
+            trouble = model.statistics.trouble
+            if not trouble:
+                trouble = self._trouble_of(solution, penalties, weights)
+                if trouble and is_final:
+                    warn(trouble, ConvergenceWarning)
         model.coefficients = _with_slopes(model, self.design.names, slopes)
-        trouble = model.statistics.trouble or (None if found.converged else f"The lasso did not settle. {self.advice}")
-        if trouble and not model.statistics.trouble:
-            warn(trouble, ConvergenceWarning)
-        df = np.count_nonzero((found.coef != 0) | ~self._is_slope)
         model.statistics = replace(
-            model.statistics, df=float(df), lasso=strength, penalty=penalty, standardised=standardised, trouble=trouble
+            model.statistics,
+            df=float(np.count_nonzero((solution.coef != 0) | ~self._is_slope)),
+            lasso=penalties.lasso,
+            penalty=penalties.ridge,
+            standardised=penalties.standardised,
+            trouble=trouble,
         )
-        model.selection = _Choice(self, found.coef, strength, penalty, standardised)
+        model.selection = _Choice(self, solution.coef, penalties)
         return model
 
 
@@ -190,13 +329,10 @@ def _with_slopes(model: FittedModel, names: list[str], slopes: np.ndarray) -> Co
 class _Choice:
     problem: LassoProblem
     coef: np.ndarray
-    strength: float
-    penalty: float
-    standardised: bool
+    penalties: Penalties
 
     def under(self, weights: np.ndarray) -> FittedModel:
-        share = weights.sum() / self.problem.weights.sum()
-        return self.problem.model(share * self.strength, share * self.penalty, self.standardised, weights, self.coef)
+        return self.problem.model(self.penalties.times(self.problem.share_of(weights)), weights, self.coef)
 
     def refitted(self) -> FittedModel:
         slopes = self.coef[self.problem.lead :]
