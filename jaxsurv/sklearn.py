@@ -1,6 +1,6 @@
 """Estimators for scikit-learn, with scikit-survival's names for their methods. They need the `sklearn` extra."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import jax
@@ -29,6 +29,7 @@ from .models.parametric._fitting import fit
 from .models.parametric._result import Fit
 from .models.results._concordance import concordance
 from .models.results._query import numbers
+from .models.results._spells import Spells
 from .models.results._steps import is_beyond, steps_taken, warn_beyond_follow_up
 
 __all__ = ["CoxRegressor", "ParametricRegressor"]
@@ -140,6 +141,18 @@ def _checked_weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray |
     return weights
 
 
+def _columns_as_numbers(covariates: _Covariates) -> Iterator[np.ndarray]:
+    for _, column in pd.DataFrame(covariates).items():
+        yield column.to_numpy(float) if pd.api.types.is_float_dtype(column) else pd.factorize(column)[0]
+
+
+def _exit_times(outcome: Surv, covariates: _Covariates, weights: np.ndarray | None) -> np.ndarray:
+    """Sorted and distinct. A time at which follow-up is only cut into episodes is not one of them."""
+    spells = Spells.of(outcome, _columns_as_numbers(covariates))
+    times = outcome.time[spells.is_end(np.ones(len(covariates)) if weights is None else weights)]
+    return np.unique(times[np.isfinite(times)])
+
+
 class _Regressor(BaseEstimator):  # type: ignore[misc]
     fit_: Fit | CoxFit
     lasso: float
@@ -189,7 +202,8 @@ class _Regressor(BaseEstimator):  # type: ignore[misc]
         """By the fit's names. Without a lasso there are none, so that a search can include a strength of 0."""
         if not self.lasso or self.lasso_exempt is None:
             return ()
-        names = [str(name) for name in np.atleast_1d(np.array(self.lasso_exempt, object))]
+        are_several = isinstance(self.lasso_exempt, Iterable) and not isinstance(self.lasso_exempt, str)
+        names = [str(name) for name in self.lasso_exempt] if are_several else [str(self.lasso_exempt)]
         if self._columns is None or hasattr(self, "feature_names_in_"):
             return names
         by_position = {f"x{position}": column for position, column in enumerate(self._columns)}
@@ -204,8 +218,8 @@ class _Regressor(BaseEstimator):  # type: ignore[misc]
             sample_weight: A weight for each row. A row of weight 0 is left out.
 
         Returns:
-            The estimator, with the jaxsurv fit as `fit_`, its slopes as `coef_`, and the fitted rows' distinct times as
-                `unique_times_`.
+            The estimator, with the jaxsurv fit as `fit_`, its slopes as `coef_`, and as `unique_times_` the distinct
+                times at which follow-up ends or covariates change.
         """
         for name in ("fit_", "coef_", "unique_times_"):  # or a fit that fails would leave them beside the new columns
             vars(self).pop(name, None)
@@ -215,8 +229,7 @@ class _Regressor(BaseEstimator):  # type: ignore[misc]
         self._columns = [str(label) for label in covariates.columns] if isinstance(covariates, pd.DataFrame) else None
         self.fit_ = self._fitted(outcome, covariates, weights)
         self.coef_ = self.fit_.coef.drop(index="Intercept", level="term", errors="ignore").to_numpy()
-        times = outcome.time if weights is None else outcome.time[weights > 0]
-        self.unique_times_ = np.unique(times[np.isfinite(times)])
+        self.unique_times_ = _exit_times(outcome, covariates, weights)
         return self
 
     def predict(self, X: Frame) -> np.ndarray:

@@ -48,7 +48,8 @@ class ParametricLasso(LassoProblem):
             raise DataError("The ancillary terms are nearly collinear, which a lasso cannot take. Centre or drop some.")
 
         ancillary = stacked([column for design in rows.designs for column in design], rows.size)
-        _, ancillary_spread = centre_in_place(ancillary, candidates.spells.counts(rows.weights))
+        ancillary_names = [name for design in encoder.designs for name in design.names]
+        _, ancillary_spread = centre_in_place(ancillary, candidates.spells.counts(rows.weights), ancillary_names)
         lead = self._lead_at(optimum.state.x, ancillary_spread)
         # Columns can be centred only if some free coefficient takes up the change.
         is_centred = self._objective.parametrisation.targets[0] not in self._objective.coordinates.held

@@ -99,7 +99,7 @@ def learn_encoder(request: Request, complete: Complete, for_lasso: bool) -> tupl
     return encoder.folding(np.arange(0), np.zeros(0)), bare, candidates
 
 
-def centre_in_place(x: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def centre_in_place(x: np.ndarray, counts: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Takes the means from `x`, which is (columns, rows), and returns them with the standard deviations.
 
     As in glmnet, the variance is Σ cᵢ·(xᵢ − x̄)² / Σ cᵢ, for the counts c. A constant column is given a spread of 1.
@@ -109,20 +109,28 @@ def centre_in_place(x: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.n
     x -= mean[:, None]
     spread = np.sqrt(np.einsum("jr,jr,r->j", x, x, share))
     is_constant = spread <= 1e-13 * np.abs(mean)
+    has_underflowed = (spread == 0) & (np.abs(mean) < 1e-140)
+    has_underflowed[has_underflowed] = x[has_underflowed].any(axis=1)
+    out_of_range = np.flatnonzero(has_underflowed | ~np.isfinite(spread))
+    if len(out_of_range):
+        culprits = listed(names[column] for column in out_of_range)
+        raise DataError(f"The values of {culprits} are too large or too small to be squared. Change their unit.")
     x[is_constant] = 0
     return mean, np.where(is_constant, 1, spread)
 
 
 def with_terms(request: Request, terms: set[str]) -> Request:
-    own = request.designs[0]
-    name = lambda product: ":".join(factor.name for factor in product)
-    kept = tuple(product for product in own.products if name(product) in terms or own.absorbed.issuperset(product))
-    shown = [
-        *(name(product) for product in kept if name(product) in terms),
-        *(f"{role}({e.name})" for role, e in own.specials),
-    ]
-    text = f"{sides_of(request.text)[0]}~ {' + '.join(['0'] * (not own.intercept) + shown) or '1'}"
-    return replace(request, text=text, designs=[own._replace(products=kept), *request.designs[1:]])
+    """The same request, with only these of the formula's terms."""
+    design = request.designs[0]
+    name_of = lambda product: ":".join(factor.name for factor in product)
+    kept = tuple(
+        product for product in design.products if name_of(product) in terms or design.absorbed.issuperset(product)
+    )
+    shown = [] if design.intercept else ["0"]
+    shown += [name_of(product) for product in kept if name_of(product) in terms]
+    shown += [f"{role}({expression.name})" for role, expression in design.specials]
+    text = f"{sides_of(request.text)[0]}~ {' + '.join(shown) or '1'}"
+    return replace(request, text=text, designs=[design._replace(products=kept), *request.designs[1:]])
 
 
 def _exempt_among(names: list[str | None], terms: list[str | None], exempt: str | Sequence[str]) -> np.ndarray:
@@ -165,12 +173,13 @@ class LassoProblem(ABC):
         self.weights = rows.weights
         self.failed = has_failed(rows.y)
         # The weight of one observation, by which tolerances are scaled. A frequency stands for so many observations.
-        self.unit = float(self.weights[self.failed].mean()) if is_sampled else 1.0
+        mean_weight = float(self.weights[self.failed].mean())
+        self.unit = mean_weight if is_sampled else min(mean_weight, 1.0)
         self._spells = candidates.spells
         self._order = order
 
         self.x = stacked(candidates.columns, len(order)).take(order, axis=1)  # (columns, rows)
-        mean, spread = centre_in_place(self.x, self._spells.counts(self.weights)[order])
+        mean, spread = centre_in_place(self.x, self._spells.counts(self.weights)[order], self.design.names)
         if not is_centred:
             self.x += mean[:, None]
         self.centre = mean * is_centred
@@ -198,9 +207,7 @@ class LassoProblem(ABC):
 
     def share_of(self, weights: np.ndarray | None) -> float:
         """How much of the sample other weights hold. Its penalties are scaled by that."""
-        if weights is None:
-            return 1.0
-        return float(self._spells.counts(weights).sum() / self._spells.counts(self.weights).sum())
+        return 1.0 if weights is None else self._spells.share(weights, self.weights)
 
     def factors(self, standardised: bool) -> np.ndarray:
         """What multiplies the lasso's strength for each coefficient."""
@@ -317,12 +324,14 @@ class LassoProblem(ABC):
 
 
 def _with_slopes(model: FittedModel, names: list[str], slopes: np.ndarray) -> Coefficients:
-    own, main = model.coefficients, model.main_parameter
-    at = own.labels.index((main, INTERCEPT)) + 1 if (main, INTERCEPT) in own.labels else len(own.labels)
-    link = "log" if model.ratio_name(main) else "identity"
-    labels, links = list(own.labels), list(own.links)
-    labels[at:at], links[at:at] = [(main, name) for name in names], [link] * len(names)
-    return Coefficients.without_errors(labels, np.insert(own.values, at, slopes), links)
+    """The model's coefficients, with the slopes put after the intercept of the parameter on which they act."""
+    main = model.main_parameter
+    labels = list(model.coefficients.labels)
+    links = list(model.coefficients.links)
+    at = labels.index((main, INTERCEPT)) + 1 if (main, INTERCEPT) in labels else len(labels)
+    labels[at:at] = [(main, name) for name in names]
+    links[at:at] = ["log" if model.ratio_name(main) else "identity"] * len(names)
+    return Coefficients.without_errors(labels, np.insert(model.coefficients.values, at, slopes), links)
 
 
 @dataclass

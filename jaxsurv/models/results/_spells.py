@@ -75,14 +75,44 @@ class Spells(NamedTuple):
         leaving_at, entering_at = np.split(pd.factorize(keys)[0], [len(leaving)])
         return cls(leaving, leaving_at, entering, entering_at)
 
+    def _traffic(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Eⱼ and Sⱼ, under these weights of the rows."""
+        junctions = len(self.leaving) + len(self.entering)  # at most
+        censored = np.bincount(self.leaving_at, weights[self.leaving], junctions)
+        entered = np.bincount(self.entering_at, weights[self.entering], junctions)
+        return censored, entered
+
+    def _begun(self, weights: np.ndarray) -> np.ndarray:
+        """How many spells begin at each junction."""
+        censored, entered = self._traffic(weights)
+        return np.maximum(entered - censored, 0)
+
     def counts(self, weights: np.ndarray) -> np.ndarray:
         """How many spells each row begins, under these weights of the rows."""
         if not len(self.entering):
             return weights
-        junctions = len(self.leaving) + len(self.entering)  # at most
-        censored = np.bincount(self.leaving_at, weights[self.leaving], junctions)
-        entered = np.bincount(self.entering_at, weights[self.entering], junctions)
+        censored, entered = self._traffic(weights)
         share_continuing = np.minimum(censored, entered) / np.where(entered > 0, entered, 1)
         counts = weights.astype(float)
         counts[self.entering] *= 1 - share_continuing[self.entering_at]
         return counts
+
+    def share(self, part: np.ndarray, whole: np.ndarray) -> float:
+        """The share of the spells that is kept when the rows' weights fall from `whole` to `part`."""
+        if not len(self.entering):
+            return float(part.sum() / whole.sum())
+        is_elsewhere = np.ones(len(whole), np.bool_)
+        is_elsewhere[self.entering] = False
+        begun_in_whole = self._begun(whole)
+        # Leaving out an episode must not make a new spell of the one that follows it.
+        begun_in_part = np.minimum(self._begun(part), begun_in_whole)
+        kept = part[is_elsewhere].sum() + begun_in_part.sum()
+        return float(kept / (whole[is_elsewhere].sum() + begun_in_whole.sum()))
+
+    def is_end(self, weights: np.ndarray) -> np.ndarray:
+        """Whether each row's exit ends a spell, and is not just a cut in one."""
+        censored, entered = self._traffic(weights)
+        some_stop = censored > entered * (1 + 1e-12)
+        is_end = weights > 0
+        is_end[self.leaving] &= some_stop[self.leaving_at]
+        return is_end
