@@ -43,56 +43,84 @@ class _Quadratic:
     """Maximises gᵀd − dᵀId/2 − Σ l1·|x + d| by trying patterns of signs. One factorisation serves for each pattern."""
 
     def __init__(self, information: np.ndarray) -> None:
-        self.information, self._damping = information, 1e-12
-        self._factored: tuple[np.ndarray, np.ndarray] | None = None
+        self.information = information
+        self._damping = 1e-12
+        self._factored: tuple[np.ndarray, np.ndarray] | None = None  # the active positions, and their Cholesky factor
 
     def _solve(self, active: np.ndarray, right: np.ndarray) -> np.ndarray:
         while self._factored is None or not np.array_equal(active, self._factored[0]):
-            own = self.information.take(active, 0).take(active, 1)
-            own.flat[:: len(own) + 1] += (self._damping / 2) * (np.abs(own.diagonal()) + 1e-100)
-            factor, failed = scipy.linalg.lapack.dpotrf(own.T, lower=True, clean=False, overwrite_a=True)
+            block = self.information.take(active, 0).take(active, 1)
+            block.flat[:: len(block) + 1] += (self._damping / 2) * (np.abs(block.diagonal()) + 1e-100)
+            factor, failed = scipy.linalg.lapack.dpotrf(block.T, lower=True, clean=False, overwrite_a=True)
             if failed:  # the likelihood curves upward, or the columns outnumber the rows
-                diagonal, self._damping = np.diag_indices(len(self.information)), 30 * self._damping
+                self._damping *= 30
+                diagonal = np.diag_indices(len(self.information))
                 self.information[diagonal] += self._damping * (np.abs(self.information[diagonal]) + 1e-100)
             self._factored = None if failed else (active, factor)
         return scipy.linalg.cho_solve((self._factored[1], True), right, check_finite=False) if len(right) else right
 
     def _towards(self, x: np.ndarray, slope: np.ndarray, l1: np.ndarray, signs: np.ndarray) -> np.ndarray:
-        """The best point with these signs, were they not constraints."""
-        active, target = np.flatnonzero(is_active := (signs != 0) | (l1 == 0)), np.zeros(len(x))
+        """The best point with these signs, were they not constraints.
+
+        The leaving coefficients L go to 0, and the active ones A move by I[A,A]⁻¹·(g + I[:,L]·x[L] − l1·signs)[A].
+        """
+        is_active = (signs != 0) | (l1 == 0)
+        active = np.flatnonzero(is_active)
         leaving = np.flatnonzero(~is_active & (x != 0))
         right = slope + x[leaving] @ self.information[leaving] - l1 * signs
+        target = np.zeros(len(x))
         target[active] = x[active] + self._solve(active, right[active])
         return target
+
+    def _changing_many(self, x: np.ndarray, slope: np.ndarray, l1: np.ndarray, excess: np.ndarray) -> np.ndarray:
+        """Lets in every coefficient that has an excess, and then drops those that come out with the wrong sign."""
+        signs = np.where(excess > 0, np.sign(slope), np.sign(x)) * (l1 > 0)
+        while True:
+            target = self._towards(x, slope, l1, signs)
+            has_crossed = target * signs < 0
+            if not has_crossed.any():
+                return target
+            signs[has_crossed] = 0
+
+    def _changing_one(
+        self, x: np.ndarray, slope: np.ndarray, l1: np.ndarray, excess: np.ndarray
+    ) -> tuple[np.ndarray, bool]:
+        """Lets in the greatest excess, and goes as far as the first zero. Also says if that is the whole way."""
+        enters = (excess > 0) & (excess == excess.max(initial=0))
+        signs = np.where(enters, np.sign(slope), np.sign(x)) * (l1 > 0)
+        target = self._towards(x, slope, l1, signs)
+        enters_backwards = (target * signs * (x == 0) < 0).any()
+        if enters_backwards:
+            signs = np.sign(x) * (l1 > 0)
+            target = self._towards(x, slope, l1, signs)
+        crossing = np.flatnonzero(target * signs < 0)
+        if not len(crossing):
+            return target, True
+        shares = x[crossing] / (x - target)[crossing]
+        target = x + shares.min() * (target - x)
+        target[crossing[shares.argmin()]] = 0
+        return target, False
 
     def maximum(self, x: np.ndarray, slope: np.ndarray, l1: np.ndarray, tolerance: float) -> np.ndarray:
         scale = np.sqrt(np.abs(self.information.diagonal())) + 1e-100
         is_whole = False
         for _ in range(_MOST_PIVOTS):
+            # By how many standard errors the pull on a coefficient that is 0 outweighs its penalty.
             excess = np.where((x == 0) & (l1 > 0), (np.abs(slope) - l1 * (1 + 1e-10)) / scale, 0)
             excess[excess**2 < tolerance / 10] = 0  # not worth another factorisation
             if is_whole and not excess.max(initial=0) > 0:
                 break
-            signs = np.where(excess > 0, np.sign(slope), np.sign(x)) * (l1 > 0)
-            while (crossed := ((target := self._towards(x, slope, l1, signs)) * signs < 0)).any():
-                signs[crossed] = 0
-            turn, is_whole = self.information @ (target - x), True
-            if (slope - turn / 2) @ (target - x) <= l1 @ (np.abs(target) - np.abs(x)):
-                # Changing many signs at once did no good. One change, as far as the first zero, always does.
-                signs = np.where((excess > 0) & (excess == excess.max(initial=0)), np.sign(slope), np.sign(x)) * (
-                    l1 > 0
-                )
-                target = self._towards(x, slope, l1, signs)
-                if (target * signs * (x == 0) < 0).any():
-                    target = self._towards(x, slope, l1, signs := np.sign(x) * (l1 > 0))
-                if len(crossing := np.flatnonzero(target * signs < 0)):
-                    shares, is_whole = x[crossing] / (x - target)[crossing], False
-                    target = x + shares.min() * (target - x)
-                    target[crossing[shares.argmin()]] = 0
+            target = self._changing_many(x, slope, l1, excess)
+            turn = self.information @ (target - x)
+            is_whole = True
+            gains_nothing = (slope - turn / 2) @ (target - x) <= l1 @ (np.abs(target) - np.abs(x))
+            if gains_nothing:  # one change always does gain
+                target, is_whole = self._changing_one(x, slope, l1, excess)
                 if np.array_equal(target, x):
                     break
                 turn = self.information @ (target - x)
-            x, slope = target, slope - turn
+            x = target
+            slope = slope - turn
         return x
 
 
@@ -102,9 +130,13 @@ class Lasso:
     def __init__(
         self, likelihood: RowLikelihood, x: np.ndarray, start: np.ndarray, factors: np.ndarray, ridge: np.ndarray
     ) -> None:
-        self._likelihood, self._x, self._factors, self._ridge = likelihood, x, factors, ridge
+        self._likelihood = likelihood
+        self._x = x
+        self._factors = factors
+        self._ridge = ridge
         self._lead = len(start) - len(x)
-        self._working, self._columns = np.arange(0), x[:0]
+        self._working = np.arange(0)
+        self._columns = x[:0]  # those of the working set
         self._quadratic: _Quadratic | None = None
         self._history: list[tuple[float, np.ndarray]] = []
         self._wasted = 0  # steps that a fresh information would have spared
@@ -112,60 +144,76 @@ class Lasso:
             self.last = self._solution(start, likelihood(start[: self._lead], start[self._lead :] @ x), False)
 
     def _solution(self, coef: np.ndarray, point: Point, converged: bool) -> Solution:
-        return Solution(
-            coef, np.r_[point.gradient, self._x @ point.scores] - self._ridge * coef, point.value, converged
-        )
+        gradient = np.r_[point.gradient, self._x @ point.scores] - self._ridge * coef
+        return Solution(coef, gradient, point.value, converged)
 
     def _widen(self, l1: np.ndarray) -> bool:
         """Whether any column outside the working set should enter. Those nearest to doing so come in with it."""
-        coef, gradient = self.last[:2]
-        nearness = np.where((coef != 0) | (l1 == 0), np.inf, np.abs(gradient) / l1)
+        coef = self.last.coef
+        nearness = np.where((coef != 0) | (l1 == 0), np.inf, np.abs(self.last.gradient) / l1)
         nearness[: self._lead] = np.inf
-        (outside := nearness > 1 + 1e-9)[self._working] = False
-        if not outside.any():
+        should_enter = nearness > 1 + 1e-9
+        should_enter[self._working] = False
+        if not should_enter.any():
             return False
         count = int(1.5 * np.count_nonzero(nearness == np.inf)) + 30
         count = count if count < 0.7 * len(coef) else len(coef)
-        nearness[np.flatnonzero(outside)[nearness[outside].argmax()]] = np.inf
-        self._working, self._quadratic = np.sort(np.argpartition(-nearness, count - 1)[:count]), None
+        nearness[np.flatnonzero(should_enter)[nearness[should_enter].argmax()]] = np.inf
+        self._working = np.sort(np.argpartition(-nearness, count - 1)[:count])
         self._columns = self._x if count == len(coef) else self._x[self._working[self._lead :] - self._lead]
+        self._quadratic = None
         return True
 
     def _climb(self, l1: np.ndarray, guess: np.ndarray, tolerance: float) -> Solution:
-        own, lead = self._working, self._lead
-        l1, ridge, converged = l1[own], self._ridge[own], False
+        """Maximises over the working set."""
+        working = self._working
+        l1 = l1[working]
+        ridge = self._ridge[working]
 
-        def at(x: np.ndarray) -> tuple[Point, float]:
-            point = self._likelihood(x[:lead], x[lead:] @ self._columns)
-            value = point.value - l1 @ np.abs(x) - ridge @ x**2 / 2
+        def penalised_at(coef: np.ndarray) -> tuple[Point, float]:
+            point = self._likelihood(coef[: self._lead], coef[self._lead :] @ self._columns)
+            value = point.value - l1 @ np.abs(coef) - ridge @ coef**2 / 2
             return point, value if np.isfinite(value + point.scores.sum()) else -np.inf
 
-        point, value = at(x := guess[own])
-        point, value = at(x := self.last.coef[own]) if value == -np.inf else (point, value)
+        coef = guess[working]
+        point, value = penalised_at(coef)
+        if value == -np.inf:  # the extrapolated guess overflowed, so start from the last solution
+            coef = self.last.coef[working]
+            point, value = penalised_at(coef)
+
+        converged = False
         for step in range(_MOST_STEPS):
-            if is_fresh := self._quadratic is None or self._wasted > len(own) / 25:
-                if not np.isfinite(information := point.information(self._columns) + np.diag(ridge)).all():
+            is_fresh = self._quadratic is None or self._wasted > len(working) / 25
+            if is_fresh:
+                information = point.information(self._columns) + np.diag(ridge)
+                if not np.isfinite(information).all():
                     break
-                self._quadratic, self._wasted = _Quadratic(information), 0
+                self._quadratic = _Quadratic(information)
+                self._wasted = 0
             assert self._quadratic
-            slope = np.r_[point.gradient, self._columns @ point.scores] - ridge * x
-            target = self._quadratic.maximum(x, slope, l1, tolerance)
-            gain = slope @ (target - x) - l1 @ (np.abs(target) - np.abs(x))
-            if converged := bool(gain < tolerance):
-                x, point = target, point._replace(value=point.value + (slope + ridge * x) @ (target - x))
+            slope = np.r_[point.gradient, self._columns @ point.scores] - ridge * coef
+            target = self._quadratic.maximum(coef, slope, l1, tolerance)
+            gain = slope @ (target - coef) - l1 @ (np.abs(target) - np.abs(coef))
+            converged = bool(gain < tolerance)
+            if converged:  # the last step is so short that its value is extrapolated, which saves a pass
+                point = point._replace(value=point.value + (slope + ridge * coef) @ (target - coef))
+                coef = target
                 break
             for share in 0.25 ** np.arange(14):
-                tried = at(trial := target if share == 1 else x + share * (target - x))
-                if tried[1] - value >= 1e-4 * share * gain - 1e-13 * abs(value):
-                    x, (point, value) = trial, tried
+                trial = target if share == 1 else coef + share * (target - coef)
+                trial_point, trial_value = penalised_at(trial)
+                if trial_value - value >= 1e-4 * share * gain - 1e-13 * abs(value):
+                    coef = trial
+                    point = trial_point
+                    value = trial_value
                     break
             else:
                 if is_fresh:
                     break
-            self._wasted += (step > 0) + len(own) * (share < 1)
-        coef = np.zeros(len(self._factors))
-        coef[own] = x
-        return self._solution(coef, point, converged)
+            self._wasted += (step > 0) + len(working) * (share < 1)
+        every_coef = np.zeros(len(self._factors))
+        every_coef[working] = coef
+        return self._solution(every_coef, point, converged)
 
     def _guess(self, strength: float) -> np.ndarray:
         """Along the path, for the slopes that keep their signs."""

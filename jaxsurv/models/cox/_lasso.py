@@ -28,7 +28,8 @@ class CoxLasso(LassoProblem):
         sets = self._problem.sets if weights is None else self._problem.sets.reweighted(weights)
 
         def at(lead: np.ndarray, predictor: np.ndarray) -> Point:
-            sums = Sums.of_predictor(sets, eta := predictor + sets.rows.offset)
+            eta = predictor + sets.rows.offset
+            sums = Sums.of_predictor(sets, eta)
             information = lambda x: Sums.of_predictor(sets.changed(x=x), eta).information()
             return Point(float(sums.value()), lead, sums.weighted_martingale(), information)
 

@@ -94,40 +94,45 @@ class ParametricLasso(LassoProblem):
             self._problem.packed = PackedRows(packing, placement, unit, chunks)
 
     def likelihood(self, weights: np.ndarray | None) -> RowLikelihood:
-        parametrisation, coordinates = self._objective.parametrisation, self._objective.coordinates
+        parametrisation = self._objective.parametrisation
+        coordinates = self._objective.coordinates
         rows = self._problem.packed if weights is None else self._problem.packed.reweighted(weights)
 
         def at(lead: np.ndarray, predictor: np.ndarray) -> Point:
-            packed, z = rows.with_fields(offset=self._offset + predictor), coordinates.internal(lead)
-            own = coordinates.evaluation(z, packed.sums(parametrisation, z), 1.0)
+            packed = rows.with_fields(offset=self._offset + predictor)
+            z = coordinates.internal(lead)
+            of_lead = coordinates.evaluation(z, packed.sums(parametrisation, z), 1.0)
+            # For each row, ∂ℓ/∂η and then ∂²ℓ/∂η∂θₖ, where η is the predictor and θₖ is the linked parameter k.
             scores, *curvature = np.hstack(list(packed.by_row(predictor_program(parametrisation), parametrisation, z)))
 
             def information(x: np.ndarray) -> np.ndarray:
-                slopes = (
-                    curvature[slot] * other for slot, other in zip(parametrisation.targets, self._others, strict=True)
-                )
-                mixed = -x @ np.vstack([*curvature, *slopes]).T @ coordinates.from_free
-                return np.block(
-                    [[own.information, mixed.T], [mixed, -(x * curvature[parametrisation.targets[0]]) @ x.T]]
-                )
+                designs = zip(parametrisation.targets, self._others, strict=True)
+                of_ancillary = [curvature[slot] * design for slot, design in designs]
+                mixed = -x @ np.vstack([*curvature, *of_ancillary]).T @ coordinates.from_free
+                of_slopes = -(x * curvature[parametrisation.targets[0]]) @ x.T
+                return np.block([[of_lead.information, mixed.T], [mixed, of_slopes]])
 
-            return Point(float(own.value), own.gradient, scores, information)
+            return Point(float(of_lead.value), of_lead.gradient, scores, information)
 
         return at
 
     def with_offset(
         self, encoder: Encoder, lead: np.ndarray, predictor: np.ndarray, centre: float, is_final: bool
     ) -> FittedModel:
-        problem, objective = copy.copy(self._problem), self._objective
-        problem.encoder, problem.packed = encoder, problem.packed.with_fields(offset=self._offset + predictor)
-        z, slots = objective.coordinates.internal(lead), objective.coordinates.slots
+        problem = copy.copy(self._problem)
+        problem.encoder = encoder
+        problem.packed = problem.packed.with_fields(offset=self._offset + predictor)
+
+        objective = self._objective
+        z = objective.coordinates.internal(lead)
+        slots = objective.coordinates.slots
         packing = objective.packing._replace(offset_centre=objective.packing.offset_centre + centre)
         objective = replace(objective, packing=packing, held=objective.held | dict(enumerate(z[slots:], slots)))
         # With every slope held, the ordinary solver says whether the rest are at a proper maximum.
-        state = objective.solve(
-            problem.packed, z[objective.coordinates.free], Settings() if is_final else Settings(max_steps=1, rough=True)
-        )
-        state = state if is_final else state._replace(status=Status.CONVERGED)
+        settings = Settings() if is_final else Settings(max_steps=1, rough=True)
+        state = objective.solve(problem.packed, z[objective.coordinates.free], settings)
+        if not is_final:
+            state = state._replace(status=Status.CONVERGED)
         return problem.model_with_rows(Optimum(objective, state, None), self._reading)
 
     def plain_fit(self, terms: set[str]) -> FittedModel:
