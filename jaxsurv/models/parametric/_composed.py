@@ -1,6 +1,7 @@
 """Builders of families from other families: cure models, mixtures, added hazards and thresholds."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -39,6 +40,15 @@ class _Composed(Family):
         return [part for family in self.families for part in family.parts()]
 
 
+# These two have names, so that a family can be pickled.
+def _equal_mixture(members: list[Distribution]) -> Distribution:
+    return Mixture(members, np.ones(len(members)))
+
+
+def _wrapped(wrapper: Callable[[Distribution, float], Distribution], members: list[Distribution]) -> Distribution:
+    return wrapper(members[0], 0.5)
+
+
 def _several(builder: str, families: Sequence[FamilyLike]) -> Sequence[FamilyLike]:
     if not isinstance(families, list | tuple) or len(families) < 2:
         raise ValueError(
@@ -61,7 +71,7 @@ def mixture(families: Sequence[FamilyLike]) -> Family:
     Returns:
         A family to give to `js.fit`.
     """
-    return _Composed("mixture", _several("mixture", families), lambda members: Mixture(members, np.ones(len(members))))
+    return _Composed("mixture", _several("mixture", families), _equal_mixture)
 
 
 def additive(families: Sequence[FamilyLike]) -> Family:
@@ -89,7 +99,7 @@ def shifted(family: FamilyLike) -> Family:
     Returns:
         A family to give to `js.fit`.
     """
-    return _Composed("shifted", [family], lambda members: Shifted(members[0], 0.5))
+    return _Composed("shifted", [family], partial(_wrapped, Shifted))
 
 
 def mixture_cure(family: FamilyLike) -> Family:
@@ -103,7 +113,7 @@ def mixture_cure(family: FamilyLike) -> Family:
     Returns:
         A family to give to `js.fit`.
     """
-    return _Composed("mixture_cure", [family], lambda members: MixtureCure(members[0], 0.5))
+    return _Composed("mixture_cure", [family], partial(_wrapped, MixtureCure))
 
 
 def nonmixture_cure(family: FamilyLike) -> Family:
@@ -117,4 +127,4 @@ def nonmixture_cure(family: FamilyLike) -> Family:
     Returns:
         A family to give to `js.fit`.
     """
-    return _Composed("nonmixture_cure", [family], lambda members: NonMixtureCure(members[0], 0.5))
+    return _Composed("nonmixture_cure", [family], partial(_wrapped, NonMixtureCure))
