@@ -222,7 +222,8 @@ class _Regressor(BaseEstimator):  # type: ignore[misc]
                 times at which follow-up ends or covariates change.
         """
         for name in ("fit_", "coef_", "unique_times_"):  # or a fit that fails would leave them beside the new columns
-            vars(self).pop(name, None)
+            if hasattr(self, name):
+                delattr(self, name)
         covariates = self._validated(X, reset=True)
         outcome = _checked_outcome(y, len(covariates))
         weights = _checked_weights(sample_weight, len(covariates))

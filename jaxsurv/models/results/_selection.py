@@ -276,7 +276,9 @@ class LassoProblem(ABC):
             return f"the likelihood keeps rising as these estimates run to infinity: {names}"
         return f"the data do not determine {names}"
 
-    def trouble_from(self, culprits: Culprits) -> str:
+    def _trouble_from(self, culprits: Culprits) -> str:
+        if not self._is_slope[culprits.positions].any():
+            return f"The lasso has no proper maximum, as {self.describe(culprits)}. Try a simpler family, or fixed=."
         return (
             f"The lasso has no proper maximum, as {self.describe(culprits)}. Nothing holds back a term that is exempt, "
             "or whose lasso is very faint, when its group has no events or it repeats other terms. "
@@ -285,30 +287,31 @@ class LassoProblem(ABC):
 
     def _trouble_of(self, solution: Solution, penalties: Penalties, weights: np.ndarray | None) -> str | None:
         """Why a solution is not a proper maximum; None if it is."""
-        # With all the rows, `with_offset` has checked every coefficient that is not a slope.
-        needs_check = weights is not None or self._is_slope[self.unrestrained(penalties)].any()
+        is_lead_checked = weights is None and solution.converged  # by `with_offset`
+        needs_check = not is_lead_checked or self._is_slope[self.unrestrained(penalties)].any()
         culprits = self.culprits(penalties, weights) if needs_check else None
         # A flexible family may have a maximum only in company with the chosen slopes.
         if culprits and (not self.lead or self.culprits(penalties, weights, solution.coef)):
-            return self.trouble_from(culprits)
+            return self._trouble_from(culprits)
         return None if solution.converged else f"The lasso did not settle. {self.advice}"
 
     def model(
         self, penalties: Penalties, weights: np.ndarray | None = None, start: np.ndarray | None = None
     ) -> FittedModel:
         """Warns if the fit has not converged. Under other `weights`, that is left to the caller."""
-        is_final = weights is None
+        has_all_rows = weights is None
         with double_precision():
             solution = self.solved(penalties, weights, start)
             lead, slopes = np.split(solution.coef, [self.lead])
             kept = np.flatnonzero(slopes)
             encoder = self.encoder.folding(kept, slopes[kept])
             predictor = slopes[kept] @ self.x[kept]
+            is_final = has_all_rows and solution.converged
             model = self.with_offset(encoder, lead, predictor, float(slopes @ self.centre), is_final)
             trouble = model.statistics.trouble
             if not trouble:
                 trouble = self._trouble_of(solution, penalties, weights)
-                if trouble and is_final:
+                if trouble and has_all_rows:
                     warn(trouble, ConvergenceWarning)
         model.coefficients = _with_slopes(model, self.design.names, slopes)
         model.statistics = replace(

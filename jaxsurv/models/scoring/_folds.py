@@ -13,8 +13,8 @@ from jaxsurv.models.results._fitted_rows import FittedRows
 
 
 def _labelled_folds(rows: FittedRows, labels: LabelColumns, unit: np.ndarray) -> np.ndarray:
-    are_values = isinstance(labels, Sized) and not isinstance(labels, str)
-    if are_values and rows.data is not None and rows.positions is not None:
+    has_dropped_rows = rows.positions is not None
+    if has_dropped_rows and rows.data is not None and isinstance(labels, Sized) and not isinstance(labels, str):
         # Labels of the caller's rows are cut down to those that were fitted, which would hide a surplus.
         frame_size = Table(rows.data).size
         if len(labels) > frame_size > 0:

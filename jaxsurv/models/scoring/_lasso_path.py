@@ -81,7 +81,7 @@ def _validated(problem: LassoProblem, strengths: np.ndarray, penalties: Penaltie
     folds = int(fold.max()) + 1
     # What has no estimate from all the rows has been reported, and is no reason to leave a fold out.
     shared_culprits = problem.culprits(penalties)
-    excused = shared_culprits.positions if shared_culprits else []
+    excused = shared_culprits.positions if shared_culprits else np.arange(0)
     used = []
     reasons = []
     for number_left_out in range(folds):
