@@ -57,7 +57,11 @@ class FittedRows:
         return self.__dict__ | {"data": None}
 
     def _used(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Of a frame as long as the caller's. One of any other length is left for the caller to refuse."""
         if self.positions is None or len(frame) <= self.positions[-1] or len(frame) == self.size:
+            return frame
+        table = Table({} if self.data is None else self.data)
+        if table.names and len(frame) != table.size:
             return frame
         return frame.iloc[self.positions].reset_index(drop=True)
 

@@ -1,24 +1,15 @@
 """Deals rows into folds."""
 
-from collections.abc import Sized
-
 import numpy as np
 
 from jaxsurv._errors import DataError
 from jaxsurv.estimation._rows import has_failed
-from jaxsurv.frames._table import Table
 from jaxsurv.frames._types import LabelColumns
 from jaxsurv.models.results._checks import check_whole_number
 from jaxsurv.models.results._fitted_rows import FittedRows
 
 
 def _labelled_folds(rows: FittedRows, labels: LabelColumns, unit: np.ndarray) -> np.ndarray:
-    has_dropped_rows = rows.positions is not None
-    if has_dropped_rows and rows.data is not None and isinstance(labels, Sized) and not isinstance(labels, str):
-        # Labels of the caller's rows are cut down to those that were fitted, which would hide a surplus.
-        frame_size = Table(rows.data).size
-        if len(labels) > frame_size > 0:
-            raise DataError(f"folds= has {len(labels):,} labels for {frame_size:,} rows.")
     fold = rows.codes(labels, "folds")
     units_in_folds = len(np.unique(unit * (fold.max() + 1) + fold))
     if fold.max() == 0 or units_in_folds > unit.max() + 1:
