@@ -34,7 +34,11 @@ class Design:
             name, choice = part
             if choice == -1:
                 return 1.0 - encoded[name][0]
-            return encoded[name][choice] if isinstance(choice, int) else np.asarray(choice)[encoded[name]]
+            if not isinstance(choice, int):
+                return np.asarray(choice)[encoded[name]]
+            if choice >= len(encoded[name]):
+                raise DataError(f"{name!r} gives fewer columns than the model has coefficients for.")
+            return encoded[name][choice]
 
         return [reduce(lambda a, b: np.multiply(a, b, dtype=float), map(value, parts)) for parts in self.products]
 

@@ -53,6 +53,10 @@ def _read_baseline(saved: dict[str, Json], size: int, strata: int) -> Baseline:
     )
     if baseline.bounds[0] or baseline.bounds[-1] != times or np.any(np.diff(baseline.bounds) < 0):
         raise ValueError("the strata do not cover the baseline")
+    stratum = np.repeat(np.arange(strata), np.diff(baseline.bounds))
+    is_in_order = (np.diff(baseline.time) > 0) | (np.diff(stratum) > 0)
+    if not (is_in_order.all() and np.isfinite(baseline.time).all()):
+        raise ValueError("the times of the baseline are not in order")
     if saved["influence"] is None:
         return baseline
     return baseline._replace(influence=_read_influence(saved["influence"], baseline))

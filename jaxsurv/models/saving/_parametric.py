@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsurv._errors import DataError
 from jaxsurv._types import Json
+from jaxsurv.distributions.wrappers._effects import EFFECTS
 from jaxsurv.estimation._parametrisation import Parametrisation
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.models.parametric._equation import Equation
@@ -18,7 +19,7 @@ from jaxsurv.numerics._settings import double_precision
 
 from ._encoder import read_basis, write_basis
 from ._family import Supplied, read_family, write_family
-from ._values import read_array, write_array
+from ._values import one_of, read_array, write_array
 
 
 def _signature(equation: Equation, times: np.ndarray) -> np.ndarray:
@@ -52,7 +53,7 @@ def read(
 ) -> ParametricModel:
     parametrisation = Parametrisation.of(
         read_family(saved["family"], supplied),
-        saved["effect"],
+        one_of(saved["effect"], (None, *EFFECTS), "the effect"),
         saved["regressed"][1:],
         saved["frailty"] and saved["frailty"]["family"],
     )

@@ -41,7 +41,8 @@ def read_positions(values: Json, *shape: int, most: ArrayLike) -> np.ndarray:
 
 
 def of_type(value: Json, kind: type | UnionType, what: str) -> Json:
-    if not isinstance(value, kind):
+    is_vast = kind is int and isinstance(value, int) and abs(value) >= 2**63
+    if is_vast or not isinstance(value, kind):
         raise TypeError(f"{what} cannot be {value!r:.40}")
     return value
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import pandas as pd
 import pytest
 from helpers import DATA, WeibullBySurvival, close, cohort
+from numpy.testing import assert_allclose
 
 import jaxsurv as js
 
@@ -164,9 +165,26 @@ def test_a_model_without_any_one_part_is_refused(call, options, veteran, tmp_pat
             js.load(path)
 
 
-@pytest.mark.parametrize("name, want", json.loads((DATA / "model_v2_expected.json").read_text()).items())
-def test_format_version_2_still_opens(name, want):
-    fit = js.load(DATA / f"model_v2_{name}.json")
+def expected_of(version):
+    expected = json.loads((DATA / f"model_v{version}_expected.json").read_text())
+    return [
+        pytest.param(f"model_v{version}_{name}.json", want, id=f"{version}-{name}") for name, want in expected.items()
+    ]
+
+
+@pytest.mark.parametrize("name, want", [*expected_of(2), *expected_of(3)])
+def test_later_format_versions_still_open(name, want):
+    fit = js.load(DATA / name)
     table = fit.predict(js.datasets.load("melanoma")[::70], times=[900, 3000], **want["options"])
-    close(table[["estimate", "se"]], want["predictions"], 1e-6)
-    close(fit.summary()[["coef", "se"]], want["coefficients"], 1e-12)
+    # A lasso has no errors, so NaN is expected of it.
+    assert_allclose(table[["estimate", "se"]].to_numpy().ravel(), want["predictions"], 1e-6, equal_nan=True)
+    assert_allclose(fit.summary()[["coef", "se"]].to_numpy().ravel(), want["coefficients"], 1e-12, equal_nan=True)
+
+
+def test_version_3_remembers_what_means_censoring_and_version_2_says_that_it_does_not():
+    data = js.datasets.load("melanoma")
+    recoded = data.assign(cause=data["cause"].map({0: 2, 1: 1, 2: 0}))
+    # riskRegression's Score of FGR, on the same patients in the usual coding.
+    close(js.score(js.load(DATA / "model_v3_fine_gray.json"), recoded, [3000])["brier"], 0.185695, atol=1e-5)
+    with pytest.warns(js.DataWarning, match="saved without the value that means no event"):
+        js.score(js.load(DATA / "model_v2_fine_gray.json"), data, [3000])
