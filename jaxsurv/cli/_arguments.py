@@ -26,18 +26,35 @@ def _assignment(text: str) -> tuple[str, str]:
     return name.strip(), terms
 
 
+def _year(text: str) -> int:
+    if not (text.isdecimal() and 1000 <= int(text) <= 9999):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a year of four digits")
+    return int(text)
+
+
 def _add_file(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "file", help="a CSV, Excel, Stata, SAS or Parquet file, a Parquet folder, or a bundled data set such as gbsg"
+        "file",
+        help="a CSV, Excel, Stata, SAS, SPSS or Parquet file, a Parquet folder, or a bundled data set such as gbsg",
     )
     command.add_argument("--json", action="store_true", help="print JSON")
     group = command.add_argument_group("reading files (found out unless given)")
-    group.add_argument("--sheet", help="of a workbook: its name, or its number from 1")
+    group.add_argument(
+        "--sheet", help="of a workbook, or data set of a SAS transport file: its name, or its number from 1"
+    )
     group.add_argument("--encoding", help="such as utf-8 or cp1250")
     group.add_argument(
         "--delimiter", type=lambda text: "\t" if text in ("tab", "\\t") else text, help="one character, or tab"
     )
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    order = group.add_mutually_exclusive_group()
+    for part, example in (("day", "14/03/2019"), ("month", "03/14/2019"), ("year", "19/03/14")):
+        order.add_argument(
+            f"--{part}-first", dest="date_order", action="store_const", const=part, help=f"dates are like {example}"
+        )
+    group.add_argument(
+        "--latest-year", type=_year, metavar="YEAR", help="that a year of two digits may mean (default: this year)"
+    )
 
 
 def _add_model_options(command: argparse.ArgumentParser) -> None:

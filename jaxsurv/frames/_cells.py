@@ -7,13 +7,11 @@ import pandas as pd
 
 from jaxsurv._errors import DataError, DataWarning, listed, warn
 
-MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "."}
-# These could be real levels of a category, so they mean missing only among numbers.
-_MISSING_NUMBER = {"none", "missing", "unknown", "nil", "nat", "n.a.", "n.a", "-", "--", "–", "—", "?", ".."}
+from ._dates import ISO_DATE, from_iso, is_date
+from ._missing import BLANKS, MISSING
+
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _ANSWERS = _TRUTHS | {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
-_ZONE = r" ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)"
-_ISO_DATE = rf"\d{{4}}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:{_ZONE})?)?"
 
 
 def _group_marks(mark: str) -> str:
@@ -32,7 +30,7 @@ class Cells:
         self.codes, distinct = pd.factorize(column.fillna("").astype(str))
         self.text = pd.Series([cell.strip() for cell in distinct], dtype=object)
         self.lower = self.text.str.lower()
-        self.blank = self.lower.isin(MISSING | _MISSING_NUMBER)
+        self.blank = self.lower.isin(BLANKS)
         self._fits = {mark: self.lower.str.fullmatch(_number_pattern(mark)) | self.blank for mark in ".,"}
         self.marks = [mark for mark, fits in self._fits.items() if fits.all()]
 
@@ -48,19 +46,15 @@ class Cells:
         return pd.Series(values).astype(("Int64" if np.isnan(values).any() else "int64") if whole else float)
 
     def _dates(self) -> pd.Series:
-        text = self.text.mask(self.blank).str.replace("UTC", "Z")
-        zoned = text.dropna().str.contains(rf":\d\d(?:\.\d+)?{_ZONE}$")
-        if zoned.any() and not zoned.all():
-            raise DataError(
-                f"Some times in {self.name!r} have a time zone, but {text.dropna()[~zoned].iloc[0]} has none."
-            )
-        return pd.Series(pd.to_datetime(text, format="ISO8601", utc=bool(zoned.any())).array.take(self.codes))
+        dates = from_iso(self.name, self.text.mask(self.blank), self.text)
+        return pd.Series(dates.array.take(self.codes))
 
     def _warn_of_near_twins(self) -> None:
         """They may be distinct, as the genotypes Aa and AA are, so they are not merged."""
         labels = self.text[~self.lower.isin(MISSING)].drop_duplicates()
         folded = labels.str.normalize("NFKC").str.casefold().str.rstrip(".")
-        if (repeated := folded[folded.duplicated()]).size:
+        repeated = folded[folded.duplicated()]
+        if repeated.size and not is_date(repeated.iloc[0]):
             twins = listed(labels[folded == repeated.iloc[0]])
             warn(f"In {self.name!r}, {twins} look alike but count as different levels.", DataWarning)
 
@@ -84,7 +78,7 @@ class Cells:
             words = _ANSWERS if is_flag else _TRUTHS
             if known.isin(words).all() or (is_flag and known.isin([*words, "0", "1"]).all()):
                 return pd.Series(self.lower.map(words | {"0": 0.0, "1": 1.0}).to_numpy(float)[self.codes])
-            if self.text[~self.blank].str.fullmatch(_ISO_DATE).all():
+            if self.text[~self.blank].str.fullmatch(ISO_DATE).all():
                 return self._dates()
         self._warn_of_near_twins()
         return pd.Series(self.text.mask(self.lower.isin(MISSING), None).to_numpy()[self.codes], dtype=object)

@@ -6,18 +6,22 @@ import gzip
 import io
 import re
 import unicodedata
+import zlib
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxsurv._errors import DataError, DataWarning, warn
+from jaxsurv._errors import DataError
 
 from ._cells import Cells
 from ._columns import stacked_columns
+from ._dates import with_dates
+from ._excel import XLS_MARK, XLSX_MARK
+from ._reading import Dialect, decoded, frame_of
 from ._scan import Scan, files_of, scan
-from ._statistical_files import read_statistical_file
+from ._statistical_files import read_transport, statistical_reader
 from ._wanted import Wanted
 from ._workbooks import read_workbook
 
@@ -31,13 +35,6 @@ _BOMS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-
-
-class Dialect(NamedTuple):
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
 
 
 def is_parquet(path: Path) -> bool:
@@ -54,20 +51,9 @@ def _decoded(content: bytes, encoding: str | None, path: Path) -> str:
     even, odd = (content[k:400:2].count(0) for k in (0, 1))
     if not encoding and max(even, odd) > len(content[:400]) / 4:
         encoding = "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"There is no encoding {encoding!r}.") from None
-    except UnicodeError as error:
-        if encoding:
-            raise DataError(f"{path} is not valid {encoding}: {error}") from None
-        text = content.decode("cp1252", errors="replace")
-        if re.search("[\ufffd\0]", text) or re.search(rb"[\xc2-\xc5][\x80-\xbf]", content):
-            raise DataError(f"{path} is neither UTF-8 nor Windows-1252 text throughout. Give --encoding.") from None
-        warn(
-            f"{path} is not UTF-8, so it was read as Windows-1252. If labels look wrong, give --encoding.", DataWarning
-        )
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if not encoding and b"\0" in content.rstrip(b"\x1a\0"):
+        raise DataError(f"{path} is not a text file, unless it needs --encoding.")
+    text = decoded(content, encoding, path).lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise DataError(f"{path} is not a text file.")
     return unicodedata.normalize("NFC", text)
@@ -134,21 +120,7 @@ def _read_parquet(path: Path, wanted: Wanted) -> pd.DataFrame:
     return pd.DataFrame({name: found.get(name, False) for name in source.columns})
 
 
-def read_file(path: Path, wanted: Wanted, dialect: Dialect) -> pd.DataFrame:
-    """Columns that are not wanted keep only their names, so that a misspelling can be answered with a suggestion."""
-    if is_parquet(path):
-        return _read_parquet(path, wanted)
-    content = path.read_bytes()
-    try:
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (OSError, EOFError) as error:
-        raise DataError(f"{path} is a damaged gzip file: {error}") from None
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return read_workbook(content, path, wanted, dialect.sheet, dialect.decimal)
-    if dialect.sheet is not None:
-        raise ValueError(f"--sheet is for workbooks, and {path} is not one.")
-    if (frame := read_statistical_file(content, path, wanted, dialect.encoding)) is not None:
-        return frame
+def _read_text(content: bytes, path: Path, wanted: Wanted, dialect: Dialect) -> pd.DataFrame:
     header, delimiter, text = _read_cells(_decoded(content, dialect.encoding, path), wanted, dialect.delimiter, path)
     cells = {name: Cells(name, text[name]) for name in text.columns}
     evident = {column.marks[0] for column in cells.values() if len(column.marks) == 1}
@@ -157,4 +129,24 @@ def read_file(path: Path, wanted: Wanted, dialect: Dialect) -> pd.DataFrame:
     converted = {
         name: column.convert(mark, wanted.is_flag(name), wanted.is_text(name)) for name, column in cells.items()
     }
-    return pd.DataFrame({name: converted.get(name, False) for name in header if name}, text.index)
+    return frame_of(header, converted, len(text), path)
+
+
+def _content(path: Path) -> bytes:
+    content = path.read_bytes()
+    try:
+        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    except (OSError, EOFError, zlib.error) as error:
+        raise DataError(f"{path} is a damaged gzip file: {error}") from None
+
+
+def read_file(path: Path, wanted: Wanted, dialect: Dialect) -> pd.DataFrame:
+    """The kind of file is told from its content. Columns that are not wanted keep only their names."""
+    if is_parquet(path):
+        return with_dates(_read_parquet(path, wanted), wanted, dialect)
+    content = _content(path)
+    is_workbook = content.startswith((XLSX_MARK, XLS_MARK))
+    reader = read_workbook if is_workbook else statistical_reader(content, path) or _read_text
+    if dialect.sheet is not None and reader not in (read_workbook, read_transport):
+        raise ValueError(f"--sheet is for workbooks and SAS transport files, and {path} is neither.")
+    return with_dates(reader(content, path, wanted, dialect), wanted, dialect)

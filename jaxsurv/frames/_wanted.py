@@ -15,6 +15,8 @@ class Wanted(NamedTuple):
     is_flag: Callable[[str], bool] = lambda _: False  # yes and no mean 1 and 0
     is_text: Callable[[str], bool] = lambda _: False
     is_number: Callable[[str], bool] = lambda _: False  # so a value is wanted, and not its label
+    is_calculated: Callable[[str], bool] = lambda _: False  # so a date is wanted, and not its text
+    is_subtracted: Callable[[str], bool] = lambda _: False  # it stands beside a minus sign
 
     def is_named(self, name: str) -> bool:
         return bool(self.spellings(name))

@@ -1,79 +1,163 @@
-"""Reads a sheet of an Excel workbook, whose table may lie below a title."""
+"""Finds the table in a workbook: its sheet, its header below any title, and the values that its cells show."""
 
-import datetime
-import io
 import unicodedata
+from collections.abc import Iterable
+from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv._errors import DataError, listed
+from jaxsurv._errors import DataError, DataWarning, warn
 
 from ._cells import Cells
 from ._columns import plain
+from ._excel import KIND, Block, Sheet, Unsaved, sheets_of
+from ._reading import Candidate, Dialect, chosen_table, foreign_reader, frame_of
 from ._wanted import Wanted
 
 _ROWS_SEARCHED = 60
+_RECALCULATE = "Open the workbook in a spreadsheet program, recalculate it and save it."
+
+Rows = list[list[object]]
+
+
+class _Header(NamedTuple):
+    row: int
+    n_wanted: int
 
 
 def _text(cell: object) -> str:
-    return "" if pd.isna(cell) else unicodedata.normalize("NFC", str(cell)).strip()
+    return "" if cell is None or isinstance(cell, Unsaved) else unicodedata.normalize("NFC", str(cell)).strip()
 
 
-def _sheets(content: bytes, path: Path, sheet: str | None) -> dict[str, pd.DataFrame]:
-    try:
-        with pd.ExcelFile(io.BytesIO(content), "openpyxl" if content.startswith(b"PK") else "xlrd") as book:
-            names = list(map(str, book.sheet_names))
-            matches = [n for n in names if n == sheet] or [n for n in names if n.casefold() == str(sheet).casefold()]
-            numbered = names[int(sheet) - 1 :][:1] if sheet and sheet.isdigit() and int(sheet) else []
-            chosen = names if sheet is None else (matches or numbered)
-            found = {
-                name: pd.read_excel(book, name, header=None, dtype=object, keep_default_na=False) for name in chosen
-            }
-    except ImportError as error:
-        raise ImportError(f"Reading a workbook needs jaxsurv's extra, [excel]. {error}") from None
-    except Exception as error:  # the readers fail in many ways
-        raise DataError(f"{path} is an archive or a damaged spreadsheet: {error}") from None
-    if not found:
-        raise DataError(f"{path} has no sheet {sheet!r}. Its sheets are {listed(names, 12)}.")
-    return found
+def _is_number(cell: object) -> bool:
+    return isinstance(cell, int | float) and not isinstance(cell, bool)
 
 
-def _header(cells: pd.DataFrame, wanted: Wanted) -> tuple[tuple[int, int], int]:
-    scores = [wanted.header_score(map(_text, row)) for row in cells[:_ROWS_SEARCHED].to_numpy()] or [(-1, -1)]
-    return max(scores), scores.index(max(scores))
+def _cell(rows: Rows, row: int, column: int) -> object:
+    return rows[row][column] if row < len(rows) and column < len(rows[row]) else None
 
 
-def _column(name: str, cells: pd.Series, wanted: Wanted, mark: str | None) -> pd.Series:
+def _put(rows: Rows, row: int, column: int, value: object) -> None:
+    rows.extend([] for _ in range(len(rows), row + 1))
+    rows[row].extend([None] * (column + 1 - len(rows[row])))
+    rows[row][column] = value
+
+
+def _address(row: int, column: int) -> str:
+    """As a spreadsheet names the cell, such as C2."""
+    letters = ""
+    while column >= 0:
+        letters = chr(ord("A") + column % 26) + letters
+        column = column // 26 - 1
+    return f"{letters}{row + 1}"
+
+
+def _find_header(rows: Iterable[list[object]], wanted: Wanted) -> _Header:
+    scores = [wanted.header_score(map(_text, row)) for row in islice(rows, _ROWS_SEARCHED)] or [(-1, -1)]
+    best = max(scores)
+    return _Header(scores.index(best), n_wanted=best[0])
+
+
+def _chosen_sheet(content: bytes, path: Path, wanted: Wanted, request: str | None) -> Sheet:
+    sheets = sheets_of(content, path)
+    with foreign_reader(path, KIND):
+        candidates = [
+            Candidate(sheet.name, _find_header(sheet.rows(), wanted).n_wanted, sheet.is_hidden) for sheet in sheets
+        ]
+    return sheets[chosen_table(candidates, request, path, "sheet")]
+
+
+def _fill(rows: Rows, block: Block, columns: Iterable[int]) -> None:
+    """Gives the value of a merged cell, which is kept in its top left corner, to its cells in these columns."""
+    value = _cell(rows, block.rows.start, block.columns.start)
+    for column in columns:
+        for row in range(block.rows.start, min(block.rows.stop, len(rows))):
+            _put(rows, row, column, value)
+
+
+def _fill_body(rows: Rows, merged: list[Block], header: list[str], used: list[int], body: list[int]) -> None:
+    """Fills the merged cells below the header, and says so, because they may be one record or several."""
+    named = [k for k, name in enumerate(header) if name]
+    in_body = set(body)
+    shared = []
+    for block in merged:
+        value = _cell(rows, block.rows.start, block.columns.start)
+        spans_table = len(named) > 1 and all(k in block.columns for k in named)
+        is_caption = spans_table and isinstance(value, str)
+        columns = [k for k in used if k in block.columns]
+        is_in_header = not body or block.rows.start < body[0]
+        if is_caption or is_in_header or not columns:
+            continue
+        _fill(rows, block, columns)
+        if len(columns) > 1 or len(in_body.intersection(block.rows)) > 1:
+            shared.append(block)
+    if shared:
+        first = shared[0]
+        span = f"{_address(first.rows[0], first.columns[0])}:{_address(first.rows[-1], first.columns[-1])}"
+        warn(f"The value of a merged cell, such as {span}, counts in every row and column that it spans.", DataWarning)
+
+
+def _check_formulas(name: str, cells: dict[int, object], column: int) -> None:
+    """`cells` are those of one column, by their rows."""
+    uncalculated = [row for row, cell in cells.items() if cell is Unsaved.UNCALCULATED]
+    empty = [row for row, cell in cells.items() if cell is Unsaved.EMPTY]
+    has_only_empty = bool(empty) and not any(map(_text, cells.values()))
+    if uncalculated or has_only_empty:
+        address = _address((uncalculated or empty)[0], column)
+        raise DataError(f"The formula in cell {address} of {name!r} has no saved value. {_RECALCULATE}")
+    if empty:
+        warn(
+            f"Cells of {name!r} such as {_address(empty[0], column)} count as missing. They hold empty text, or "
+            f"formulas that were never calculated. If so: {_RECALCULATE}",
+            DataWarning,
+        )
+
+
+def _column(name: str, values: list[object], wanted: Wanted, mark: str | None) -> pd.Series:
     """A cell that holds a number needs no guessing. Any text beside it is read as that of a CSV file."""
-    cells = cells.map(lambda cell: cell / datetime.timedelta(days=1) if isinstance(cell, datetime.timedelta) else cell)
-    is_number = cells.map(lambda cell: isinstance(cell, int | float) and not isinstance(cell, bool)).astype(bool)
-    kinds = wanted.is_flag(name), wanted.is_text(name)
-    if is_number.any() and not kinds[1]:
-        rest = Cells(name, cells.mask(is_number, "").map(_text))
-        if (converted := rest.convert(mark or rest.usual_mark, *kinds)).dtype.kind in "fi":
-            numbers = pd.Series(np.where(is_number, cells, converted.astype(float).astype(object)), dtype=object)
-            return plain(numbers.infer_objects())
-    text = Cells(name, cells.map(_text))
-    return text.convert(mark or text.usual_mark, *kinds)
+    is_flag = wanted.is_flag(name)
+    is_text = wanted.is_text(name)
+    is_number = np.array([_is_number(cell) for cell in values])
+    if is_number.any() and not is_text:
+        rest = Cells(name, pd.Series(["" if _is_number(cell) else _text(cell) for cell in values], dtype=object))
+        converted = rest.convert(mark or rest.usual_mark, is_flag, is_text)
+        if converted.dtype.kind in "fi":
+            numbers = np.where(is_number, np.array(values, object), converted.astype(float).astype(object))
+            return plain(pd.Series(numbers, dtype=object).infer_objects())
+    text = Cells(name, pd.Series([_text(cell) for cell in values], dtype=object))
+    return text.convert(mark or text.usual_mark, is_flag, is_text)
 
 
-def read_workbook(content: bytes, path: Path, wanted: Wanted, sheet: str | None, mark: str | None) -> pd.DataFrame:
-    """Unless a `sheet` is named, that is the one with the most wanted columns."""
-    sheets = _sheets(content, path, sheet)
-    headers = {name: _header(cells, wanted) for name, cells in sheets.items()}
-    most = max(score[0] for score, _ in headers.values())
-    chosen, *others = (name for name, (score, _) in headers.items() if score[0] == most)
-    if others and most >= 0:
-        raise DataError(f"{path} has the sheets {listed([chosen, *others], 12)}. Choose one with --sheet.")
-    cells, above = sheets[chosen].to_numpy(), headers[chosen][1]
-    rows = [row for row in cells[above + 1 :] if any(map(_text, row))]
-    if not rows:
+def read_workbook(content: bytes, path: Path, wanted: Wanted, dialect: Dialect) -> pd.DataFrame:
+    sheet = _chosen_sheet(content, path, wanted, dialect.sheet)
+    with foreign_reader(path, KIND):
+        rows = list(sheet.rows())
+        layout = sheet.layout()
+    for row, column in layout.uncalculated:
+        _put(rows, row, column, Unsaved.UNCALCULATED)
+    # A row that only continues merged cells is no record, so this is settled before they are filled.
+    filled = [k for k, row in enumerate(rows) if any(cell is Unsaved.UNCALCULATED or _text(cell) for cell in row)]
+    if not filled:
         raise DataError(f"{path} has no rows of data.")
-    header, body = wanted.respelled([_text(cell) for cell in cells[above]]), np.array(rows, object)
-    found = {
-        header[k]: _column(header[k], pd.Series(body[:, k], dtype=object), wanted, mark)
-        for k in wanted.used(header, path)
-    }
-    return pd.DataFrame({name: found.get(name, False) for name in header if name}, range(len(rows)))
+    for block in layout.merged:
+        _fill(rows, block, block.columns[:1])
+
+    top = _find_header(rows, wanted).row
+    header = wanted.respelled([_text(cell) for cell in rows[top]])
+    used = wanted.used(header, path)
+    body = [row for row in filled if row > top]
+    while body and used and all(_cell(rows, body[0], k) == rows[top][k] for k in used):
+        del body[0]  # the header is merged over several rows
+    _fill_body(rows, layout.merged, header, used, body)
+    for k in used:  # the rows that seem blank are checked too, because they may hold nothing but formulas
+        _check_formulas(header[k], {row: _cell(rows, row, k) for row in range(top + 1, len(rows))}, k)
+    if not body:
+        raise DataError(f"{path} has no rows of data.")
+
+    columns = {}
+    for k in used:
+        columns[header[k]] = _column(header[k], [_cell(rows, row, k) for row in body], wanted, dialect.decimal)
+    return frame_of(header, columns, len(body), path)

@@ -10,18 +10,8 @@ import pytest
 from helpers import DATA, close
 
 import jaxsurv as js
-from jaxsurv.cli import _main
 
 FORMULA = "Surv(weeks, relapse) ~ treat + dose"
-
-
-@pytest.fixture
-def run(capsys):
-    def run(*arguments):
-        code = _main.main([str(argument) for argument in arguments])
-        return code, *capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture
@@ -40,7 +30,7 @@ def with_gaps(frame):
 
 
 def workbook(sheets):
-    with pd.ExcelWriter(content := io.BytesIO()) as writer:
+    with pd.ExcelWriter(content := io.BytesIO(), engine="openpyxl") as writer:
         for name, frame in sheets.items():
             frame.to_excel(writer, sheet_name=name, startrow=2, startcol=1, index=False)
             writer.sheets[name]["A1"] = "Time to relapse"
