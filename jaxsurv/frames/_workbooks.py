@@ -78,18 +78,22 @@ def _fill(rows: Rows, block: Block, columns: Iterable[int]) -> None:
             _put(rows, row, column, value)
 
 
-def _fill_body(rows: Rows, merged: list[Block], header: list[str], used: list[int], body: list[int]) -> None:
+def _is_caption(rows: Rows, block: Block) -> bool:
+    """Text that is merged across columns and has its row to itself, as a footnote has."""
+    value = _cell(rows, block.rows.start, block.columns.start)
+    if len(block.columns) == 1 or not isinstance(value, str):
+        return False
+    return not any(_text(cell) for k, cell in enumerate(rows[block.rows.start]) if k not in block.columns)
+
+
+def _fill_body(rows: Rows, merged: list[Block], used: list[int], body: list[int]) -> None:
     """Fills the merged cells below the header, and says so, because they may be one record or several."""
-    named = [k for k, name in enumerate(header) if name]
     in_body = set(body)
     shared = []
     for block in merged:
-        value = _cell(rows, block.rows.start, block.columns.start)
-        spans_table = len(named) > 1 and all(k in block.columns for k in named)
-        is_caption = spans_table and isinstance(value, str)
         columns = [k for k in used if k in block.columns]
         is_in_header = not body or block.rows.start < body[0]
-        if is_caption or is_in_header or not columns:
+        if not columns or is_in_header or _is_caption(rows, block):
             continue
         _fill(rows, block, columns)
         if len(columns) > 1 or len(in_body.intersection(block.rows)) > 1:
@@ -151,7 +155,7 @@ def read_workbook(content: bytes, path: Path, wanted: Wanted, dialect: Dialect) 
     body = [row for row in filled if row > top]
     while body and used and all(_cell(rows, body[0], k) == rows[top][k] for k in used):
         del body[0]  # the header is merged over several rows
-    _fill_body(rows, layout.merged, header, used, body)
+    _fill_body(rows, layout.merged, used, body)
     for k in used:  # the rows that seem blank are checked too, because they may hold nothing but formulas
         _check_formulas(header[k], {row: _cell(rows, row, k) for row in range(top + 1, len(rows))}, k)
     if not body:

@@ -129,6 +129,11 @@ def test_merged_titles_headers_and_captions(workbook, run):
     assert run.times(path, "Surv(time) ~ 1") == [1]
 
 
+def test_a_merged_footnote_is_not_data(workbook, run):
+    rows = [["id", "time", "arm"], [1, 1, "A"], [2, 2, "A"], ["Source: registry"]]
+    assert run.times(workbook(rows, merged=["A4:B4"]), "Surv(time) ~ arm") == [1, 2]
+
+
 def test_a_hidden_sheet_is_passed_over(workbook, run):
     path = workbook({"Old": [["time"], [9]], "Data": TIMES}, hidden=["Old"])
     assert run.times(path, "Surv(time) ~ 1") == [1, 2, 3]
