@@ -69,14 +69,14 @@ class _CompactLayout(NamedTuple):
     parts: str  # where the separators belong
 
 
+_MM = r"(?:0[1-9]|1[0-2])"
+_DD = r"(?:0[1-9]|[12]\d|3[01])"
+_YYYY = r"(?:19|20)\d\d"
 _COMPACT_LAYOUTS = (
-    _CompactLayout(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])", r"^(\d{4})(\d\d)(\d\d)$"),
-    # The year is last, and as a number the date may have lost its leading zero.
-    _CompactLayout(
-        r"(?:(?:0?[1-9]|[12]\d|3[01])(?:0[1-9]|1[0-2])|(?:0?[1-9]|1[0-2])(?:1[3-9]|2\d|3[01]))(?:19|20)\d\d",
-        r"^(\d\d?)(\d\d)(\d{4})$",
-    ),
+    _CompactLayout(_YYYY + _MM + _DD, r"^(\d{4})(\d\d)(\d\d)$"),
+    _CompactLayout(f"(?:{_DD}{_MM}|{_MM}{_DD}){_YYYY}", r"^(\d\d?)(\d\d)(\d{4})$"),
 )
+_SHORT_LAYOUTS = (rf"\d\d{_MM}{_DD}", rf"{_DD}{_MM}\d\d", rf"{_MM}{_DD}\d\d")
 
 
 class _Date(NamedTuple):
@@ -229,23 +229,40 @@ def _written_dates(name: str, column: pd.Series, is_subtracted: bool) -> list[_D
     return dates
 
 
+def _digits(value: object) -> str:
+    return str(value).removesuffix(".0")
+
+
+def _could_be_short_dates(column: pd.Series) -> bool:
+    """Whether it holds numbers such as 190314, with the parts in any of the three orders."""
+    if column.dtype.kind not in "fiu":
+        return False
+    sample = [_digits(value) for value in column.dropna().iloc[:1000]]
+    has_six_digits = any(len(text) == 6 for text in sample)
+    return has_six_digits and any(
+        all(re.fullmatch(layout, text.zfill(6)) for text in sample) for layout in _SHORT_LAYOUTS
+    )
+
+
 def _compact_dates(column: pd.Series) -> pd.Series | None:
     """Numbers such as 20190314 or 14032019 as text with separators, if most of the column is like that."""
     if column.dtype.kind not in "fiuO" or isinstance(column.dtype, pd.CategoricalDtype):
         return None
     present = column.dropna()
-    digits = lambda value: str(value).removesuffix(".0")
-    sample = [digits(value) for value in present.iloc[:1000]]
+    sample = [_digits(value).zfill(8) for value in present.iloc[:1000]]  # a number has lost its leading zero
     for layout in _COMPACT_LAYOUTS:
         n_dates = sum(bool(re.fullmatch(layout.possible, text)) for text in sample)
         if n_dates > len(sample) / 2:
-            separated = {value: re.sub(layout.parts, r"\1-\2-\3", digits(value)) for value in present.unique()}
+            separated = {value: re.sub(layout.parts, r"\1-\2-\3", _digits(value)) for value in present.unique()}
             return column.astype(object).map(separated).astype(object)
     return None
 
 
 def _with_compact_dates(columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
     """One such column may be chance. But subtracted from another as a number, it would give a wrong duration."""
+    doubtful = [name for name, column in columns.items() if _could_be_short_dates(column)]
+    if len(doubtful) > 1:  # six digits are too often a real number to be read as a date
+        warn(f"{listed(doubtful)} were read as numbers. If they are dates, write them with separators.", DataWarning)
     rewritten = {name: _compact_dates(column) for name, column in columns.items()}
     compact = {name: column for name, column in rewritten.items() if column is not None}
     others = [column for name, column in columns.items() if name not in compact]

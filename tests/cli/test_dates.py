@@ -83,6 +83,10 @@ def test_dates_that_look_like_numbers(dates, run):
     assert run.times(dates("3142019;4022019"), DURATION) == [19]
     assert "could be swapped" in run.refusal(dates("01022020;03042020"), DURATION)
     assert run.times(dates("14;20190314"), DURATION) == [20190300]
+    assert run.times(dates("190314;190402"), DURATION) == [88]
+    assert "If they are dates" in run.warnings
+    assert run.times(dates("43538;43557"), DURATION) == [19]
+    assert not run.warnings
 
 
 @pytest.mark.parametrize(
