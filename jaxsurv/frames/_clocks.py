@@ -52,20 +52,23 @@ _SPSS_CLOCKS = (
 
 
 def _timed(name: str, column: pd.Series, column_format: str, clocks: Sequence[_Clock]) -> pd.Series:
-    """Numbers as dates or durations, if their format says that they are."""
+    """Numbers as dates, if their format says that they are. A duration stays the number that it is."""
     format_name = column_format.upper().rstrip("0123456789. \0")  # without its width
     clock = next((clock for clock in clocks if re.fullmatch(clock.formats, format_name)), None)
     if clock is None or column.dtype.kind not in "fiu":
         return column
+    if clock.origin is None:
+        warn(
+            f"{name!r} has the format {format_name}, so it counts seconds. Beside dates, divide it by {_DAY}.",
+            DataWarning,
+        )
+        return column
     seconds = column.to_numpy(float) * clock.seconds
     is_missing = np.isnan(seconds)
     if np.any(np.abs(seconds) > _MOST_SECONDS):
-        raise DataError(f"{name!r} has the format {format_name}, but holds numbers too large for a date or a time.")
+        raise DataError(f"{name!r} has the format {format_name}, but holds numbers too large for a date.")
     microseconds = np.round(np.where(is_missing, 0, seconds) * 1e6).astype(np.int64)
     elapsed = microseconds.astype("timedelta64[us]")
-    if clock.origin is None:
-        warn(f"{name!r} has the format {format_name}, so it is a duration. It counts days, not seconds.", DataWarning)
-        return pd.Series(elapsed).mask(is_missing)
     return pd.Series(np.datetime64(clock.origin, "us") + elapsed).mask(is_missing)
 
 

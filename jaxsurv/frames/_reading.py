@@ -82,7 +82,7 @@ def missing_extra(extra: str, kind: str, error: ImportError) -> ImportError:
 
 
 def _requested_table(tables: Sequence[Candidate], request: str, path: Path, noun: str) -> Candidate:
-    """By its name, or by its number. Hidden tables are counted only if there are too few others."""
+    """By its name, or by its number. Hidden tables count, unless leaving them out leads to a likelier one."""
     named = [table for table in tables if table.name == request]
     named += [table for table in tables if table.name.casefold() == request.casefold()]
     if named:
@@ -92,7 +92,8 @@ def _requested_table(tables: Sequence[Candidate], request: str, path: Path, noun
         names = listed([table.name for table in tables], 12)
         raise DataError(f"{path} has no {noun} {request!r}. Its {noun}s are {names}.")
     visible = [table for table in tables if not table.is_hidden]
-    chosen = visible[number - 1] if number <= len(visible) else tables[number - 1]
+    readings = [tables[number - 1], *visible[number - 1 : number]]
+    chosen = max(readings, key=lambda table: (not table.is_hidden, table.n_wanted))
     if any(table.is_hidden for table in tables[:number]):  # so there are two ways to count
         warn(f"{path} has hidden {noun}s, and {noun} {number} was taken to be {chosen.name!r}.", DataWarning)
     return chosen

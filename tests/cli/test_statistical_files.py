@@ -130,9 +130,9 @@ def test_the_dates_and_times_of_sas(write, date_format, path, run):
     columns = {"entry": [SAS_DAY, np.nan], "exit": [86400 * (SAS_DAY + 2.5)] * 2, "clock": [6 * 3600] * 2}
     write(path, columns, {"entry": date_format, "exit": "DATETIME", "clock": "TIME"})
     assert run.times(path, "Surv(exit - entry + 1) ~ 1") == [3.5]
-    assert run.times(path, "Surv(exit - (entry + clock)) ~ 1") == [2.25]
-    assert run.times(path, "Surv(clock) ~ 1") == [0.25]
-    assert "days, not seconds" in run.warnings
+    assert run.times(path, "Surv(exit - (entry + clock / 86400)) ~ 1") == [2.25]
+    assert run.times(path, "Surv(clock) ~ 1") == [21600]
+    assert "counts seconds" in run.warnings
     assert run.times(path, "Surv(exit.dt.year + exit.dt.day) ~ 1") == [2019 + 16]
 
 
@@ -214,7 +214,7 @@ def test_the_dates_and_missing_values_of_spss(path, run):
     formats = {"entry": "EDATE10", "exit": "DATETIME20", "clock": "TIME8"}
     pyreadstat.write_sav(frame, str(path), variable_format=formats, missing_ranges={"lag": [99]})
     path.write_bytes(gzip.compress(path.read_bytes()))
-    assert run.times(path, "Surv(exit - entry + clock + lag) ~ 1") == [2.75]
+    assert run.times(path, "Surv(exit - entry + clock / 86400 + lag) ~ 1") == [2.75]
     assert run.times(path, "Surv(entry.dt.year + entry.dt.day) ~ 1") == [2019 + 14]
 
 
