@@ -4,19 +4,18 @@ import ast
 import builtins
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self, TypeVar
+from typing import Self
 
 from jaxsurv._errors import DataError
 from jaxsurv._types import Untyped
 
-from ._columns import Columns
+from ._columns import Columns, text_for_numbers
 from ._evaluation import compiled, run
 from ._functions import CONSTANTS, FORMULAIC_CONSTANTS, FUNCTION_NAMES
-from ._operators import guard_operators
+from ._operators import guard_operators, is_text
 from ._syntax import text_of
 from ._table import missing_column
 
-_Result = TypeVar("_Result")
 _OPTIONS = ("offset", "cluster", "weights", "frailty")
 _TYPES = ("int", "float", "str", "bool")
 
@@ -120,11 +119,13 @@ class Expression:
         """Those in which a missing value makes a row incomplete: all but the ones that `is.na` asks about."""
         return tuple(name for k, name in enumerate(self.columns) if f"is_na(_{k})" not in self.code)
 
-    def _checked(self, work: Callable[[], _Result]) -> _Result:
-        try:
-            return work()
-        except Exception as error:
-            raise DataError(f"Cannot evaluate {self.name!r} on these data: {error}") from error
+    def _reason(self, error: Exception, values: list[Untyped]) -> Exception:
+        """Python's own words about types would not say which column holds the text."""
+        for k, (name, column) in enumerate(zip(self.columns, values, strict=True)):
+            is_operand = f"_number(_{k})" in self.code or f"_number(_{k}," in self.code
+            if isinstance(error, TypeError) and is_operand and is_text(column):
+                return text_for_numbers(column, name)
+        return error
 
     def evaluate(
         self,
@@ -136,4 +137,7 @@ class Expression:
             return columns[self.columns[0]]
         values = [columns[name] for name in self.columns]
         state = {} if state is None else state
-        return self._checked(lambda: run(self.code, values, state, functions or {}, self.trusted))
+        try:
+            return run(self.code, values, state, functions or {}, self.trusted)
+        except Exception as error:
+            raise DataError(f"Cannot evaluate {self.name!r} on these data: {self._reason(error, values)}") from error

@@ -124,3 +124,10 @@ def test_groups_are_separate_fits(family, options, cluster, data):
         want = (js.cox if family == "cox" else js.fit)(Y + "x", rows, **options)
         close(table[table.arm == arm][["coef", "se"]].T, [want.coef, want.se], 1e-6)
         close(table[table.arm == arm].log_likelihood, want.log_likelihood)
+
+
+@pytest.mark.parametrize("transform", ["km", "rank"])
+def test_the_test_of_proportional_hazards_counts_frequencies(transform, data):
+    weighted = js.cox(Y + "x + arm", data, "breslow", weights="w")
+    repeated = js.cox(Y + "x + arm", data.loc[data.index.repeat(data.w)], "breslow")
+    close(weighted.proportional_hazards_test(transform), repeated.proportional_hazards_test(transform))
