@@ -7,8 +7,12 @@ import time as _time
 
 import lazy_loader as _lazy_loader
 
+from ._forks import watch_for_forks as _watch_for_forks
+
 __version__ = "0.1.0"
-_IMPORTED_AT = _time.time()
+# A reload of this module leaves the others as they were first imported.
+_IMPORTED_AT = globals().get("_IMPORTED_AT", _time.time())
+_watch_for_forks()
 
 __getattr__, __dir__, _names = _lazy_loader.attach_stub(__name__, __file__)
 # `from jaxsurv import *` must work without the extra that plots need.

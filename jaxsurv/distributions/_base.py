@@ -23,6 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv._forks import fork_safe
 from jaxsurv._types import Coerced
 from jaxsurv.numerics._autodiff import derivative, only_if
 from jaxsurv.numerics._elementary import expm1, finfo
@@ -60,7 +61,7 @@ def compiled(function: Formula) -> Formula:
         value = function(d, *(jnp.broadcast_to(jnp.asarray(arg, dtype), shape) for arg in args))
         return jnp.broadcast_to(value, shape).astype(dtype)
 
-    jitted = jax.jit(run)
+    jitted = fork_safe(jax.jit(run))
     # Passing through `jit` would lose the link values, which only trees built inside a compiled program have.
     return lambda d, *args: (jitted if d._links is None else run)(d, *(as_real(arg) for arg in args))
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsurv._forks import fork_safe
 from jaxsurv.numerics._autodiff import along_first_axis
 from jaxsurv.numerics._elementary import is_double
 from jaxsurv.numerics._roots import increasing_root
@@ -23,6 +24,7 @@ def _replaced(d: D, name: str, value: Array) -> D:
     return d._mapped(lambda owner, parameter: value if parameter.name == name else getattr(owner, parameter.name))
 
 
+@fork_safe
 @partial(jax.jit, static_argnums=1)
 @standard_promotion()
 def _solve(d: Distribution, name: str, t: Array, survival: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from jaxsurv._forks import fork_safe
 from jaxsurv.numerics._settings import double_precision
 
 from ._pytree import Parameter, ParameterTree
@@ -64,6 +65,7 @@ def _is_accurate(d: Distribution, times: np.ndarray) -> np.ndarray:
     return ~rough & (passed < 3)
 
 
+@fork_safe
 @jax.jit
 def _times_at(d: Distribution, log_survival: jax.Array) -> jax.Array:
     return d._time_at(log_survival)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv._forks import fork_safe
 from jaxsurv._types import PyTree
 
 from ._base import Distribution
@@ -47,6 +48,7 @@ def is_distribution(node: object) -> bool:
     return isinstance(node, Distribution | Unconstrained)
 
 
+@fork_safe
 def _converted(d: Distribution, convert: Callable[[Link, Array], Array]) -> Distribution:
     dtype = common_dtype(d)
 

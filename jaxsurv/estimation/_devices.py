@@ -17,6 +17,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
+from jaxsurv._forks import require_jax_threads
 from jaxsurv._types import PyTree
 from jaxsurv.numerics._settings import double_precision
 
@@ -147,6 +148,7 @@ class Placement:
             return tree
         if (mesh := self.mesh) is None:
             return jax.device_put(tree, self.devices[0])
+        require_jax_threads()  # even the smallest program needs them to run on several devices
         return jax.device_put(tree, jax.tree.map(lambda x: NamedSharding(mesh, split(x, axis)), tree))
 
     def get(self, array: jax.Array) -> np.ndarray:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxsurv._errors import ConvergenceWarning, listed, warn
+from jaxsurv._forks import require_jax_threads
 from jaxsurv._types import PyTree, Untyped
 from jaxsurv.distributions._pytree import common_dtype
 from jaxsurv.likelihood._crossing import warn_if_square
@@ -145,6 +146,7 @@ def mle(
         An `Estimate`, with the parameters, their errors and whether the search converged.
     """
     _check_options(optimizer, max_steps, batch_size)
+    require_jax_threads()
     leaves, users_function = Leaves(init), with_present_promotion(log_likelihood)
     if not leaves.values:
         raise ValueError("init holds no parameters")

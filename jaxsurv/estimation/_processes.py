@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsurv._errors import DataError
+from jaxsurv._forks import require_jax_threads
 
 from ._messages import from_message, to_message
 
@@ -33,6 +34,7 @@ def _from_each(values: np.ndarray) -> np.ndarray:
 
 
 def _all_gather(payload: bytes) -> list[bytes]:
+    require_jax_threads()
     try:
         lengths = _from_each(np.array(len(payload), np.int64))
         # Few distinct sizes, so few programs.

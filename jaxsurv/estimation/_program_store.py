@@ -13,6 +13,7 @@ import tempfile
 import time
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxsurv import _IMPORTED_AT
 
@@ -34,16 +35,48 @@ def _is_private(status: os.stat_result) -> bool:
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
+class _Source(NamedTuple):
+    """The package's files as they were when they were read."""
+
+    digest: str
+    stamps: dict[str, tuple[int, ...]]  # by path
+
+
+def _stamp(status: os.stat_result) -> tuple[int, ...]:
+    """It changes whenever the file is written or replaced, even with the text that it had before."""
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
 @cache
-def _source_digest() -> str | None:
-    """None if a file has changed since the import, so that the code in memory may not be the code on disk."""
-    digest, root = hashlib.sha256(), Path(__file__).parents[1]
-    files = sorted(root.rglob("*.py"))
-    for path in files:
+def _source() -> _Source | None:
+    """None if a file had already changed since the import."""
+    root = Path(__file__).parents[1]
+    digest = hashlib.sha256()
+    stamps = {}
+    for path in sorted(root.rglob("*.py")):
         digest.update(f"{path.relative_to(root)}\0".encode() + path.read_bytes())
-        if path.stat().st_ctime >= _IMPORTED_AT:
+        status = path.stat()
+        last_change = max(status.st_ctime, status.st_mtime)  # on Windows the first is the time of creation
+        if last_change >= _IMPORTED_AT:
             return None
-    return digest.hexdigest() if files else None
+        stamps[str(path)] = _stamp(status)
+    return _Source(digest.hexdigest(), stamps) if stamps else None
+
+
+def _source_digest() -> str | None:
+    """None if the code in memory may not be the code on disk.
+
+    After an edit, a reload or a late import can bring in the new text at any time. So the files are looked at again for
+    each program that is loaded or saved.
+    """
+    try:
+        source = _source()
+        if source is None:
+            return None
+        is_unchanged = all(_stamp(os.stat(path)) == stamp for path, stamp in source.stamps.items())
+    except OSError:
+        return None
+    return source.digest if is_unchanged else None
 
 
 @cache
@@ -58,16 +91,15 @@ def _processor() -> str:
 
 
 def is_on() -> bool:
-    if os.environ.get("JAXSURV_CACHE", "").strip().lower() in ("0", "off", "false", "no"):
-        return False
-    try:
-        return _source_digest() is not None
-    except OSError:
-        return False
+    return os.environ.get("JAXSURV_CACHE", "").strip().lower() not in ("0", "off", "false", "no")
 
 
-def _name(description: str) -> str:
-    setting = _source_digest(), sys.version, platform.machine(), _processor()
+def _name(description: str) -> str | None:
+    """Of the entry's file. There is none once the source has changed."""
+    source_digest = _source_digest()
+    if source_digest is None:
+        return None
+    setting = source_digest, sys.version, platform.machine(), _processor()
     return hashlib.sha256(f"{setting}{description}".encode()).hexdigest() + _SUFFIX
 
 
@@ -77,8 +109,11 @@ def _checksum(name: str, content: bytes) -> bytes:
 
 def load(description: str) -> bytes | None:
     """What was saved under this description by the same source on the same kind of processor, if it is whole."""
+    name = _name(description)
+    if name is None:
+        return None
     with contextlib.suppress(OSError, RuntimeError):
-        path = _folder() / _name(description)
+        path = _folder() / name
         if not (_is_private(path.parent.stat()) and stat.S_ISREG(path.lstat().st_mode)):
             return None
         with path.open("rb") as file:
@@ -108,8 +143,12 @@ def _make_room(folder: Path, needed: int) -> None:
 
 
 def save(description: str, content: bytes) -> None:
+    name = _name(description)
+    if name is None:
+        return
     with contextlib.suppress(OSError, RuntimeError):
-        folder, name, size = _folder(), _name(description), _DIGEST_BYTES + len(content)
+        folder = _folder()
+        size = _DIGEST_BYTES + len(content)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if size > MOST_BYTES or not _is_private(folder.stat()):
             return

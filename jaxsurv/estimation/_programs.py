@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pickle
+import re
 import threading
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -13,6 +14,7 @@ import jaxlib.version
 import numpy as np
 from jax.experimental import serialize_executable
 
+from jaxsurv._forks import fork_safe, require_jax_threads
 from jaxsurv._types import PyTree, Untyped
 
 from . import _program_store as store
@@ -49,6 +51,12 @@ def _default_device() -> jax.Device:
     return jax.local_devices()[0]
 
 
+def _loads_quietly() -> bool:
+    """Before 0.10.2, jaxlib logs errors at each load: it takes its tuning flags for features that the CPU lacks."""
+    release = tuple(int(number) for number in re.findall(r"\d+", jaxlib.version.__version__)[:3])
+    return release >= (0, 10, 2)
+
+
 class Program:
     """`jit`, for a function that is only ever called from the host.
 
@@ -60,13 +68,15 @@ class Program:
 
     @cached_property
     def jitted(self) -> jax.stages.Wrapped:
+        require_jax_threads()
         cheap = {"xla_backend_optimization_level": 0} if self._quick and jax.default_backend() == "cpu" else {}
         return jax.jit(self.function, compiler_options=_compiler_options() | cheap)
 
     @cached_property
     def _is_stored(self) -> bool:
-        return self.identity is not None and store.is_on()
+        return self.identity is not None and store.is_on() and _loads_quietly()
 
+    @fork_safe
     def __call__(self, *args: PyTree) -> PyTree:
         if not self._is_stored or _is_left_to_jax():
             return self.jitted(*args)
@@ -122,6 +132,7 @@ class _Executable:
 
     def __call__(self, *args: PyTree) -> PyTree:
         if self._compiled is None:
+            require_jax_threads()
             with self._lock:
                 if self._compiled is None:
                     return self._first_call(args)

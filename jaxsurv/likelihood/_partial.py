@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsurv._forks import fork_safe
 from jaxsurv.distributions._pytree import Numbers, as_real, common_dtype
 from jaxsurv.numerics._settings import standard_promotion
 
@@ -48,6 +49,7 @@ def _log_sums_over_spans(values: Array, first: Array, stop: Array, count: int) -
     return total
 
 
+@fork_safe
 @partial(jax.jit, static_argnums=4)
 @standard_promotion()
 def _partial_log_likelihood(eta: Array, y: Surv, strata: Array | None, weights: Array | None, efron: bool) -> Array:

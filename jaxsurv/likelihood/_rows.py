@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsurv._forks import fork_safe
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._edges import almost_zero
 from jaxsurv.distributions._pytree import common_dtype
@@ -90,6 +91,7 @@ def row_log_likelihood(d: Distribution, y: Surv, any_censored: bool | None = Non
     return total
 
 
+@fork_safe
 @jax.jit
 @standard_promotion()
 def _guarded(d: Distribution, y: Surv) -> Array:

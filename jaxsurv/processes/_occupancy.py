@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsurv._forks import fork_safe
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._pytree import Numbers, as_real, common_dtype
 from jaxsurv.numerics._settings import standard_promotion
@@ -72,6 +73,7 @@ def _solved(
     )
 
 
+@fork_safe
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
 @standard_promotion()
 def _occupancy(

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv._forks import fork_safe
 from jaxsurv.distributions._pytree import Numbers, as_real, common_dtype
 from jaxsurv.numerics import _elementary
 from jaxsurv.numerics._log_concave import beta_tails, gamma_tails
@@ -17,6 +18,7 @@ from jaxsurv.numerics._settings import standard_promotion
 
 
 def _on_any_numbers(formula: Callable[..., Array]) -> Callable[..., Array]:
+    @fork_safe
     @jax.jit
     def run(*args: Array) -> Array:
         dtype = common_dtype(args)

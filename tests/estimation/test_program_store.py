@@ -2,11 +2,13 @@
 
 import errno
 import os
+import shutil
 import stat
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +27,7 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(_programs, "_loads_quietly", lambda: True)  # an older jaxlib is noisy, but works
     return tmp_path / "jaxsurv"
 
 
@@ -60,9 +63,79 @@ def test_whatever_could_change_a_program_changes_its_key(folder, monkeypatch):
 
 
 def test_source_that_changed_after_the_import_is_not_vouched_for(monkeypatch):
-    assert store._source_digest.__wrapped__()
+    assert store._source.__wrapped__()
     monkeypatch.setattr(store, "_IMPORTED_AT", 0.0)
-    assert store._source_digest.__wrapped__() is None
+    assert store._source.__wrapped__() is None
+
+
+EDITING = """
+import importlib, os, pathlib, sys
+import numpy as np
+import jaxsurv
+from jaxsurv import _factor
+from jaxsurv.estimation import _programs
+
+_programs._loads_quietly = lambda: True
+path = pathlib.Path(_factor.__file__)
+assert pathlib.Path.cwd() in path.resolve().parents
+
+
+def edit(factor):
+    path.write_text(f"FACTOR = {factor}")
+
+
+def run(identity):
+    program = _programs.Program(lambda x: _factor.FACTOR * x, identity)
+    print(int(program(np.float32(1))))
+
+
+run("before")
+if sys.argv[1] == "edit":
+    edit(3)
+    importlib.reload(_factor)
+    run("before")
+    run("edited")
+    edit(2)
+    run("restored")
+    importlib.reload(jaxsurv)
+    importlib.reload(_programs.store)
+    run("reloaded")
+else:
+    for identity in ("edited", "restored", "reloaded"):
+        run(identity)
+"""
+
+
+def test_edited_source_neither_reads_nor_leaves_a_program(folder, tmp_path):
+    copy = tmp_path / "copy"
+    shutil.copytree(Path(js.__file__).parent, copy / "jaxsurv")
+    (copy / "jaxsurv" / "_factor.py").write_text("FACTOR = 2")
+
+    def factors_used(mode):
+        command = [sys.executable, "-B", "-c", EDITING, mode]
+        return subprocess.check_output(command, cwd=copy, text=True).split()
+
+    assert factors_used("edit") == ["2", "3", "3", "3", "3"]
+    assert len(list(folder.iterdir())) == 1
+    assert factors_used("leave") == ["2", "2", "2", "2"]
+    assert len(list(folder.iterdir())) == 4
+
+
+@pytest.mark.parametrize(
+    "release, is_kept", [("0.10.0", False), ("0.10.1", False), ("0.10.2", True), ("1.0.dev1", True)]
+)
+def test_nothing_is_kept_for_a_jaxlib_that_logs_errors_as_it_loads(release, is_kept, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr("jaxlib.version.__version__", release)
+    assert is_traced()
+    assert (tmp_path / "jaxsurv").exists() == is_kept
+
+
+def test_a_program_that_is_needed_again_prints_nothing(tmp_path, monkeypatch, capfd):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    is_traced()
+    is_traced()
+    assert capfd.readouterr().err == ""
 
 
 @pytest.mark.parametrize("damage", [lambda b: b[:-9], lambda b: b"", lambda b: b[:900] + bytes(8) + b[908:] + b"x"])
@@ -160,6 +233,7 @@ print(any(compiled), fit.log_likelihood, *(values[0] for values in medians))
 """
 
 
+@pytest.mark.skipif(not _programs._loads_quietly(), reason="nothing is kept with this jaxlib")
 def test_two_processes_at_once_and_then_one_that_compiles_nothing(folder, tmp_path):
     data = cohort(300)
     data.to_csv(path := tmp_path / "rows.csv")
