@@ -1,6 +1,6 @@
 """A regression to be solved: its parametrisation, its coordinates, and how its coefficients are reported."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,10 @@ from ._variance import LEAST_LOG_VARIANCE
 
 # Link values that stand for a hazard of 0, and for a discrete hazard of 1, and keep derivatives finite.
 LIMITS = (-300.0, 36.0)
+
+
+class OnEdge(float):
+    """A held value that is an estimate: it puts an edge of the support on a failure."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,18 @@ class Objective:
             held_internally=effect if absorbs else [],
             penalty=self.penalty,
         )
+
+    @property
+    def on_edge(self) -> list[int]:
+        """The entries that were estimated at an edge of the support."""
+        return [entry for entry, value in self.held.items() if isinstance(value, OnEdge)]
+
+    def without_absorption(self, z: np.ndarray) -> tuple["Objective", np.ndarray]:
+        """The same model with its baseline at covariates 0, and the point of it that z stands for."""
+        reported = self.report(z)[0]
+        values = np.where(np.isfinite(reported), reported, z)
+        plain = replace(self, absorbing_times=None)
+        return plain, np.linalg.solve(plain.coordinates.to_user, values - plain.coordinates.user_shift)
 
     def absorbs_at(self, z: np.ndarray) -> bool:
         """Whether a baseline at the centre of the covariates is the same model as one at 0."""

@@ -14,6 +14,7 @@ from ._programs import meanwhile
 from ._rows import SMALL_COHORT, Rows, representative_times
 from ._search import is_spike, search
 from ._starting import in_order, starts_from
+from ._support_edges import is_peak, peak_at_edge
 from ._surrogate import approach
 
 _MOST_RETRIES = 40
@@ -21,6 +22,9 @@ _UNBOUNDED = (
     "The likelihood grows without limit as the density piles up on one time. A threshold does that at the first "
     "failure if the hazard starts infinite, as with a shape below 1, and a component can do it on tied times. Hold the "
     "threshold or the shape with fixed=, or give the times as the intervals to which they were rounded."
+)
+_LEAVES_EDGE = (
+    "The edge of the support was found without the frailty, and is not the best one with it. Hold it with fixed=."
 )
 
 
@@ -90,3 +94,17 @@ def solve(
     if state.status != Status.CONVERGED and (start or len(free) > 1) and is_spike(objective, state, size):
         obstacle = obstacle or _UNBOUNDED
     return Optimum(objective, state, obstacle)
+
+
+def settled_on_edge(optimum: Optimum, packed: PackedRows) -> Optimum:
+    """The peak at an edge of the support, if that is what stalled the search. Otherwise the optimum as it is."""
+    peak = peak_at_edge(optimum.objective, packed, optimum.state, Settings())
+    return optimum if peak is None else Optimum(peak.objective, peak.state, None)
+
+
+def with_edge_checked(optimum: Optimum, packed: PackedRows) -> Optimum:
+    """For a fit that kept the edge of a simpler model: it has not converged unless it peaks there too."""
+    objective, state, _ = optimum
+    if not objective.on_edge or is_peak(objective, packed, state):
+        return optimum
+    return Optimum(objective, state._replace(status=Status.STALLED), _LEAVES_EDGE)

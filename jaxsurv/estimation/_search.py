@@ -12,6 +12,7 @@ from ._newton import Evaluation, Settings, State, Status, covariance, maximise_e
 from ._objective import Objective
 from ._packed_rows import PackedRows
 from ._rows import Rows, concatenate, has_failed, representative_times, subsample
+from ._support_edges import has_stalled, peak_at_edge
 
 _ROWS, _ROWS_A_COEFFICIENT = 1000, 20
 _CLIMB = Settings(1e-3, max_steps=80, rough=True)
@@ -146,6 +147,19 @@ def _widen(landscape: _Landscape, starts: list[np.ndarray], sample: Rows) -> lis
     return usable
 
 
+def _higher_edge(landscape: _Landscape, whole: _Landscape, best: State) -> list[np.ndarray]:
+    """The end of a climb that stalled at an edge of the support, if the peak there is above the `best` proper one."""
+    objective = landscape.objective
+    stalled = [end for end in landscape.ends if has_stalled(end) and not is_spike(objective, end, landscape.rows)]
+    if not stalled or has_stalled(best):
+        return []
+    highest = max(stalled, key=lambda end: float(end.value))
+    peak = peak_at_edge(objective, whole.packed, highest, _CLIMB)
+    if peak is None or peak.state.value <= objective.solve(whole.packed, best.x, _CLIMB).value:
+        return []
+    return [highest.x]
+
+
 def search(objective: Objective, starts: list[np.ndarray], sample: Rows, packed: PackedRows) -> list[np.ndarray]:
     """The best point found, then other points at which the likelihood of the sample is likely to be finite."""
     size = max(_ROWS, _ROWS_A_COEFFICIENT * objective.coordinates.size)
@@ -166,4 +180,7 @@ def search(objective: Objective, starts: list[np.ndarray], sample: Rows, packed:
     rivals = [end.x for end in summits[:_RIVALS] if end.value > summits[0].value - _RIVAL_HEIGHT]
     if landscape is not whole and len(rivals) > 1:
         whole.climb(rivals)
-    return [*(end.x for end in (whole.summits() or summits)[:1]), *usable] or starts
+    if not summits:
+        return usable or starts
+    best = (whole.summits() or summits)[0]
+    return [*_higher_edge(landscape, whole, best), best.x, *usable]

@@ -92,7 +92,15 @@ class ParametricModel(FittedModel):
     def profile(self, position: int) -> Profile:
         return self.rows.profile(position)
 
+    def _require_smooth_peak(self) -> None:
+        if self.rows.objective.on_edge:
+            raise ValueError(
+                "This fit peaks where the edge of the support meets a failure, so it has no bootstrap and no "
+                "cross-validation. Hold that edge with fixed= to resample the other coefficients."
+            )
+
     def refits(self, devices: Sequence[jax.Device] | None) -> Refits:
+        self._require_smooth_peak()
         if not isinstance(self.rows, FrailRows):
             return ParametricRefits(self.rows, devices, own_arrays=2)
         if devices is not None:
@@ -100,6 +108,7 @@ class ParametricModel(FittedModel):
         return FrailRefits(self.rows)
 
     def outcome_refits(self, devices: Sequence[jax.Device] | None) -> ParametricRefits:
+        self._require_smooth_peak()
         return ParametricRefits(self.rows, devices, own_arrays=8)
 
     def influence(self) -> np.ndarray:

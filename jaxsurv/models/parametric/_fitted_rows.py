@@ -82,15 +82,15 @@ class ParametricRows(FittedRows):
         return self.free_scores() @ covariance(np, self.information * self.unit)
 
     def influence(self) -> np.ndarray:
-        return self.free_influence() @ self.reported_jacobian().T
+        influence = self.free_influence() @ self.reported_jacobian().T
+        influence[:, np.isin(self.reported, self.objective.on_edge)] = np.nan
+        return influence
 
     def profile(self, position: int) -> Profile:
         objective, packed, entry, z = self.objective, self.packed(), int(self.reported[position]), self.z
         holding = lambda objective, value: replace(objective, held=objective.held | {entry: value})
         if objective.absorbing_times is not None and not holding(objective, z[entry]).absorbs_at(z):
-            values = np.where(np.isfinite(found := objective.report(z)[0]), found, z)
-            objective = replace(objective, absorbing_times=None)
-            z = np.linalg.solve(objective.coordinates.to_user, values - objective.coordinates.user_shift)
+            objective, z = objective.without_absorption(z)
 
         def profile(value: float, start: np.ndarray | None) -> tuple[float, np.ndarray]:
             held = holding(objective, value)

@@ -155,4 +155,4 @@ def fit(
             raise TypeError("A frailty needs its rows in memory, and not in a js.scan.")
         source = Streamed(request, data, family.lifetimes, team, bar, weight_type)
         problem = ParametricProblem(request, source, source.encoder, source.dropped, choices)
-        return Fit(problem.model(problem.solve()))
+        return Fit(problem.model(problem.maximum()))

@@ -16,7 +16,7 @@ from jaxsurv.estimation._newton import covariance
 from jaxsurv.estimation._objective import Objective
 from jaxsurv.estimation._packed_rows import PackedRows
 from jaxsurv.estimation._programs import meanwhile
-from jaxsurv.estimation._regression import Optimum, solve
+from jaxsurv.estimation._regression import Optimum, settled_on_edge, solve, with_edge_checked
 from jaxsurv.estimation._rows import InMemory, Rows, Source
 from jaxsurv.estimation._sandwich import Meat, kind_of_errors, total_meat
 from jaxsurv.frames._encoder import Encoder
@@ -24,7 +24,7 @@ from jaxsurv.frames._request import Complete, Request
 from jaxsurv.frames._table import snapshot
 from jaxsurv.frames._types import Frame
 from jaxsurv.models.results._clusters import LABEL, FrailtyFacts, frailty_clusters
-from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients, diagnosis
+from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients, Label, describe, diagnosis
 from jaxsurv.models.results._fitted_rows import snapshot_labels, snapshot_options
 from jaxsurv.models.results._statistics import FitStatistics, reading_of_weights
 
@@ -83,6 +83,15 @@ def _warn_of_empty_periods(model: ParametricModel) -> None:
         )
 
 
+def _warn_of_edges(labels: list[Label]) -> None:
+    if labels:
+        warn(
+            "The likelihood is highest where the edge of the support meets a failure, so there is no standard error "
+            f"for {listed(map(describe, labels))}. The other errors take that edge as known.",
+            DataWarning,
+        )
+
+
 class ParametricProblem:
     def __init__(
         self,
@@ -109,6 +118,10 @@ class ParametricProblem:
         with meanwhile(lambda: warm_up(objective.parametrisation)):
             sample, size = self.source.sample, self.source.census.size
             return solve(without_frailty(objective), self.packed, sample, size, self.choices.mixed, start)
+
+    def maximum(self) -> Optimum:
+        """As `solve`, but it may lie on an edge of the support, which suits only these very rows."""
+        return settled_on_edge(self.solve(), self.packed)
 
     def _meat(self, objective: Objective, z: np.ndarray) -> np.ndarray:
         source, packed, meat = self.source, self.packed, Meat(len(z), bool(self.source.census.sampled))
@@ -140,6 +153,9 @@ class ParametricProblem:
                 inverse = bread @ self._meat(objective, z) @ bread
             matrix = jacobian[reported] @ inverse @ jacobian[reported].T
         labels, held = [specification.labels[k] for k in reported], [entry in objective.held for entry in reported]
+        on_edge = np.flatnonzero(np.isin(reported, objective.on_edge))
+        matrix[held, held] = 0
+        matrix[on_edge, on_edge] = np.nan
         coefficients = Coefficients(
             labels, values[reported], (matrix + matrix.T) / 2, _readable_links(specification), held
         )
@@ -168,6 +184,7 @@ class ParametricProblem:
         if statistics.trouble:
             warn(statistics.trouble, ConvergenceWarning)
         _warn_of_empty_periods(model)
+        _warn_of_edges([labels[k] for k in on_edge])
         return model
 
     def model_with_rows(self, optimum: Optimum, reading: Reading) -> ParametricModel:
@@ -209,12 +226,13 @@ def fitted_in_memory(reading: Reading, choices: Choices, on_pass: Callable[[], N
     problem = in_memory(reading, choices, encoder, rows, shared and family)
     problem.packed.on_pass = on_pass
     if not shared:
-        return problem.model_with_rows(problem.solve(), reading)
+        return problem.model_with_rows(problem.maximum(), reading)
     require_support(asked := problem.specification.objective, rows, truncated)
-    plain, (cluster, labels) = problem.solve(), shared
+    plain, (cluster, labels) = problem.maximum(), shared
     entering = first_entries(reading.complete, cluster) if truncated else None
     problem.packed = packed = ClusteredRows(problem.packed, cluster, family, entering)
-    model = problem.model_with_rows(solve_with_frailty(asked, plain, packed, rows, cluster), reading)
+    optimum = with_edge_checked(solve_with_frailty(asked, plain, packed, rows, cluster), packed)
+    model = problem.model_with_rows(optimum, reading)
     model.kept_rows = kept = FrailRows(
         **vars(model.rows), frailty_cluster=cluster, frailty_labels=labels, entering=entering
     )

@@ -37,7 +37,7 @@ def _term_table(model: FittedModel, parameter: str, rows: list[_Row]) -> Grid:
     grid = [[heading, "coef", "se", "z", "p", *([ratio] if ratio else []), "95% interval", *["ratio per"] * rescaled]]
     for row, unit in zip(rows, units, strict=True):
         tested = (
-            ["fixed", "-", "-"]
+            ["fixed" if row.se == 0 else "-", "-", "-"]
             if row.held
             else [number(row.se), "-" if np.isnan(row.z) else f"{row.z:.2f}", p_text(row.p)]
         )
@@ -87,7 +87,7 @@ def _parameter_table(model: FittedModel, rows: list[_Row], has_terms: bool) -> G
             if name[-1] == "0" and name[:-1] in simplexes:
                 grid += _share_lines(model.coefficients, name[:-1], simplexes[name[:-1]])
         elif row.held:
-            grid.append([name, number(row.natural), "fixed" if np.isfinite(row.coef) else "-", "-"])
+            grid.append([name, number(row.natural), "fixed" if row.se == 0 else "-", "-"])
         elif row.link == "log" and abs(row.coef) > 700:
             grid.append([f"log({name})", number(row.coef), number(row.se), limits_text(row.lower, row.upper)])
         else:

@@ -46,7 +46,7 @@ def profile_limits(model: FittedModel, position: int, z: float) -> tuple[float, 
     found = model.coefficients
     estimate, se = found.values[position], found.se[position]
     if found.held[position]:
-        return (estimate, estimate) if np.isfinite(estimate) else (np.nan, np.nan)
+        return (estimate, estimate) if se == 0 else (np.nan, np.nan)
     # Where the estimate ran off, Wald's error is no guide, but the limit on the near side still exists.
     step = z * se if model.converged else np.fmin(z * se, abs(estimate) / 4 + 1e-8)
     with double_precision():

@@ -229,8 +229,10 @@ class RegressionFit(Printable):
             ratios = np.exp(self.coef[self._model.main_parameter].drop("Intercept", errors="ignore"))
             return pd.DataFrame({"estimate": ratios} | dict.fromkeys([*INTERVAL_COLUMNS[1:], "p"], np.nan))
         terms, values, jacobian = self._model.log_ratios(kind)
+        used = jacobian.any(axis=0)  # a threshold that has no error must not take away those of the ratios
+        covariance = self._model.coefficients.covariance[np.ix_(used, used)]
         with np.errstate(all="ignore"):
-            se = np.sqrt(np.einsum("ij,jk,ik->i", jacobian, self._model.coefficients.covariance, jacobian))
+            se = np.sqrt(np.einsum("ij,jk,ik->i", jacobian[:, used], covariance, jacobian[:, used]))
             lower, upper = np.exp(plain_limits(values, se, critical_value(level)))
             columns = {"estimate": np.exp(values), "se": np.exp(values) * se, "lower": lower, "upper": upper}
             columns["p"] = p_values(np.where(se > 0, values / se, np.nan))
