@@ -3,7 +3,6 @@
 import atexit
 import gc
 import os
-import re
 import shutil
 import tempfile
 from importlib.metadata import version
@@ -33,21 +32,6 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 
 import jaxsurv as js  # noqa: E402
-
-# These spend a quarter of the suite's time compiling, for cases whose kin stay. `make test-slow` runs them.
-_SLOW = re.compile(
-    r"scipy.*\[(genf|gengamma)\.orig\]|test_means_agree_with_scipy\[(trunc|po|by_s|ph|spline|extreme|normal)"
-    r"|test_tails\[GenF\]|test_fit\[veteran genf|without_callbacks\[genf|_edges\[log_betainc|with_gradients\[reset"
-    r"|test_short_episodes_and|test_shares_are_reported|test_a_third_derivative|test_the_derivative_of_a_quantile_where"
-    r"|test_an_optimiser_stuck|test_families_at_their_boundaries"
-)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if _SLOW.search(item.name):
-            item.add_marker("slow")
 
 
 def pytest_configure(config):

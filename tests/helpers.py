@@ -4,6 +4,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxsurv as js
 
@@ -20,9 +21,16 @@ def dataset(name):
     return js.datasets.load(name) if name in js.datasets.names() else pd.read_csv(DATA / f"{name}.csv")
 
 
-def close(got, want, rtol=1e-7, atol=0.0):
+def close(got, want, rtol=1e-7, atol=0.0, *, nans=0):
+    """NaN is the value of a failure. Where it is the right answer, `nans` says how many there are, in like places."""
     got, want = np.asarray(got, float), np.asarray(want, float)
+    assert np.isnan(got).sum() == nans, f"expected {nans} NaN, but got {np.isnan(got).sum()} in {got}"
     np.testing.assert_allclose(got.ravel(), want.ravel() if want.ndim else want, rtol=rtol, atol=atol)
+
+
+def slow_if(is_slow, *values, name=None):
+    """A case for `parametrize`, which `make test` leaves to `make test-slow` if it is slow."""
+    return pytest.param(*values, id=name, marks=[pytest.mark.slow] if is_slow else [])
 
 
 def same_fit(got, want, rtol=1e-7):

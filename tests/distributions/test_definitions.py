@@ -169,6 +169,7 @@ def test_means_from_a_density_alone(x64):
     close([d.mean_residual_life(2.0), d.restricted_mean(2.0)], [beyond / twin.sf(2), twin.mean() - beyond], 1e-9)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_quantile_where_the_density_s_overflows_near_zero(x64):
     class Levy(js.Distribution):
         scale: js.Positive

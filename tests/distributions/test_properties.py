@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import Makeham, WeibullByHazard, WeibullBySurvival, close
+from helpers import Makeham, WeibullByHazard, WeibullBySurvival, close, slow_if
 from scipy import integrate, stats
 
 import jaxsurv as js
@@ -33,10 +33,16 @@ FAMILIES = {
     "piecewise": (js.PiecewiseExponential([0.4, 0.4, 0.4], [1.0, 2.5]), stats.expon(scale=2.5)),
 }
 P = np.array([1e-6, 0.1, 0.5, 0.9, 1 - 1e-6])
-each_family = pytest.mark.parametrize("d, twin", FAMILIES.values(), ids=FAMILIES)
+SLOW_FUNCTIONS = {"gengamma.orig", "genf.orig"}
+SLOW_MEANS = SLOW_FUNCTIONS | {"truncated_normal", "extreme_value", "normal", "spline", "by_survival", "ph", "po"}
 
 
-@each_family
+def each_family(slow=()):
+    cases = [slow_if(name in slow, *pair, name=name) for name, pair in FAMILIES.items()]
+    return pytest.mark.parametrize("d, twin", cases)
+
+
+@each_family(slow=SLOW_FUNCTIONS)
 def test_functions_agree_with_scipy_and_each_other(d, twin, x64):
     t = twin.ppf(P)
     close(d.log_survival(t), twin.logsf(t), 1e-8)
@@ -45,17 +51,17 @@ def test_functions_agree_with_scipy_and_each_other(d, twin, x64):
     close(d.hazard(t) * d.survival(t), d.prob(t), 1e-10)
     close(jax.jvp(d.cumulative_hazard, (t,), (np.ones(5),))[1], d.hazard(t), 1e-7)
     # One call, with the edges, since each compiles a root finder.
-    close(d.quantile(np.r_[P, 0, 1, -0.1, 1.1, np.nan]), [*t, *twin.support(), *[np.nan] * 3], 1e-7, 1e-14)
+    close(d.quantile(np.r_[P, 0, 1, -0.1, 1.1, np.nan]), [*t, *twin.support(), *[np.nan] * 3], 1e-7, 1e-14, nans=3)
     close(d.mortality_rate(t, 0.5), -np.expm1(twin.logsf(t + 0.5) - twin.logsf(t)), 1e-6)
 
     edges = np.array([-np.inf, -1.0, 0.0, np.inf, np.nan])
     with np.errstate(all="ignore"):
-        close(d.survival(edges), twin.sf(edges))
-        close(d.cdf(edges), twin.cdf(edges))
+        close(d.survival(edges), twin.sf(edges), nans=1)
+        close(d.cdf(edges), twin.cdf(edges), nans=1)
     close(d.prob(edges)[np.array([0, 3])], 0)
 
 
-@each_family
+@each_family(slow=SLOW_MEANS)
 def test_means_agree_with_scipy(d, twin, x64):
     t = twin.ppf(P[1:4])
     area = lambda a: integrate.quad(twin.sf, a, np.inf, epsabs=0, epsrel=1e-11)[0]
@@ -67,7 +73,7 @@ def test_means_agree_with_scipy(d, twin, x64):
     close(d.moment(2), twin.moment(2), 1e-7)
 
 
-@each_family
+@each_family()
 def test_float32_stays_finite_and_close(d, twin):
     t = jnp.asarray(twin.ppf([1e-4, 0.5, 1 - 1e-4]), jnp.float32)
     total = lambda d: js.log_likelihood(d, js.Surv(t, jnp.array([True, False, False]))).sum()

@@ -68,6 +68,7 @@ def test_the_solver_leaves_a_saddle_and_follows_a_curved_valley(x64):
     close(js.mle(lambda p: -100 * (p[1] - p[0] ** 2) ** 2 - (1 - p[0]) ** 2, jnp.array([-1.2, 1.0])).params, [1, 1])
 
 
+@pytest.mark.slow
 def test_an_optimiser_stuck_in_a_valley_has_not_converged():
     init, y, x, fit = problem(3000)
     adam = optax.adam(optax.cosine_decay_schedule(0.02, 1000))

@@ -6,7 +6,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from helpers import Makeham, close, cohort, same_fit
+from helpers import Makeham, close, cohort, same_fit, slow_if
 
 import jaxsurv as js
 from jaxsurv.distributions._catalogue import NAMED
@@ -99,7 +99,7 @@ def test_similar_work_compiles_nothing(first, second):
 @pytest.mark.parametrize(
     "family",
     [
-        *NAMED,
+        *(slow_if(name in ("genf", "genf.orig"), name) for name in NAMED),
         js.piecewise(range(1, 12)),
         js.discrete(),
         js.spline(1),

@@ -51,6 +51,7 @@ def test_an_infinite_start_and_many_orders_of_magnitude(effect):
     close(got.predict(data[:9], times=[1e-9, 2, 90]), want.predict(data[:9], times=[1e-9, 2, 90]), 1e-6)
 
 
+@pytest.mark.slow
 def test_short_episodes_and_everything_after_a_fit(tmp_path):
     data = split_at(cohort(400), [1, 1 + 1e-9, 2]).assign(site=lambda d: d.index % 3)
     got, want = (js.fit(EPISODES, data, family, effect="ph", cluster="site") for family in (WeibullByHazard, "weibull"))

@@ -52,8 +52,8 @@ def test_nothing_is_clipped_in_either_tail():
 
 def test_time_zero_and_missing_values():
     y = js.Surv([0.0, 0.0, nan, 1.0], [0, 1, 1, nan])
-    close(js.log_likelihood(js.Exponential(2.0), y), [0, np.log(2), nan, nan])
-    close(js.log_likelihood(js.Weibull(2.0, 1.0), y), [0, -inf, nan, nan])
+    close(js.log_likelihood(js.Exponential(2.0), y), [0, np.log(2), nan, nan], nans=2)
+    close(js.log_likelihood(js.Weibull(2.0, 1.0), y), [0, -inf, nan, nan], nans=2)
     close(jax.grad(lambda d: js.log_likelihood(d, y[:1]).sum())(js.Weibull(0.5, 1.0)).shape, 0)
 
 

@@ -120,12 +120,15 @@ def test_quadrature_holds_for_tiny_and_huge_clusters():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_cox_maximises_the_marginal_likelihood_of_a_step_hazard(family):
     # With a jump at every event time, that is a piecewise exponential model of rounded times.
-    data = clustered([3] * 60, seed=2, family=family).assign(time=lambda d: np.minimum(np.ceil(d.time), 4))
+    data = clustered([6] * 30, seed=2, family=family, variance=1.5).assign(
+        time=lambda d: np.minimum(np.ceil(d.time), 4)
+    )
     options, new = {"frailty": "site", "frailty_family": family}, {"x": [0.5], "site": [7]}
     cox, pieces = (
         js.cox(FORMULA, data, "breslow", **options),
         js.fit(FORMULA, data, js.piecewise(np.arange(1, 4) + 1e-9), **options),
     )
+    assert cox.frailty.variance > 0.1
     close(cox.summary()[["coef", "se"]], pieces.summary().loc[cox.coef.index, ["coef", "se"]], 1e-5)
     close(
         [cox.frailty.test.statistic, *cox.frailty.limits()],

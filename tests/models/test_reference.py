@@ -5,16 +5,17 @@ import json
 import jax
 import numpy as np
 import pytest
-from helpers import DATA, close, dataset
+from helpers import DATA, close, dataset, slow_if
 
 import jaxsurv as js
 
 FITS = json.loads((DATA / "fits.json").read_text())
 POINTS = json.loads((DATA / "tails.json").read_text())
+DISTRIBUTIONS = dict.fromkeys(point["distribution"] for point in POINTS)
 
 
 @pytest.mark.filterwarnings("ignore:Dropped 1 of 228")
-@pytest.mark.parametrize("case", FITS, ids=lambda case: case["name"])
+@pytest.mark.parametrize("case", [slow_if("veteran genf" in case["name"], case, name=case["name"]) for case in FITS])
 def test_fit(case):
     data, options, expect = dataset(case["data"]), dict(case["options"]), case["expect"]
     if isinstance(options.get("family"), dict):
@@ -39,7 +40,7 @@ def test_fit(case):
         close(got[list(want)], list(want.values()), 1e-7)
 
 
-@pytest.mark.parametrize("name", dict.fromkeys(point["distribution"] for point in POINTS))
+@pytest.mark.parametrize("name", [slow_if(name == "GenF", name) for name in DISTRIBUTIONS])
 def test_tails(name, x64):
     points = [point for point in POINTS if point["distribution"] == name]
 

@@ -37,10 +37,24 @@ def from_cox_fit(fit):
     return [*from_regression(fit), *from_cox(fit), fit.proportional_hazards_test(), fit.baseline_hazard()]
 
 
+def from_kaplan_meier(curve):
+    has_ended = curve.table.survival == 0  # and has no error there
+    assert curve.table.se.isna().equals(has_ended)
+    return [*from_curve(curve), curve.median(), curve.table.se[~has_ended]]
+
+
+def from_life_table(table):
+    # The last interval of each arm is open, so it has no rate.
+    rates = table[["mortality_rate", "hazard"]]
+    is_open = table.index % 4 == 3
+    assert rates[is_open].isna().all(axis=None)
+    return [rates[~is_open], table.loc[:, "survival":]]
+
+
 RESULTS = {
-    "kaplan_meier": lambda d, **o: [*from_curve(c := js.kaplan_meier(Y + "arm", d, **o)), c.median(), c.table.se],
+    "kaplan_meier": lambda d, **o: from_kaplan_meier(js.kaplan_meier(Y + "arm", d, **o)),
     "nelson_aalen": lambda d, **o: from_curve(js.nelson_aalen(Y + "arm", d, **o)),
-    "life_table": lambda d, **o: [js.life_table(Y + "arm", d, [1, 2, 4], **o).loc[:, "mortality_rate":]],
+    "life_table": lambda d, **o: from_life_table(js.life_table(Y + "arm", d, [1, 2, 4], **o)),
     "cox": lambda d, **o: from_cox_fit(js.cox(Y + "x + arm", d, robust=True, **o)),
     "fit": lambda d, **o: from_regression(js.fit(Y + "x + arm", d, js.spline(1), robust=True, **o)),
     "groups": lambda d, **o: [js.fit_groups(Y + "x", d, "arm", f, robust=True, **o).se for f in ("cox", "weibull")],

@@ -6,7 +6,7 @@ import mpmath as mp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close
+from helpers import close, slow_if
 
 import jaxsurv as js
 
@@ -69,7 +69,7 @@ def test_values_match_mpmath(name, x64):
     close(getattr(js.special, name)(*np.transpose(WIDE[name])), want, 1e-9, atol=1e-300)
 
 
-@pytest.mark.parametrize("name", EXACT)
+@pytest.mark.parametrize("name", [slow_if(name == "log_betainc", name) for name in EXACT])
 def test_derivatives_match_mpmath_and_survive_the_edges(name, x64):
     function, smooth, edges = lambda v: getattr(js.special, name)(*v), SMOOTH[name], np.array(EDGES[name])
 
@@ -86,11 +86,12 @@ def test_derivatives_match_mpmath_and_survive_the_edges(name, x64):
         with mp.workdps(30):
             close(gradient, [mp.diff(EXACT[name], point, i.tolist()) for i in unit], 1e-8)
             close(hessian, [mp.diff(EXACT[name], point, (i + j).tolist()) for i in unit for j in unit], 1e-7, 1e-30)
-    close(values[len(smooth) :], edges[:, -2])
+    close(values[len(smooth) :], edges[:, -2], nans=np.isnan(edges[:, -2]).sum())
     close(gradients[len(smooth) :, -1], edges[:, -1])
     assert np.isfinite(gradients).all() and np.isfinite(hessians).all()
 
 
+@pytest.mark.slow
 def test_a_third_derivative_in_reverse_mode(x64):
     third = jax.jit(jax.grad(jax.grad(jax.grad(js.special.log_gammaincc))))(2.5, 4.0)
     close(third, mp.diff(lambda a: EXACT["log_gammaincc"](a, 4), 2.5, 3), 1e-7)

@@ -47,7 +47,8 @@ def test_the_sas_example():
     assert table.at_risk.tolist() == [22, 21, 20, 19, 17, 16, 15, 8, 6, 3]
     close(table.survival, [0.9545, 0.9091, 0.8636, 0.8182, 0.7701, 0.7219, 0.6257, 0.5475, 0.4562, 0.3041], 0, 5e-5)
     close(table.se, [0.0444, 0.0613, 0.0732, 0.0822, 0.0904, 0.0967, 0.1051, 0.1175, 0.1285, 0.1509], 0, 5e-5)
-    close(curve.quantile([0.25, 0.5, 0.75]).iloc[:, 1:], [[89, 12, 146], [146, 96, np.nan], [np.nan, 146, np.nan]])
+    quartiles = [[89, 12, 146], [146, 96, np.nan], [np.nan, 146, np.nan]]
+    close(curve.quantile([0.25, 0.5, 0.75]).iloc[:, 1:], quartiles, nans=3)
     close(curve.restricted_mean(168)[["estimate", "se"]], [121.310, 12.514], 0, 5e-4)
     close(curve.restricted_mean(168, variance="sas").se, 13.125, 0, 5e-4)
 
@@ -92,19 +93,21 @@ def test_episodes_round_off_and_size_change_nothing():
     events = lambda curve: curve.table.query("events > 0").drop(columns="censored")
     want = js.kaplan_meier("Surv(time, event) ~ arm", data)
     episodes = split_at(data, [5, 12.5])
-    close(events(js.kaplan_meier("Surv(start, stop, event) ~ arm", episodes)), events(want))
+    # One curve ends at 0, where it has no error and no limits.
+    assert want.table.se.isna().equals(want.table.survival == 0)
+    close(events(js.kaplan_meier("Surv(start, stop, event) ~ arm", episodes)), events(want), nans=3)
     close(
         js.logrank("Surv(start, stop, event) ~ arm", episodes).statistic,
         js.logrank("Surv(time, event) ~ arm", data).statistic,
     )
-    close(js.kaplan_meier("Surv(time * (1 + 1e-13 * x), event) ~ arm", data).table, want.table)
+    close(js.kaplan_meier("Surv(time * (1 + 1e-13 * x), event) ~ arm", data).table, want.table, nans=3)
     assert len(js.kaplan_meier(js.Surv(1.7e9 + np.arange(5000.0)[::-1], True)).table) == 5000
 
 
 def test_curves_with_no_events_or_that_reach_zero():
     curve = js.kaplan_meier("Surv(t, d) ~ d", {"t": [1, 2, 3, 4], "d": [0, 0, 1, 1]})
     assert curve.table.survival.tolist() == [1, 1, 0.5, 0] and "not reached" in str(curve)
-    close(curve.median().estimate, [np.nan, 3.5])
+    close(curve.median().estimate, [np.nan, 3.5], nans=1)
     with pytest.raises(js.DataError, match="interval-censored.*turnbull"):
         js.kaplan_meier("Surv(lower, upper, type='interval2') ~ 1", dataset("bcdeter"))
 
@@ -112,7 +115,7 @@ def test_curves_with_no_events_or_that_reach_zero():
 def test_life_table_by_hand():
     table = js.life_table(js.Surv([0.5, 0.7, 1.0, 1.5, 2.5, 2.6], [1, 0, 1, 0, 1, 0]), breaks=[1, 2, 3])
     close(table[["at_risk", "events", "censored", "effective"]][:3], [[6, 1, 1, 5.5], [4, 1, 1, 3.5], [2, 1, 1, 1.5]])
-    close(table.mortality_rate, [1 / 5.5, 1 / 3.5, 1 / 1.5, np.nan])
+    close(table.mortality_rate, [1 / 5.5, 1 / 3.5, 1 / 1.5, np.nan], nans=1)
     close(table.survival, np.cumprod([1, 4.5 / 5.5, 2.5 / 3.5, 0.5 / 1.5]))
     close([table.se[1], table.hazard[0]], [np.sqrt(4.5 / 5.5**3), 0.2])
 

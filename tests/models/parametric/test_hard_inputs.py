@@ -179,6 +179,7 @@ def test_late_entry_where_survival_underflows():
     close(js.fit(js.Surv(5000 + wait, True, entry=5000.0), family="exp").coef, -np.log(wait.mean()), 1e-8)
 
 
+@pytest.mark.slow
 def test_families_at_their_boundaries(gbsg):
     with pytest.warns(js.ConvergenceWarning, match="k runs to infinity.*Use 'gengamma'"):
         assert js.fit("Surv(years, status) ~ hormon", gbsg, "gengamma.orig")._model.statistics.steps <= 25

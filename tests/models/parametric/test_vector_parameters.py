@@ -73,6 +73,7 @@ def test_an_element_takes_terms_is_held_and_is_saved(tmp_path):
     assert str(js.load(tmp_path / "model.json", LogPolynomial)) == str(got)
 
 
+@pytest.mark.slow
 def test_shares_are_reported_on_their_own_scale():
     random = np.random.default_rng(0)
     data = pd.DataFrame({"t": random.exponential(random.choice([1.0, 30.0, 900.0], 900, p=[0.2, 0.3, 0.5])), "e": 1})

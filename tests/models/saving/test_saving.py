@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import pandas as pd
 import pytest
 from helpers import DATA, WeibullBySurvival, close, cohort
-from numpy.testing import assert_allclose
 
 import jaxsurv as js
 
@@ -176,9 +175,9 @@ def expected_of(version):
 def test_later_format_versions_still_open(name, want):
     fit = js.load(DATA / name)
     table = fit.predict(js.datasets.load("melanoma")[::70], times=[900, 3000], **want["options"])
-    # A lasso has no errors, so NaN is expected of it.
-    assert_allclose(table[["estimate", "se"]].to_numpy().ravel(), want["predictions"], 1e-6, equal_nan=True)
-    assert_allclose(fit.summary()[["coef", "se"]].to_numpy().ravel(), want["coefficients"], 1e-12, equal_nan=True)
+    lacks_errors = "lasso" in name
+    close(table[["estimate", "se"]], want["predictions"], 1e-6, nans=len(table) if lacks_errors else 0)
+    close(fit.summary()[["coef", "se"]], want["coefficients"], 1e-12, nans=len(fit.coef) if lacks_errors else 0)
 
 
 def test_version_3_remembers_what_means_censoring_and_version_2_says_that_it_does_not():

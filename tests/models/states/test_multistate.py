@@ -64,7 +64,7 @@ def test_exponential_transitions_give_the_matrix_exponential(x64):
         )
 
 
-@pytest.mark.parametrize("clock", ["forward", "reset"])
+@pytest.mark.parametrize("clock", ["forward", pytest.param("reset", marks=pytest.mark.slow)])
 def test_hazards_that_are_infinite_at_zero_are_solved_with_gradients(x64, clock):
     def ill(shape):
         ds = [js.Weibull(shape, 3.0), js.Weibull(1.5, 8.0), js.Weibull(0.7, 2.0)]
