@@ -56,7 +56,8 @@ def _is_computed(result: object) -> bool:
     import jax
 
     arrays = [leaf for leaf in jax.tree.leaves(result) if isinstance(leaf, jax.Array)]
-    return all(isinstance(array, jax.core.Tracer) or array.is_ready() for array in arrays)
+    concrete = [array for array in arrays if not isinstance(array, jax.core.Tracer)]
+    return all(array.is_ready() for array in concrete)  # type: ignore[attr-defined]  # JAX's stubs lack it
 
 
 def _refuse_to_compile(event: str, value: float, **_: str | int) -> None:
