@@ -24,19 +24,22 @@ _NO_EVENT = ("0", "censor", "censored", "censoring", "cens", "none", "no event",
 _MOST_CAUSES = 50
 
 
+def _first_level_text(level: Hashable) -> str:
+    return f"The first level, {str(tidy(level))!r}, is read as censoring. For another, give censored=."
+
+
 class CauseCoding(NamedTuple):
     """How the causes were read. A fit keeps it, so that other rows are read in the same way."""
 
     outcome: str  # such as 'Surv(time, cause)'
+    event: str  # its last part
     causes: tuple[Hashable, ...]
     censored: Hashable  # None if all that is known is that it is none of the causes
     is_first_level: bool = False  # whether nothing but a category's order chose it
 
     @property
     def notes(self) -> list[str]:
-        if not self.is_first_level:
-            return []
-        return [f"The first level, {str(self.censored)!r}, is read as censoring. For another, give censored=."]
+        return [_first_level_text(self.censored)] if self.is_first_level else []
 
 
 class Causes(NamedTuple):
@@ -115,7 +118,8 @@ def _as_given(values: pd.Series, censored: Hashable, name: str) -> Hashable:
     is_misspelt = difflib.get_close_matches(_spelled(censored), list(map(_spelled, levels)), cutoff=0.75)
     if is_misspelt or _like_no_event(levels):
         raise DataError(f"{name!r} never has the value {censored!r}. {_advice(levels)}")
-    if not _like_no_event([censored]):
+    are_numbers = all(isinstance(level, int | float) for level in levels)
+    if not (are_numbers and _spelled(censored) == "0"):
         values_text = listed(map(tidy, levels), 12)
         warn(f"{name!r} is never {censored!r}, so no row is read as censored. It is {values_text}.", DataWarning)
     return censored
@@ -127,12 +131,8 @@ def _as_fitted(values: pd.Series, coding: CauseCoding, name: str) -> Hashable:
     others = [level for level, known in zip(levels, is_cause, strict=True) if not known]
     if not others:
         return None  # nobody is censored
-    if coding.censored is None and len(others) > 1:
-        return _as_by_default(values, name)
     if coding.censored is None:
-        if _like_no_event(coding.causes):
-            warn(f"{name!r} is read as censored where it is {tidy(others[0])!r}. {_advice(levels)}", DataWarning)
-        return others[0]
+        return others[0] if len(others) == 1 else _as_by_default(values, name)
     code = level_codes([coding.censored], levels)[0]
     if code < 0:
         raise DataError(
@@ -141,11 +141,32 @@ def _as_fitted(values: pd.Series, coding: CauseCoding, name: str) -> Hashable:
     return levels[code]
 
 
+def _in_another_column(values: pd.Series, coding: CauseCoding, name: str) -> Hashable:
+    """A word means the same in any column, but a number need not."""
+    levels = _levels_of(values)
+    if isinstance(coding.censored, str) and coding.censored in levels:
+        return coding.censored
+    no_event = _as_by_default(values, name)
+    if _spelled(no_event) != _spelled(coding.censored):
+        warn(
+            f"{name!r} is read as censored where it is {tidy(no_event)!r}, though the model read {coding.censored!r} "
+            f"in {coding.event!r} so. {_advice(levels)}",
+            DataWarning,
+        )
+    return no_event
+
+
 def censoring_value(values: pd.Series, censored: Hashable | CauseCoding, name: str) -> Hashable:
     """The value that means no event. It need not occur."""
     if isinstance(censored, CauseCoding):
-        return _as_fitted(values, censored, name)
+        return (_as_fitted if name == censored.event else _in_another_column)(values, censored, name)
     return _as_by_default(values, name) if censored is None else _as_given(values, censored, name)
+
+
+def warn_of_first_level(level: Hashable) -> None:
+    """For results that have no printout in which to say so."""
+    if not _like_no_event([level]):
+        warn(_first_level_text(level), DataWarning)
 
 
 def read_causes(
@@ -185,5 +206,5 @@ def read_causes(
 
     causes = [tidy(levels[k]) for k in np.flatnonzero(is_cause)]
     is_first_level = censored is None and _is_category(values)
-    coding = CauseCoding(outcome.written, tuple(causes), tidy(no_event), is_first_level)
+    coding = CauseCoding(outcome.written, column.name, tuple(causes), tidy(no_event), is_first_level)
     return request, complete._replace(y=y), index, Causes(codes, causes, outcome, coding)

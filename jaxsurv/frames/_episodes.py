@@ -12,7 +12,7 @@ from jaxsurv.distributions.families._piecewise import increasing_numbers
 from jaxsurv.likelihood._surv import Surv, check_order
 from jaxsurv.likelihood._ties import tie_ranks
 
-from ._causes import censoring_value
+from ._causes import censoring_value, warn_of_first_level
 from ._formula import parse_outcome, sides_of
 from ._gaps import labels_with_gaps, times_with_gaps
 from ._operators import is_text
@@ -47,6 +47,8 @@ def _events_of_episodes(event: pd.Series, is_last: np.ndarray, censored: Hashabl
     is_flag = event.dtype.kind in "fiub" and censored is None and event.dropna().isin([0, 1]).all()
     no_event = event.dtype.type(0) if is_flag else censoring_value(event, censored, name)
     if isinstance(event.dtype, pd.CategoricalDtype):
+        if censored is None:
+            warn_of_first_level(no_event)
         if no_event not in event.cat.categories:
             event = event.cat.set_categories([no_event, *event.cat.categories])
     elif isinstance(no_event, str) != is_text(event):

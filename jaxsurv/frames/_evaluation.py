@@ -26,6 +26,7 @@ _HELPERS = {
     "_add": _operators.add,
     "_compare": _operators.compare,
     "_bounded": _operators.bounded,
+    "_bounded_power": _operators.bounded_power,
 }
 BASES = ("bs", "cc", "cr", "cs", "ns", "poly")
 # The arguments that count columns or intervals, by their positions.
@@ -111,7 +112,8 @@ class _Meanings(ast.NodeTransformer):
             return _call("_add", node.left, node.right, isinstance(node.op, ast.Sub))
         if not self.trusted and isinstance(node.op, ast.Mult | ast.Mod | ast.Pow | ast.LShift):
             node.left = _call("_bounded", node.left)
-            node.right = _call("_bounded", node.right)
+            is_power = isinstance(node.op, ast.Pow | ast.LShift)
+            node.right = _call("_bounded_power" if is_power else "_bounded", node.right)
         return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:

@@ -15,6 +15,7 @@ from ._columns import plain
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.Invert)
 # The size from which whole numbers become floats, so that the result cannot overflow.
 _FLOAT_FROM: dict[type, int] = {ast.Mult: 2**31, ast.Pow: 0}
+LARGEST_POWER = 1_000  # of a single number in untrusted text
 
 
 def _number(values: Untyped, float_from: int | None = None) -> Untyped:
@@ -50,6 +51,13 @@ def bounded(operand: Untyped) -> Untyped:
     if not hasattr(operand, "dtype") or is_text(operand.ravel() if np.ndim(operand) > 1 else operand):
         raise ValueError("arithmetic needs numbers")
     return operand if operand.dtype.kind in "fiubm" else operand.astype(float)
+
+
+def bounded_power(exponent: Untyped) -> Untyped:
+    """For a power or a shift in untrusted text. A function of a column can give one of Python's own whole numbers."""
+    if isinstance(exponent, int) and exponent > LARGEST_POWER:
+        raise ValueError(f"a power may be at most {LARGEST_POWER:,}")
+    return bounded(exponent)
 
 
 def as_value(values: Untyped, keep_categories: bool = False) -> Untyped:

@@ -20,7 +20,7 @@ from ._evaluation import BASES, compiled, is_column, size_arguments
 from ._expression import Expression
 from ._formula import Outcome, parse_outcome
 from ._functions import CONSTANTS, FORMULAIC_CONSTANTS, FUNCTION_NAMES
-from ._operators import OPERAND_FUNCTIONS
+from ._operators import LARGEST_POWER, OPERAND_FUNCTIONS
 from ._syntax import parse_python
 
 # The time to read R's syntax can grow as the square of the text.
@@ -28,7 +28,6 @@ MOST_CHARACTERS = 20_000
 _MOST_NEGATIONS = 100
 _LONGEST_LITERAL = 1_000
 _MOST_KNOTS = 500
-_LARGEST_POWER = 1_000  # of a power of two constants, and of its base
 
 _NUMPY_CONSTANTS = ("pi", "e", "inf")
 _NUMPY_FUNCTIONS = (
@@ -78,7 +77,7 @@ def _of_constants(nodes: Iterable[ast.expr]) -> set[_Shape]:
 
 
 def _is_small_number(node: ast.expr) -> bool:
-    return isinstance(node, ast.Constant) and isinstance(node.value, int | float) and node.value <= _LARGEST_POWER
+    return isinstance(node, ast.Constant) and isinstance(node.value, int | float) and node.value <= LARGEST_POWER
 
 
 def _is_text(node: ast.AST) -> bool:
@@ -143,6 +142,8 @@ def _of_call(node: ast.Call) -> _Shape:
             _of_column_and_settings(arguments)
             return _Shape.COLUMN
         _require(function.attr in _COLUMN_METHODS and _shape(function.value) is _Shape.COLUMN)
+    if _member_of("np", function) == "where":
+        _require(len(node.args) == 3)  # with one argument it lists positions, which grow with each nesting
     _require(set(keywords) <= set(_ELEMENTWISE_KEYWORDS))
     return _broadcast(arguments)
 
@@ -182,9 +183,9 @@ def _shape(node: ast.expr) -> _Shape:
     raise _Unsafe
 
 
-def _admitted(expression: Expression) -> Expression:
+def _admitted(expression: Expression, may_be_basis: bool = False) -> Expression:
     shape = _shape(ast.parse(expression.code, mode="eval").body)
-    _require(shape in (_Shape.SCALAR, _Shape.COLUMN, _Shape.BASIS))
+    _require(shape in (_Shape.SCALAR, _Shape.COLUMN) or (may_be_basis and shape is _Shape.BASIS))
     compiled(expression.code, False)  # which checks the sizes that it asks for
     return replace(expression, trusted=False)
 
@@ -205,7 +206,7 @@ def _refusing(text: str, role: str) -> Iterator[None]:
         ) from None
 
 
-def read_term(text: str, columns: Sequence[str], trusted: bool) -> Expression:
+def read_term(text: str, columns: Sequence[str], trusted: bool, may_be_basis: bool) -> Expression:
     if trusted:
         return Expression.of_tree(parse_python(text), columns, text)
     with _refusing(text, "term"):
@@ -213,7 +214,7 @@ def read_term(text: str, columns: Sequence[str], trusted: bool) -> Expression:
             expression = Expression.of_tree(parse_python(text), columns, text)
         except DataError:  # a name that is none of the term's own columns
             raise _Unsafe from None
-        return _admitted(expression)
+        return _admitted(expression, may_be_basis)
 
 
 def read_outcome(text: str, columns: Sequence[str], trusted: bool) -> Outcome:

@@ -31,6 +31,7 @@ class FittedRows:
     copies_clusters: bool = field(default=False, kw_only=True)
     # Columns for predictions that `data` cannot give: options that were given as values, and all after pickling.
     kept_columns: Columns = field(default_factory=dict, kw_only=True)
+    kept_frame_size: int | None = field(default=None, kw_only=True)  # of `data`, once pickling has left it behind
 
     @property
     def size(self) -> int:
@@ -54,14 +55,19 @@ class FittedRows:
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"data": None}
+        return self.__dict__ | {"data": None, "kept_frame_size": self._frame_size()}
+
+    def _frame_size(self) -> int | None:
+        if self.data is None:
+            return self.kept_frame_size
+        table = Table(self.data)
+        return table.size if table.names else None
 
     def _used(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Of a frame as long as the caller's. One of any other length is left for the caller to refuse."""
         if self.positions is None or len(frame) <= self.positions[-1] or len(frame) == self.size:
             return frame
-        table = Table({} if self.data is None else self.data)
-        if table.names and len(frame) != table.size:
+        if self._frame_size() not in (None, len(frame)):
             return frame
         return frame.iloc[self.positions].reset_index(drop=True)
 
@@ -111,7 +117,7 @@ class FittedRows:
             )
             frame = self._used(pd.DataFrame({role: as_column(value)}))
         if len(frame) != self.size:
-            raise DataError(f"{role}= has {len(frame):,} labels for {self.size:,} rows.")
+            raise DataError(f"{role}= has {len(frame):,} labels for {self._frame_size() or self.size:,} rows.")
         refuse(frame.isna().any(axis=1).to_numpy(), f"{role}= is missing in {{rows}}.", self.positions)
         return frame
 

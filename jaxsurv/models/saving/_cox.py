@@ -107,6 +107,8 @@ def read(
         frailty=frailty and frailty["family"],
         log_variance=max(coefficients.values[-1], LEAST_LOG_VARIANCE) if frailty else 0.0,
     )
+    if len({tuple(codes) for codes in equation.strata.tolist()}) != strata:
+        raise ValueError("a stratum is listed twice")
     ties = one_of(saved["ties"], ("efron", "breslow"), "ties")
     model = kind(coefficients, statistics, equation, ties, None, _read_baseline(saved["baseline"], errors, strata))
     model.known_tests = {name: chi_squared(float(value), size) for name, value in saved["tests"].items()}

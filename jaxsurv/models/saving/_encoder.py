@@ -42,12 +42,12 @@ def _write_expression(expression: Expression) -> dict[str, Json]:
     return {"text": expression.name, "columns": list(expression.columns)}
 
 
-def _read_expression(saved: dict[str, Json], trusted: bool) -> Expression:
+def _read_expression(saved: dict[str, Json], trusted: bool, may_be_basis: bool = True) -> Expression:
     text = of_type(saved["text"], str, "a term")
     columns = list_of(saved["columns"], str, "a column's name")
     if columns == [text]:
         return Expression.of_column(text, columns)
-    return read_term(text, columns, trusted)
+    return read_term(text, columns, trusted, may_be_basis)
 
 
 def write_factor(factor: Factor) -> dict[str, Json]:
@@ -132,7 +132,7 @@ def read_encoder(saved: dict[str, Json], trusted: bool) -> Encoder:
     return Encoder(
         factors,
         designs=[_read_design(design, factors) for design in saved["designs"]],
-        offset=None if saved["offset"] is None else _read_expression(saved["offset"], trusted),
+        offset=None if saved["offset"] is None else _read_expression(saved["offset"], trusted, may_be_basis=False),
         from_matrix=of_type(saved["from_matrix"], bool, "from_matrix"),
         types={name: _read_type(kind) for name, kind in saved["types"].items()},
         folded=folded,

@@ -46,6 +46,7 @@ def _read_coding(saved: dict[str, Json]) -> CauseCoding:
     (censored,) = read_levels([saved["censored"]])
     return CauseCoding(
         outcome=of_type(saved["outcome"], str, "the outcome"),
+        event=of_type(saved["event"], str, "the column of causes"),
         causes=tuple(read_levels(saved["causes"])),
         censored=censored,
         is_first_level=of_type(saved["is_first_level"], bool, "is_first_level"),

@@ -51,9 +51,10 @@ def write(model: ParametricModel) -> dict[str, Json]:
 def read(
     saved: dict[str, Json], encoder: Encoder, coefficients: Coefficients, statistics: FitStatistics, supplied: Supplied
 ) -> ParametricModel:
+    family = read_family(saved["family"], supplied)
     parametrisation = Parametrisation.of(
-        read_family(saved["family"], supplied),
-        one_of(saved["effect"], (None, *EFFECTS), "the effect"),
+        family,
+        one_of(saved["effect"], (None, family._own_effect, *EFFECTS), "the effect"),
         saved["regressed"][1:],
         saved["frailty"] and saved["frailty"]["family"],
     )

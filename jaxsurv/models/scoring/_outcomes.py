@@ -1,5 +1,6 @@
 """Reads the outcomes that predictions are judged by, in the way that the models read their own."""
 
+import ast
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataWarning, listed, warn
-from jaxsurv.frames._causes import CauseCoding, read_causes
-from jaxsurv.frames._formula import sides_of
+from jaxsurv.frames._causes import CauseCoding, read_causes, warn_of_first_level
+from jaxsurv.frames._formula import Outcome, sides_of
 from jaxsurv.frames._request import Complete, Request, read, rows_for, table_for
 from jaxsurv.frames._table import Table
 from jaxsurv.frames._types import Frame, LabelColumns
@@ -20,6 +21,7 @@ from jaxsurv.models.results._outcome import NamedOutcome, outcome_in, outcome_of
 from jaxsurv.models.results._regression_fit import RegressionFit, model_of
 from jaxsurv.models.states._aalen_johansen import AalenJohansen, coding_of
 from jaxsurv.models.states._multistate import MultiState, process_of
+from jaxsurv.processes._graph import position_of
 
 Scorable = RegressionFit | MultiState | AalenJohansen | Curve | ArrayLike
 
@@ -34,15 +36,59 @@ def _unspaced(text: str) -> str:
     return "".join(text.split())
 
 
+class _Exits(NamedTuple):
+    """What the formulas of a model's first transitions show, if each is like Surv(time, cause == 1)."""
+
+    outcome: NamedOutcome  # such as Surv(time, cause)
+    values: dict[Hashable, Hashable]  # of the last part, by the state that it leads to
+
+
+def _exits_of(model: MultiState) -> _Exits | None:
+    """For fits that were joined by hand or saved in format 2, and so keep no coding."""
+    outcomes = set()
+    values = {}
+    for (origin, destination), fit in model.fits.items():
+        if origin != model.states[0]:
+            continue
+        outcome = outcome_of(model_of(fit))
+        if outcome is None:
+            return None
+        start, _, value = outcome.text.removesuffix(")").rpartition(" == ")
+        try:
+            values[destination] = ast.literal_eval(value)
+        except (ValueError, TypeError, SyntaxError, MemoryError, RecursionError):
+            return None
+        if not (start and isinstance(values[destination], str | int | float)):
+            return None
+        outcomes.add(outcome._replace(text=f"{start})"))
+    return _Exits(outcomes.pop(), values) if len(outcomes) == 1 else None
+
+
 def _outcome_of_states(model: MultiState) -> NamedOutcome | None:
     process = process_of(model)
     if process.coding:
         return NamedOutcome(process.coding.outcome, all(fit.trusted for fit in process.models))
-    # Fits that were joined by hand, or saved in format 2, show the causes' column only as Surv(time, cause == 1).
-    first = outcome_of(process.models[0])
-    if first is None or " == " not in first.text:
-        return None
-    return first._replace(text=first.text.rpartition(" == ")[0] + ")")
+    exits = _exits_of(model)
+    return exits and exits.outcome
+
+
+def _exits_by(model: Scorable, outcome: Outcome) -> dict[Hashable, Hashable]:
+    """Empty unless it is a multi-state model whose fits compare this very outcome with values."""
+    exits = _exits_of(model) if isinstance(model, MultiState) else None
+    return exits.values if exits and _unspaced(exits.outcome.text) == _unspaced(outcome.written) else {}
+
+
+def _require_named_as_values(model: Scorable, outcome: Outcome, cause: Hashable) -> None:
+    """`cause` picks both a value of the outcome and a state, so those must be one thing."""
+    values = _exits_by(model, outcome)
+    if not values:
+        return
+    state = list(values)[position_of(cause, list(values))]
+    if values[state] != cause and str(values[state]) != str(cause):
+        raise ValueError(
+            f"The state {state!r} was fitted as the cause {values[state]!r}, so cause= cannot name both. "
+            "Name the states after the values of their causes."
+        )
 
 
 def outcome_named_by(model: Scorable) -> NamedOutcome | None:
@@ -63,17 +109,21 @@ def common_outcome(models: Iterable[Scorable]) -> NamedOutcome:
     return named[0]
 
 
-def _coding_of(model: Scorable) -> CauseCoding | None:
-    if isinstance(model, MultiState):
-        return process_of(model).coding or CauseCoding("", tuple(model.states[1:]), censored=None)
+def _coding_of(model: Scorable, outcome: Outcome) -> CauseCoding | None:
+    if isinstance(model, MultiState) and process_of(model).coding:
+        return process_of(model).coding
+    if values := _exits_by(model, outcome):
+        return CauseCoding(outcome.written, outcome.parts["event"].name, tuple(values.values()), censored=None)
     if isinstance(model, AalenJohansen):
         return coding_of(model)
     return model_of(model).statistics.coding if isinstance(model, RegressionFit) else None
 
 
-def _remembered_coding(models: list[Scorable], outcome: NamedOutcome) -> CauseCoding | None:
-    """In another column than the models', their causes still hold, but censoring may have another value."""
-    codings = list(filter(None, map(_coding_of, models)))
+def _remembered_coding(models: list[Scorable], outcome: Outcome) -> CauseCoding | None:
+    """That of a model which read the same column of causes, if there is one."""
+    if "event" not in outcome.parts:
+        return None
+    codings = [coding for model in models if (coding := _coding_of(model, outcome))]
     if not codings:
         if any(isinstance(model, FineGrayFit) for model in models):
             warn(
@@ -82,11 +132,12 @@ def _remembered_coding(models: list[Scorable], outcome: NamedOutcome) -> CauseCo
                 DataWarning,
             )
         return None
-    of_outcome = [coding for coding in codings if _unspaced(coding.outcome) == _unspaced(outcome.text)]
-    values = {str(coding.censored) for coding in of_outcome}
+    of_column = [coding for coding in codings if coding.event == outcome.parts["event"].name]
+    stated = [coding for coding in of_column if coding.censored is not None]
+    values = {str(coding.censored) for coding in stated}
     if len(values) > 1:
         raise ValueError(f"The models read different values as censoring: {listed(sorted(values))}. Give censored=.")
-    return of_outcome[0] if of_outcome else codings[0]._replace(censored=None)
+    return (stated or of_column or codings)[0]
 
 
 def _read_beside(y: Surv, frame: Frame, missing: str, options: Mapping[str, LabelColumns | None]) -> Complete:
@@ -122,11 +173,15 @@ def read_observed(
         complete = read(parsed, frame, missing, False, (), **options)[1]
         return Observed(complete, complete.y.event, None)
 
-    censored = _remembered_coding(models, named) if censored is None else censored
+    censored = _remembered_coding(models, parsed) if censored is None else censored
     _, complete, _, causes = read_causes(parsed, frame, missing, censored, **options)
     if causes.levels[0] is True and cause is not None and str(cause) != "True":
         raise ValueError(
             f"{parsed.written} has no causes. For cause=, give the outcome= that has, as in 'Surv(time, cause)'."
         )
+    if causes.coding.is_first_level:
+        warn_of_first_level(causes.coding.censored)
     position = causes.position(cause)
+    for model in models:
+        _require_named_as_values(model, parsed, causes.levels[position])
     return Observed(complete, causes.codes == position, causes.levels[position])

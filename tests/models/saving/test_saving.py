@@ -30,6 +30,7 @@ def round_trip(fit, tmp_path, **options):
         (js.fit, "karno", {"family": js.piecewise([50, 100]), "penalty": 1.0}),
         (js.fit, "karno", {"family": js.LogLocationScale(js.Normal(1.0, 2.0), 3.0, 1.0)}),
         (js.fit, "1", {"family": js.discrete("cloglog")}),
+        (js.fit, "karno", {"family": js.discrete()}),
         (js.cox, TERMS, {"strata": ["band", "prior"], "penalty": 0.1}),
         (js.cox, "1", {}),
     ],

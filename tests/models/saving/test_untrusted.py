@@ -93,6 +93,7 @@ def test_an_unusual_outcome_opens_and_can_be_trusted(melanoma):
         "I(bs(age, df=4) * age)",
         "I(age @ age)",
         "np.zeros(10**10)",
+        "np.where(np.where(age))",
         "I(age + eval('1'))",
         "age.apply(print)",
     ],
@@ -103,10 +104,24 @@ def test_a_term_of_unbounded_size_or_effect_is_refused(term, melanoma):
         js.load(path)
 
 
-def test_a_column_of_text_is_not_repeated(melanoma):
-    path = saved_with(js.cox("Surv(time, cause == 1) ~ log(age)", melanoma), "log(age)", "I(age * 1000000000)")
-    with pytest.raises(js.DataError, match="Cannot evaluate"):
-        js.load(path).predict({"age": ["text"]}, times=[1000])
+@pytest.mark.parametrize(
+    "term, age",
+    [
+        ("I(age * 1000000000)", "text"),
+        ("I((is.na(C(age)) + 1) << (is.na(C(age)) + 10**11))", 50),
+        ("I((is.na(C(age)) + 2) ** (is.na(C(age)) + 10**11))", 50),
+    ],
+)
+def test_values_that_python_would_let_grow_are_refused_when_they_are_met(term, age, melanoma):
+    path = saved_with(js.cox("Surv(time, cause == 1) ~ log(age)", melanoma), "log(age)", term)
+    with pytest.raises(js.DataError, match="needs numbers|at most 1,000"):
+        js.load(path).predict({"age": [age]}, times=[1000])
+
+
+def test_an_offset_is_one_column(melanoma):
+    fit = js.cox("Surv(time, cause == 1) ~ sex + offset(log(age))", melanoma)
+    with pytest.raises(js.DataError):
+        js.load(saved_with(fit, "log(age)", "bs(age, df=4)"))
 
 
 @pytest.mark.parametrize(

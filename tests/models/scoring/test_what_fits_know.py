@@ -1,5 +1,7 @@
 """A model is judged by what its fit knew, and not by a new guess."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,8 +26,26 @@ def test_the_value_that_means_censoring_is_remembered(recoded):
     want = 0.185695  # riskRegression's Score of FGR, in the usual coding
     close(js.score(fit, recoded, [3000])["brier"], want, atol=1e-5)
     close(js.score(fit, recoded, [3000], outcome="Surv(time, usual)", censored=0)["brier"], want, atol=1e-5)
-    with pytest.warns(js.DataWarning, match="'usual' is read as censored where it is 2"):
-        js.score(fit, recoded, [3000], outcome="Surv(time, usual)")
+    close(js.score(fit, recoded, [3000], outcome="Surv(time + 0, cause)")["brier"], want, atol=1e-5)
+    with pytest.warns(js.DataWarning, match="'usual' is read as censored where it is 0, though the model read 2"):
+        close(js.score(fit, recoded, [3000], outcome="Surv(time, usual)")["brier"], want, atol=1e-5)
+
+
+def test_fits_that_were_joined_by_hand_show_their_causes(recoded):
+    fits = {value: js.cox(f"Surv(time, cause == {value}) ~ ulcer", recoded) for value in (0, 1)}
+    want = js.score(js.competing_risks("Surv(time, usual) ~ ulcer", recoded, "cox"), recoded, [3000], cause=1)
+    joined = js.multistate({("well", 1): fits[1], ("well", "other"): fits[0]})
+    close(js.score(joined, recoded, [3000], cause=1), want)
+    with pytest.raises(ValueError, match="The state 1 was fitted as the cause 0"):
+        js.score(js.multistate({("well", 1): fits[0], ("well", 2): fits[1]}), recoded, [3000], cause=1)
+
+
+def test_a_first_level_is_named_where_nothing_is_printed(melanoma):
+    dead = melanoma[melanoma["cause"] > 0]
+    with pytest.warns(js.DataWarning, match="The first level, '1', is read as censoring"):
+        js.score(np.full(len(dead), 0.2), dead, [1500], outcome="Surv(time, factor(cause))", cause=2)
+    with pytest.warns(js.DataWarning, match="The first level, '1', is read as censoring"):
+        js.split("Surv(time, factor(cause))", dead, [1000])
 
 
 @pytest.mark.parametrize("call, options", [(js.competing_risks, {"family": "cox"}), (js.aalen_johansen, {})])
@@ -106,5 +126,6 @@ def test_a_replicate_without_a_stratum_predicts_nothing_there(veteran):
 
 def test_too_many_labels_are_refused_when_rows_were_dropped(veteran):
     fit = js.cox("Surv(time, status) ~ karno", veteran, weights=1 * (veteran.index > 0))
-    with pytest.raises(js.DataError, match="cluster= has 200 labels"):
-        js.cross_validate(fit, 3, cluster=np.arange(200))
+    for model in (fit, pickle.loads(pickle.dumps(fit))):
+        with pytest.raises(js.DataError, match="cluster= has 200 labels for 137 rows"):
+            js.cross_validate(model, 3, cluster=np.arange(200))

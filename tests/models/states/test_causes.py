@@ -36,7 +36,8 @@ def test_the_printout_names_a_first_level_that_means_censoring(call, options, me
 
 def test_nobody_need_be_censored():
     data = {"time": [1, 2, 3, 4], "cause": ["relapse", "death", "relapse", "relapse"]}
-    table = js.aalen_johansen("Surv(time, cause) ~ 1", data, censored="censored").predict([3], "incidence")
+    with pytest.warns(js.DataWarning, match="no row is read as censored"):
+        table = js.aalen_johansen("Surv(time, cause) ~ 1", data, censored="censored").predict([3], "incidence")
     assert dict(zip(table["state"], table["estimate"], strict=True)) == pytest.approx({"death": 0.25, "relapse": 0.5})
     with pytest.raises(js.DataError, match="never has the value 'relaps'"):
         js.aalen_johansen("Surv(time, cause) ~ 1", data, censored="relaps")
