@@ -37,11 +37,18 @@ def test_a_truncated_frailty_is_unchanged_by_cuts(subjects, families):
 def test_joins_at_each_subjects_own_time_need_the_subjects(families):
     middle = (families["entry"] + families["time"]) / 2
     episodes = pd.concat([families.assign(time=middle, event=False), families.assign(entry=middle)])
-    same_fit(truncated(episodes, "member"), truncated(families), 1e-6)
+    same_fit(truncated(episodes, episodes["member"].to_numpy()), truncated(families), 1e-6)
     with pytest.warns(js.DataWarning, match="give the column of subjects"):
         truncated(episodes)
     with pytest.raises(js.DataError, match="one subject's rows overlap"):
         truncated(episodes, "family")
+
+
+def test_an_episode_that_is_left_out_is_not_taken_for_an_entry_in_silence(families):
+    episodes = js.split("Surv(entry, time, event)", families, [2, 4])
+    is_kept = (episodes["episode"] != 2) | (episodes["family"] > 10)
+    with pytest.warns(js.DataWarning, match="give the column of subjects"):
+        truncated(episodes.assign(w=1 * is_kept), weights="w")
 
 
 def test_the_bootstrap_draws_every_copy_of_a_cluster(families):

@@ -1,9 +1,10 @@
 """`fit`: a formula and data in, a parametric fit out."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypedDict
+from typing import TypedDict, cast
 
 import jax
+import numpy as np
 
 from jaxsurv.estimation._devices import Placement
 from jaxsurv.estimation._processes import Team
@@ -42,7 +43,7 @@ class FitOptions(TypedDict, total=False):
     background_hazard: NumberColumn | None
     frailty: LabelColumns | None
     frailty_family: str
-    frailty_truncated: bool | str
+    frailty_truncated: bool | LabelColumns
     missing: str
     devices: Sequence[jax.Device] | None
     precision: str
@@ -68,7 +69,7 @@ def fit(
     background_hazard: NumberColumn | None = None,
     frailty: LabelColumns | None = None,
     frailty_family: str = "gamma",
-    frailty_truncated: bool | str = False,
+    frailty_truncated: bool | LabelColumns = False,
     missing: str = "drop",
     devices: Sequence[jax.Device] | None = None,
     precision: str = "double",
@@ -100,8 +101,8 @@ def fit(
         frailty: Labels of clusters, given as `cluster` is. A cluster's hazards share an unknown factor.
         frailty_family: The law of that factor: 'gamma' with mean 1, or 'lognormal' with median 1.
         frailty_truncated: Whether a cluster is seen only because all its rows survived to their entry. By default a
-            row is merely at risk from its entry, as suits recurrent events. In place of True, name the column that
-            says whose episode a row is, if subjects have several.
+            row is merely at risk from its entry, as suits recurrent events. If subjects have several rows, give their
+            labels in place of True, as for `cluster`.
         missing: 'drop' leaves out incomplete rows and warns, and 'raise' refuses them.
         devices: The JAX devices among which rows are shared. By default, the local accelerators.
         precision: 'mixed' computes the early passes in float32, which most GPUs do faster. The last are in float64.
@@ -116,13 +117,16 @@ def fit(
     family, ancillary, penalty = as_family(family), checked_ancillary(ancillary, effect), checked_penalty(penalty)
     if precision not in ("double", "mixed"):
         raise ValueError(f"precision must be 'double' or 'mixed', got {precision!r}")
+    has_subjects = isinstance(frailty_truncated, str) or np.ndim(frailty_truncated) > 0  # type: ignore[arg-type]
+    subjects = cast(LabelColumns, frailty_truncated) if has_subjects else None
+    frailty_truncated = has_subjects or bool(frailty_truncated)
     options = {
         "weights": weights,
         "offset": offset,
         "cluster": cluster,
         "background_hazard": background_hazard,
         "frailty": frailty,
-        "id": frailty_truncated if isinstance(frailty_truncated, str) else None,
+        "id": subjects,
     }
     data, sides, placement = collected(data), tuple(ancillary.values()), Placement.of(devices)
     choices = Choices(
@@ -134,7 +138,7 @@ def fit(
         robust,
         weight_type,
         frailty_family,
-        bool(frailty_truncated),
+        frailty_truncated,
         placement,
         precision == "mixed",
     )

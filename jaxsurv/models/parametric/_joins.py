@@ -37,13 +37,15 @@ def _continuations(complete: Complete, cluster: np.ndarray, entry: np.ndarray) -
     is_cut = begun_before == ended_by
     continues = is_cut & (leaving >= arriving)
 
-    is_unclear = (leaving > 0) & ~continues
+    # The episode before may be among the rows that were left out.
+    may_follow_omitted = is_cut & np.isin(start, stop[~has_failed(y)]) & (complete.positions is not None)
+    is_unclear = ((leaving > 0) | may_follow_omitted) & ~continues
     if is_unclear.any():
         positions = np.flatnonzero(is_unclear) if complete.positions is None else complete.positions[is_unclear]
         warn(
-            f"In {rows_text(positions)}, a row begins where a censored row of its cluster ends. frailty_truncated=True "
-            "reads it as another subject's entry. To say which rows are one subject's, give the column of subjects, as "
-            "in frailty_truncated='person'.",
+            f"In {rows_text(positions)}, a row may continue an earlier one, but frailty_truncated=True reads it as "
+            "another subject's entry. To say which rows are one subject's, give the column of subjects, as in "
+            "frailty_truncated='person'.",
             DataWarning,
         )
     return continues

@@ -9,6 +9,9 @@ begins
 
 spells, and any other row begins wᵢ. A cut adds the same weight to Eⱼ and to Sⱼ, so it leaves Σ cᵢ·f(xᵢ) as it was for
 every function f of the covariates. No label of the subject is needed.
+
+Two subjects can meet by chance, as when ages are whole years. So a junction counts only at a time that no row spans, as
+after `split`, or if no two rows with its covariates are ever at risk together, so that they can all be one subject's.
 """
 
 from collections.abc import Iterable
@@ -19,15 +22,9 @@ import pandas as pd
 
 from jaxsurv.estimation._rows import has_failed
 from jaxsurv.likelihood._surv import Surv
-from jaxsurv.likelihood._ties import is_new_time
+from jaxsurv.likelihood._ties import tie_ranks
 
 _LEVELS = 2**32  # into which a column's range is cut, so that round-off in a term does not tell equal rows apart
-
-
-def _tied_codes(times: np.ndarray) -> np.ndarray:
-    """A code for each time, which is shared by times that differ only by round-off."""
-    distinct, position = np.unique(times, return_inverse=True)
-    return np.r_[0, np.cumsum(is_new_time(np, distinct))][position]
 
 
 def _refined(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -37,6 +34,20 @@ def _refined(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
         return keys
     levels = np.rint((values - values.min()) / extent * _LEVELS).astype(np.uint64)
     return pd.util.hash_array(keys) ^ levels
+
+
+def _is_spanned(times: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """Whether some row begins before each time and ends after it."""
+    begun = np.searchsorted(np.sort(start), times, "left")
+    ended = np.searchsorted(np.sort(stop), times, "right")
+    return begun > ended
+
+
+def _has_company(pattern: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """For each row, whether any two rows of its pattern of covariates overlap in time."""
+    order = np.lexsort((start, pattern))
+    overlaps = (np.diff(pattern[order]) == 0) & (start[order][1:] < stop[order][:-1])
+    return np.isin(pattern, pattern[order][1:][overlaps])
 
 
 class Spells(NamedTuple):
@@ -54,25 +65,27 @@ class Spells(NamedTuple):
         if y.entry is None:
             return cls(no_rows, no_rows, no_rows, no_rows)
         failed = has_failed(y)
-        has_length = failed | (y.time > y.entry)
-        leaving = np.flatnonzero(has_length & ~failed)
-        entering = np.flatnonzero(has_length & np.isfinite(y.entry))
-        if not len(leaving):
+        start, stop = tie_ranks(y.entry, y.time)
+        has_length = stop > start
+        is_censored = has_length & ~failed
+        has_entry = (has_length | failed) & np.isfinite(y.entry)
+        is_leaving = is_censored & np.isin(stop, start[has_entry])
+        is_entering = has_entry & np.isin(start, stop[is_censored])
+        if not is_leaving.any():
             return cls(no_rows, no_rows, no_rows, no_rows)
 
-        exits, entries = np.split(_tied_codes(np.r_[y.time[leaving], y.entry[entering]]), [len(leaving)])
-        meets_entry = np.isin(exits, entries)
-        meets_exit = np.isin(entries, exits)
-        if not meets_entry.any():
-            return cls(no_rows, no_rows, no_rows, no_rows)
-
-        leaving = leaving[meets_entry]
-        entering = entering[meets_exit]
-        rows = np.r_[leaving, entering]
-        keys = np.r_[exits[meets_entry], entries[meets_exit]].astype(np.uint64)
+        keys = np.zeros(len(start), np.uint64)
         for column in columns:
-            keys = _refined(keys, column[rows].astype(float))
-        leaving_at, entering_at = np.split(pd.factorize(keys)[0], [len(leaving)])
+            keys = _refined(keys, column.astype(float))
+        pattern = pd.factorize(keys)[0]
+        has_company = _has_company(pattern, start, stop)
+        spans = start[has_length], stop[has_length]
+        leaving = np.flatnonzero(is_leaving & ~(has_company & _is_spanned(stop, *spans)))
+        entering = np.flatnonzero(is_entering & ~(has_company & _is_spanned(start, *spans)))
+
+        times = np.r_[stop[leaving], start[entering]]
+        junctions = pd.factorize(pattern[np.r_[leaving, entering]] * (stop.max() + 1) + times)[0]
+        leaving_at, entering_at = np.split(junctions, [len(leaving)])
         return cls(leaving, leaving_at, entering, entering_at)
 
     def _traffic(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -177,7 +177,8 @@ def warn_if_unsolved(estimate: np.ndarray) -> None:
         warn(
             "Some occupancies could not be solved to their tolerance, and are NaN. A hazard may be negative or "
             "undefined, or, on a reset clock, a cycle may be far quicker than the times asked for. "
-            "model.simulate can draw histories.",
+            "model.simulate can draw histories. In the bootstrap of Cox transitions, a resample may have no row of a "
+            "stratum, and so no baseline for it.",
             DataWarning,
         )
 

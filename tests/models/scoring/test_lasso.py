@@ -327,3 +327,17 @@ def test_a_path_refuses_what_it_cannot_do(trial, options, message):
 def test_a_column_that_cannot_be_standardised_is_refused(trial, unit):
     with pytest.raises(js.DataError, match="'x' are too large or too small"):
         js.lasso_path(WHOLE, trial.assign(x=trial.x * unit))
+
+
+def test_people_who_meet_at_whole_ages_are_not_one_persons_episodes():
+    random = np.random.default_rng(0)
+    flags = random.random((600, 2)) < [0.1, 0.5]
+    entry = random.integers(50, 60, 600)
+    stay = np.ceil(random.exponential(4 * np.exp(-1.0 * flags[:, 0])))
+    data = {"exit": entry + np.minimum(stay, 3), "event": stay <= 3, "a": 1 * flags[:, 0], "b": 1 * flags[:, 1]}
+
+    def slopes(entry):
+        path = js.lasso_path("Surv(entry, exit, event) ~ a + b", data | {"entry": entry}, strengths=[20], folds=None)
+        return path.coef
+
+    close(slopes(entry), slopes(entry + 0.25), 1e-9)  # which has the same risk sets, and no row that meets another
