@@ -88,7 +88,7 @@ class _XlsxSheet:
         is_duration = isinstance(value, datetime.time | datetime.timedelta) or (
             isinstance(value, datetime.datetime) and _shows_only_time(cell.number_format)
         )
-        if is_duration:
+        if is_duration:  # the file holds it as ISO text
             from openpyxl.utils.datetime import to_excel
 
             return to_excel(value, self._reader.wb.epoch)
@@ -173,6 +173,19 @@ class _XlsSheet:
         return Layout(merged, [])
 
 
+def _keep_durations_as_numbers(book: Untyped) -> None:
+    """openpyxl would make dates of them, and gives 59 and 60 days the same one, as 29 February 1900 does not exist."""
+    from openpyxl.cell.read_only import ReadOnlyCell
+
+    if not book.worksheets:
+        return
+    date_styles = book._date_formats  # noqa: SLF001 (openpyxl has no public way to give a cell's number)
+    for style in list(date_styles):
+        cell = ReadOnlyCell(book.worksheets[0], 1, 1, None, style_id=style)
+        if _shows_only_time(cell.number_format):
+            date_styles.remove(style)
+
+
 def _xlsx_sheets(content: bytes, path: Path) -> list[Sheet]:
     try:
         from openpyxl.reader.excel import ExcelReader
@@ -181,6 +194,7 @@ def _xlsx_sheets(content: bytes, path: Path) -> list[Sheet]:
     with foreign_reader(path, KIND):
         reader = ExcelReader(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
         reader.read()
+        _keep_durations_as_numbers(reader.wb)
         parts = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
         lost = [name for name in parts if name not in reader.wb.sheetnames]
         if lost:

@@ -1,5 +1,6 @@
 """Finds the table in a workbook: its sheet, its header below any title, and the values that its cells show."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 from itertools import islice
@@ -104,6 +105,19 @@ def _fill_body(rows: Rows, merged: list[Block], used: list[int], body: list[int]
         warn(f"The value of a merged cell, such as {span}, counts in every row and column that it spans.", DataWarning)
 
 
+def _is_formula(cell: object) -> bool:
+    """One that has no value: it was never calculated, or was saved as its own text."""
+    return cell is Unsaved.UNCALCULATED or bool(re.match(r"=[\w.]+\(", _text(cell)))
+
+
+def _is_totals_row(rows: Rows, row: int, used: list[int]) -> bool:
+    """Whether its wanted cells are formulas without values, beside at most a label such as Total."""
+    cells = [_cell(rows, row, k) for k in used]
+    values = [cell for cell in cells if _text(cell) and not _is_formula(cell)]
+    has_only_label = len(values) <= 1 and all(isinstance(cell, str) for cell in values)
+    return has_only_label and any(map(_is_formula, cells))
+
+
 def _check_formulas(name: str, cells: dict[int, object], column: int) -> None:
     """`cells` are those of one column, by their rows."""
     uncalculated = [row for row, cell in cells.items() if cell is Unsaved.UNCALCULATED]
@@ -156,8 +170,16 @@ def read_workbook(content: bytes, path: Path, wanted: Wanted, dialect: Dialect) 
     while body and used and all(_cell(rows, body[0], k) == rows[top][k] for k in used):
         del body[0]  # the header is merged over several rows
     _fill_body(rows, layout.merged, used, body)
+    totals = body.pop() if len(body) > 1 and _is_totals_row(rows, body[-1], used) else None
+    checked = [row for row in range(top + 1, len(rows)) if row != totals]
     for k in used:  # the rows that seem blank are checked too, because they may hold nothing but formulas
-        _check_formulas(header[k], {row: _cell(rows, row, k) for row in range(top + 1, len(rows))}, k)
+        _check_formulas(header[k], {row: _cell(rows, row, k) for row in checked}, k)
+    if totals is not None:
+        warn(
+            f"The last row, {totals + 1}, was left out, because its formulas have no saved values. "
+            f"If it is a record and not a row of totals: {_RECALCULATE}",
+            DataWarning,
+        )
     if not body:
         raise DataError(f"{path} has no rows of data.")
 

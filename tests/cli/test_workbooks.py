@@ -96,8 +96,10 @@ def test_dates_in_both_systems(from_1904, serial, workbook, run):
 @pytest.mark.parametrize("number_format", ["[h]:mm:ss", "h:mm", "mm:ss"])
 @pytest.mark.parametrize("from_1904", [False, True])
 def test_durations_are_days(number_format, from_1904, workbook, run):
-    path = workbook([["time"], [0.25], [1.5], [70]], number_format=number_format, from_1904=from_1904)
-    assert run.times(path, "Surv(time) ~ 1") == [0.25, 1.5, 70]
+    path = workbook(
+        [["time"], [0.25], [1.5], [59.5], [60], [60.5], [61], [70]], number_format=number_format, from_1904=from_1904
+    )
+    assert run.times(path, "Surv(time) ~ 1") == [0.25, 1.5, 59.5, 60, 60.5, 61, 70]
 
 
 def test_a_date_is_not_a_time(workbook, run):
@@ -159,14 +161,17 @@ def test_uncalculated_formulas_matter_only_in_wanted_columns(workbook, run):
 @only_xlsx
 def test_the_saved_values_of_formulas(workbook, run):
     def saved(cell):
-        path = workbook([["time"], [1], ["=A2+1"]])
+        path = workbook([["time"], [1], ["=A2+1"], [5]])
         edit_xml(path, "xl/worksheets/sheet1.xml", '<c r="A3"><f>A2+1</f><v></v></c>', cell)
         return path
 
-    assert run.times(saved('<c r="A3"><f>A2+1</f><v>2</v></c>'), "Surv(time) ~ 1") == [1, 2]
+    assert run.times(saved('<c r="A3"><f>A2+1</f><v>2</v></c>'), "Surv(time) ~ 1") == [1, 2, 5]
     for cell in ("<c><f>A2+1</f></c>", '<c r="A3" t="str"><f>A2+1</f></c>', '<c r="A3"><f>A2+1</f><v>0</v></c>'):
         assert "cell A3" in run.refusal(saved(cell), "Surv(time) ~ 1")
-    for cell, times in [('<c r="A3" t="str"><f>""</f><v></v></c>', [2]), ('<c r="A3"><f>0</f><v>0</v></c>', [1, 2])]:
+    for cell, times in [
+        ('<c r="A3" t="str"><f>""</f><v></v></c>', [2, 6]),
+        ('<c r="A3"><f>0</f><v>0</v></c>', [1, 2, 6]),
+    ]:
         path = saved(cell)
         edit_xml(path, "xl/workbook.xml", 'fullCalcOnLoad="1"', "")  # as a spreadsheet program saves it
         assert run.times(path, "Surv(time + 1) ~ 1") == times
@@ -178,6 +183,26 @@ def test_a_formula_without_a_value_among_numbers(workbook, run):
     assert "A3" in run.warnings and "never calculated" in run.warnings
     assert run.times(workbook([["time"], [1], ["=A2+1"]]), "Surv(time) ~ 1") == [1]
     assert "A3" in run.warnings
+
+
+@only_xlsx
+@pytest.mark.parametrize("label", [None, "Total"])
+def test_a_row_of_uncalculated_totals_is_left_out(label, workbook, run):
+    rows = [["arm", "time", "event"], ["A", 1, 1], ["A", 2, 1], [label, "=SUM(B2:B3)", "=SUM(C2:C3)"]]
+    assert run.times(workbook(rows), "Surv(time, event) ~ arm") == [1, 2]
+    assert "The last row, 4, was left out" in run.warnings
+
+
+def test_totals_that_were_saved_as_text_are_left_out(workbook, run):
+    rows = [["time", "arm"], [1, "A"], [2, "A"], [" =SUM(A2:A3)", None]]  # the space keeps it from being a formula
+    assert run.times(workbook(rows), "Surv(time) ~ arm") == [1, 2]
+    assert "The last row, 4, was left out" in run.warnings
+
+
+@only_xlsx
+def test_a_last_record_is_not_taken_for_totals(workbook, run):
+    path = workbook([["time", "event"], [1, 1], ["=A2+1", 1]])
+    assert "cell A3" in run.refusal(path, "Surv(time, event) ~ 1")
 
 
 def test_a_table_of_nothing_but_uncalculated_formulas(workbook, run):
