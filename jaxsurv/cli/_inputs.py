@@ -2,16 +2,21 @@
 
 import re
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
 
 from jaxsurv import datasets
-from jaxsurv._errors import DataError
+from jaxsurv.frames._dates import ISO_DATE
+from jaxsurv.frames._factors import Factor
 from jaxsurv.frames._files import is_parquet, read_file, scan_for
+from jaxsurv.frames._formula import sides_of
+from jaxsurv.frames._options import read_option
 from jaxsurv.frames._reading import Dialect
+from jaxsurv.frames._safety import read_outcome
 from jaxsurv.frames._scan import Scan
+from jaxsurv.frames._terms import parse_terms
+from jaxsurv.frames._uses import Action, Use, use_as_label, uses_as_time, uses_in
 from jaxsurv.frames._wanted import Wanted
 from jaxsurv.models.parametric import _composed, _flexible
 from jaxsurv.models.parametric._families import FamilyLike
@@ -32,64 +37,53 @@ def _spellings(text: str, name: str) -> set[str]:
     )
 
 
-def _could_use_dates(code: str) -> bool:
-    """Whether it takes a difference, compares an order, or takes a part such as `.dt.year`."""
-    return bool(re.search(r"[-<>]|\.dt\b", re.sub(_QUOTED, "''", code)))
+def _uses_by_formula(arguments: Namespace, options: list[str], header: tuple[str, ...]) -> list[Use]:
+    """`options` are those that name a column or an expression."""
+    left, right = sides_of(arguments.formula)
+    is_from_file = arguments.command == "score" and not arguments.outcome
+    try:
+        outcome = read_outcome(left, header, trusted=not is_from_file or arguments.trusted)
+        terms = parse_terms(right, header, tuple(outcome.columns))
+        sides = [terms, *(parse_terms(side, header) for _, side in getattr(arguments, "ancillary", []))]
+        given = [read_option("option", option, header) for option in options if option]
+    except ValueError:  # the model reads the same text, and says more precisely what is wrong with it
+        return []
+    expressions = list(outcome.parts.values())
+    for side in sides:
+        expressions += [*side.factors, *(expression for _, expression in side.specials)]
+    expressions += [expression for option in given for expression in option]
+    times = [part for role, part in outcome.parts.items() if role != "event"]
+    return [*uses_in(expressions), *(use for time in times for use in uses_as_time(time))]
 
 
-def _calls(formula: str) -> list[str]:
-    """The outermost calls and braces. In other brackets, as in (a + b - 1), a minus sign only removes a term."""
-    unquoted = re.sub(rf"`[^`]*`|{_QUOTED}", lambda quoted: "_" * len(quoted[0]), formula)
-    calls = []
-    start = 0
-    depth = 0
-    for bracket in re.finditer(r"(?:\w\s*)?\(|[{})]", unquoted):
-        if bracket[0] not in ")}":
-            if depth == 0:
-                start = bracket.end() - 1
-            if depth > 0 or bracket[0] != "(":
-                depth += 1
-        elif depth > 0:
-            depth -= 1
-            if depth == 0:
-                calls.append(formula[start : bracket.end()])
-    return calls
-
-
-def _is_subtracted(code: str, name: str) -> bool:
-    column = rf"`?{re.escape(name)}`?"
-    return bool(re.search(rf"(?<![\w.]){column}\s*-|-\s*{column}(?![\w.(\[])", re.sub(_QUOTED, "''", code)))
-
-
-def _check_quoted_dates(calls: list[str], is_calculated: Callable[[str], bool]) -> None:
-    """pandas would compare dates with '01.02.2020' as if its month came first, whatever the file's order."""
-    for call in calls:
-        date = re.search(r"""['"](\d\d?[-/. ]+\d\d?[-/. ]+\d{2,4}\b[^'"]*)['"]""", call)
-        names = re.findall(r"`[^`]*`|[^\W\d][\w.]*", re.sub(_QUOTED, "''", call))
-        if date and any(is_calculated(name.strip("`")) for name in names):
-            raise DataError(f"In a formula, write the date {date[1]} as year-month-day, such as '2019-03-14'.")
+def _uses_by_levels(factor: Factor) -> list[Use]:
+    """A saved model holds dates that are levels as text."""
+    levels = [str(level) for level in factor.levels or ()]
+    if not levels or not all(re.fullmatch(ISO_DATE, level) for level in levels):
+        return []
+    # A date finds a level that is spelled as pandas prints it. Any other spelling is found only by text.
+    were_dates = all(re.search(r" \d\d:\d\d:\d\d", level) for level in levels)
+    return [use_as_label(factor.expression, Action.EQUATE if were_dates else Action.LOOK_UP, levels)]
 
 
 def wanted_by_formula(arguments: Namespace) -> Wanted:
     roles = ("weights", "cluster", "offset", "background_hazard", "frailty")
     options = [getattr(arguments, name, None) or "" for name in roles]
     sides = [terms for _, terms in getattr(arguments, "ancillary", [])]
-    text = " ; ".join([arguments.formula, *options, *sides, *(getattr(arguments, "strata", None) or [])])
+    strata = getattr(arguments, "strata", None) or []
+    text = " ; ".join([arguments.formula, *options, *sides, *strata])
     outcome = arguments.formula.partition("~")[0]
-    calls = _calls(text)
-    calculations = " ; ".join([outcome, *filter(_could_use_dates, calls)])
-    is_calculated = lambda name: bool(_spellings(calculations, name))
-    _check_quoted_dates(calls, is_calculated)
     followed_by = lambda name, pattern: bool(re.search(rf"(?<![\w.]){re.escape(name)}`?\s*{pattern}", text))
     compared = r"(?:[=!<>]=\s*|[<>]\s*|\.isin\(\W?|%in%\s*c\(\s*)"
+    # `event == 'yes'` asks for the text itself. In `entry + days > '2019-03-14'`, the days must stay numbers.
+    compared_with_text = rf"""(?![<>]=?\s*['"]{ISO_DATE}){compared}['"]"""
     return Wanted(
         spellings=lambda name: _spellings(text, name),
         everything=bool(re.search(r"(?<![\w.)`])\.(?![\w.])", text)),
         is_flag=lambda name: bool(_spellings(outcome, name)),
-        is_text=lambda name: followed_by(name, compared + "['\"]"),  # `event == 'yes'` asks for the text itself
+        is_text=lambda name: followed_by(name, compared_with_text),
         is_number=lambda name: name in (options[0], *options[2:4]) or followed_by(name, compared + r"[-\d.]"),
-        is_calculated=is_calculated,
-        is_subtracted=lambda name: _is_subtracted(calculations, name),
+        uses=lambda header: _uses_by_formula(arguments, [*options, *strata], header),
     )
 
 
@@ -107,20 +101,14 @@ def wanted_by_models(models: list[FittedModel]) -> Wanted:
         for name in factor.expression.columns
     }
     spellings = lambda name: names & {name} or {own for own in names if own.casefold() == name.casefold()}
-    calculated: set[str] = set()
-    subtracted: set[str] = set()
-    for expression in (factor.expression for factor in factors):
-        # The code calls its columns _0, _1 and so on, and passes each operand through _number.
-        code = re.sub(r"_number\((_\d+)\)", r"\1", expression.code)
-        if _could_use_dates(code):
-            calculated.update(expression.columns)
-        subtracted.update(name for k, name in enumerate(expression.columns) if _is_subtracted(code, f"_{k}"))
+    offsets = [model.encoder.offset for model in models if model.encoder.offset]
+    uses = uses_in([*(factor.expression for factor in factors), *offsets])
+    uses += [use for factor in factors for use in _uses_by_levels(factor)]
     return Wanted(
         spellings,
         is_text=text.__contains__,
         is_number=lambda name: name not in text,
-        is_calculated=calculated.__contains__,
-        is_subtracted=subtracted.__contains__,
+        uses=lambda _: uses,
     )
 
 
@@ -132,8 +120,7 @@ def either(first: Wanted, second: Wanted) -> Wanted:
         is_flag=first.is_flag,
         is_text=lambda name: chosen(name).is_text(name),
         is_number=lambda name: chosen(name).is_number(name),
-        is_calculated=lambda name: first.is_calculated(name) or second.is_calculated(name),
-        is_subtracted=lambda name: first.is_subtracted(name) or second.is_subtracted(name),
+        uses=lambda header: [*first.uses(header), *second.uses(header)],
     )
 
 

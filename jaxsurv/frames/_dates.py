@@ -8,7 +8,7 @@ import datetime
 import functools
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from itertools import chain
 from typing import NamedTuple
 
@@ -18,7 +18,6 @@ from jaxsurv._errors import DataError, DataWarning, listed, warn
 
 from ._missing import BLANKS
 from ._reading import DateOrder, Dialect
-from ._wanted import Wanted
 
 # In English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
 _MONTHS = (
@@ -60,23 +59,6 @@ _LAYOUTS = [
     )
 ]
 _ORDER_OPTIONS = "--day-first, --month-first or --year-first"
-
-
-class _CompactLayout(NamedTuple):
-    """Patterns for a date that is written as one number."""
-
-    possible: str  # the numbers that could be such a date
-    parts: str  # where the separators belong
-
-
-_MM = r"(?:0[1-9]|1[0-2])"
-_DD = r"(?:0[1-9]|[12]\d|3[01])"
-_YYYY = r"(?:19|20)\d\d"
-_COMPACT_LAYOUTS = (
-    _CompactLayout(_YYYY + _MM + _DD, r"^(\d{4})(\d\d)(\d\d)$"),
-    _CompactLayout(f"(?:{_DD}{_MM}|{_MM}{_DD}){_YYYY}", r"^(\d\d?)(\d\d)(\d{4})$"),
-)
-_SHORT_LAYOUTS = (rf"\d\d{_MM}{_DD}", rf"{_DD}{_MM}\d\d", rf"{_MM}{_DD}\d\d")
 
 
 class _Date(NamedTuple):
@@ -137,6 +119,12 @@ def _parsed(text: str, column: str) -> _Date | None:
 
 def is_date(text: str) -> bool:
     return _parsed(text, "") is not None
+
+
+def has_open_order(text: str) -> bool:
+    """Whether it is a date such as 01.02.2020, whose layout does not say which number is the month."""
+    date = _parsed(text, "")
+    return date is not None and date.separator is not None
 
 
 def from_iso(name: str, iso: pd.Series, written: pd.Series) -> pd.Series:
@@ -206,7 +194,7 @@ def _warn_of_half_converted(name: str, dates: list[_Date]) -> None:
         )
 
 
-def _distinct_text(column: pd.Series) -> list[str]:
+def distinct_text(column: pd.Series) -> list[str]:
     """The values of a column of text, without those that mean missing. Other columns give none."""
     if column.dtype.kind != "O":
         return []
@@ -216,7 +204,7 @@ def _distinct_text(column: pd.Series) -> list[str]:
 
 def _written_dates(name: str, column: pd.Series, is_subtracted: bool) -> list[_Date]:
     """The distinct dates in a column of text. A column that is not meant to hold dates gives none."""
-    parsed = {text: _parsed(text, name) for text in _distinct_text(column)}
+    parsed = {text: _parsed(text, name) for text in distinct_text(column)}
     dates = [date for date in parsed.values() if date is not None]
     others = [text for text, date in parsed.items() if date is None]
     if others and dates:
@@ -227,52 +215,6 @@ def _written_dates(name: str, column: pd.Series, is_subtracted: bool) -> list[_D
             f"{name!r} should hold numbers, or dates with a day, a month and a year, but has {listed(words, 3)}."
         )
     return dates
-
-
-def _digits(value: object) -> str:
-    return str(value).removesuffix(".0")
-
-
-def _could_be_short_dates(column: pd.Series) -> bool:
-    """Whether it holds numbers such as 190314, with the parts in any of the three orders."""
-    if column.dtype.kind not in "fiu":
-        return False
-    sample = [_digits(value) for value in column.dropna().iloc[:1000]]
-    has_six_digits = any(len(text) == 6 for text in sample)
-    return has_six_digits and any(
-        all(re.fullmatch(layout, text.zfill(6)) for text in sample) for layout in _SHORT_LAYOUTS
-    )
-
-
-def _compact_dates(column: pd.Series) -> pd.Series | None:
-    """Numbers such as 20190314 or 14032019 as text with separators, if most of the column is like that."""
-    if column.dtype.kind not in "fiuO" or isinstance(column.dtype, pd.CategoricalDtype):
-        return None
-    present = column.dropna()
-    sample = [_digits(value).zfill(8) for value in present.iloc[:1000]]  # a number has lost its leading zero
-    for layout in _COMPACT_LAYOUTS:
-        n_dates = sum(bool(re.fullmatch(layout.possible, text)) for text in sample)
-        if n_dates > len(sample) / 2:
-            separated = {value: re.sub(layout.parts, r"\1-\2-\3", _digits(value)) for value in present.unique()}
-            return column.astype(object).map(separated).astype(object)
-    return None
-
-
-def _with_compact_dates(columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
-    """One such column may be chance. But subtracted from another as a number, it would give a wrong duration."""
-    doubtful = [name for name, column in columns.items() if _could_be_short_dates(column)]
-    if len(doubtful) > 1:  # six digits are too often a real number to be read as a date
-        warn(f"{listed(doubtful)} were read as numbers. If they are dates, write them with separators.", DataWarning)
-    rewritten = {name: _compact_dates(column) for name, column in columns.items()}
-    compact = {name: column for name, column in rewritten.items() if column is not None}
-    others = [column for name, column in columns.items() if name not in compact]
-    has_other_dates = any(
-        column.dtype.kind == "M" or any(map(is_date, _distinct_text(column)[:10])) for column in others
-    )
-    if not compact or len(compact) + has_other_dates < 2:
-        return columns
-    warn(f"The numbers in {listed(compact)} were read as dates.", DataWarning)
-    return columns | compact
 
 
 def _orders(dates: Iterable[_Date], given: DateOrder | None) -> dict[str | None, DateOrder | None]:
@@ -302,12 +244,9 @@ def _converted(name: str, column: pd.Series, dates: list[_Date], latest_year: in
     return pd.Series(distinct.array.take(positions, allow_fill=True))
 
 
-def with_dates(frame: pd.DataFrame, wanted: Wanted, dialect: Dialect) -> pd.DataFrame:
-    """Reads the dates in the columns that the analysis calculates with. Dates that are only labels stay text."""
-    columns = {name: frame[name] for name in frame.columns if wanted.is_calculated(name)}
-    if any(map(wanted.is_subtracted, columns)):
-        columns = _with_compact_dates(columns)
-    written = {name: _written_dates(name, column, wanted.is_subtracted(name)) for name, column in columns.items()}
+def read_dates(columns: dict[str, pd.Series], subtracted: Container[str], dialect: Dialect) -> dict[str, pd.Series]:
+    """Those of the columns that hold dates as text, converted."""
+    written = {name: _written_dates(name, column, name in subtracted) for name, column in columns.items()}
     orders = _orders(chain.from_iterable(written.values()), dialect.date_order)
     converted = {}
     for name, dates in written.items():
@@ -315,4 +254,4 @@ def with_dates(frame: pd.DataFrame, wanted: Wanted, dialect: Dialect) -> pd.Data
             ordered = [_in_order(date, orders[date.separator]) for date in dates]
             converted[name] = _converted(name, columns[name], ordered, dialect.latest_year)
             _warn_of_half_converted(name, dates)
-    return pd.DataFrame(dict(frame.items()) | converted) if converted else frame
+    return converted

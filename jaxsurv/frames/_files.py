@@ -17,7 +17,7 @@ from jaxsurv._errors import DataError
 
 from ._cells import Cells
 from ._columns import stacked_columns
-from ._dates import with_dates
+from ._date_columns import with_dates
 from ._excel import XLS_MARK, XLSX_MARK
 from ._reading import Dialect, decoded, frame_of
 from ._scan import Scan, files_of, scan

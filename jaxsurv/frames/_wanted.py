@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from jaxsurv._errors import DataError
 
+from ._uses import Use
+
 
 class Wanted(NamedTuple):
     """It finds the header, and leaves other columns unread."""
@@ -15,8 +17,7 @@ class Wanted(NamedTuple):
     is_flag: Callable[[str], bool] = lambda _: False  # yes and no mean 1 and 0
     is_text: Callable[[str], bool] = lambda _: False
     is_number: Callable[[str], bool] = lambda _: False  # so a value is wanted, and not its label
-    is_calculated: Callable[[str], bool] = lambda _: False  # so a date is wanted, and not its text
-    is_subtracted: Callable[[str], bool] = lambda _: False  # it stands beside a minus sign
+    uses: Callable[[tuple[str, ...]], list[Use]] = lambda _: []  # given the header; they decide which columns are dates
 
     def is_named(self, name: str) -> bool:
         return bool(self.spellings(name))
