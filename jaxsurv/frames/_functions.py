@@ -116,6 +116,8 @@ def _ifelse(test: Untyped, yes: Untyped, no: Untyped) -> pd.Series:
 
 def _is_element(x: Untyped, values: Untyped) -> pd.Series:
     column, known = comparable(values_of(x), _combine(values))
+    if column.dtype.kind == "M" and is_text(known):  # pandas would find no date among texts
+        return reduce(np.logical_or, (column == date for date in known))
     return column.isin(known)
 
 

@@ -1,6 +1,7 @@
 """Expressions in a formula mean what they do in R, or are refused."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import close, same_fit
 
@@ -82,3 +83,10 @@ def test_a_scan_refuses_what_needs_a_whole_column(gbsg, tmp_path):
 @pytest.mark.parametrize("terms", ["1", "age", "nodes + age + nodes", " age+1 + meno "])
 def test_a_sum_of_columns_reads_as_formulaic_would(terms, gbsg):
     assert parse_terms(terms, tuple(gbsg.columns)) == parse_terms(f"({terms})", tuple(gbsg.columns))
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Oslo"])
+def test_dates_are_found_among_quoted_ones(zone):
+    data = {"time": [1, 2, 3], "day": pd.date_range("2019-03-13", periods=3, tz=zone)}
+    curve = js.kaplan_meier("Surv(time, day %in% c('2019-03-13', '2019-03-14')) ~ 1", data)
+    assert curve.predict(times=[3])["estimate"].item() == pytest.approx(1 / 3)
