@@ -66,6 +66,7 @@ def test_examples_print_what_is_shown(page):
     run_examples(page)
 
 
+@pytest.mark.slow
 def test_custom_likelihoods_recover_the_truth():
     names = run_examples(CUSTOM)
     frailty, neural, x = names["frailty"], names["neural"], names["x"]
@@ -94,6 +95,7 @@ def test_commands_run(monkeypatch, capsys):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run_cleanly_and_keep_their_pictures(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")

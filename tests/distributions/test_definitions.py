@@ -122,6 +122,7 @@ def test_the_mean_of_a_seasonal_hazard_over_thousands_of_cycles():
     close(Seasonal(rates).mean(), integrate.simpson(np.exp(-first), x=year) / -np.expm1(-first[:, -1]), 1e-8)
 
 
+@pytest.mark.slow
 def test_the_mean_of_a_formula_that_cancels_in_the_tail(veteran):
     class InverseGaussian(js.Distribution):
         mu: js.Positive
@@ -162,6 +163,7 @@ def test_a_quantity_that_does_not_exist_is_explained(gbsg):
         fit.predict({}, lambda d: 1 + jnp.sqrt(d.cure - d.cure))
 
 
+@pytest.mark.slow
 def test_means_from_a_density_alone(x64):
     d, twin = FROM["prob"](1.5, 3.0), stats.weibull_min(1.5, scale=3)
     beyond = twin.expect(lambda u: u - 2, lb=2, epsabs=0, epsrel=1e-11)

@@ -105,6 +105,7 @@ js.fit(formula, js.scan(folder + "/good"))
 """
 
 
+@pytest.mark.slow
 def test_two_processes_agree_and_fail_together(data, tmp_path):
     for name, frame in (("good", data), ("bad", data.assign(time=data.time.mask(data.index == 11_500, -1)))):
         (tmp_path / name).mkdir()

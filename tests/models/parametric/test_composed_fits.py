@@ -40,12 +40,14 @@ def test_a_mixture_against_scipy(fit, data):
     close(fit.log_likelihood, -best.fun)
 
 
+@pytest.mark.slow
 def test_components_keep_their_order_in_any_unit(fit, data):
     for unit in (1e-3, 1e4):
         other = js.fit(FORMULA, data.assign(time=data.time * unit), PAIR)
         close(other.coef, fit.coef + np.log(unit) * np.array([0, 1, 0, 1, 0, 0]), 1e-6)
 
 
+@pytest.mark.slow
 def test_instances_and_held_values_choose_the_order(data):
     started = js.fit(FORMULA, data, js.mixture([js.Weibull(4.0, 8.0), js.Weibull(1.5, 1.0)]))
     assert started.coef["weibull0.scale", "Intercept"] > started.coef["weibull1.scale", "Intercept"]

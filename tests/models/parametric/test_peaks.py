@@ -98,6 +98,7 @@ def test_a_threshold_far_from_zero_or_below_a_row_outside_the_sample(family, thr
     close(height(time, family), stats.weibull_min.logpdf(time, *best).sum(), 0, atol=0.01)
 
 
+@pytest.mark.slow
 @THRESHOLDS
 def test_a_threshold_with_no_maximum_says_so(family):
     with pytest.warns(js.ConvergenceWarning, match="without limit.*shape below 1"):

@@ -82,11 +82,13 @@ def test_the_threshold_of_an_exponential_is_the_least_time(time):
     close(fit.se["rate"], len(time) ** -0.5)
 
 
+@pytest.mark.slow
 def test_a_weibull_whose_shape_is_held_at_one():
     fit = fit_at_edge("Surv(time) ~ 1", {"time": TIME}, js.shifted("weibull"), fixed={"shape": 1})
     close(natural(fit), [1, TIME.mean() - TIME.min(), TIME.min()])
 
 
+@pytest.mark.slow
 def test_a_gompertz():
     fit = fit_at_edge("Surv(time) ~ 1", {"time": TIME}, js.shifted("gompertz"))
     elapsed = TIME - TIME.min()
@@ -100,6 +102,7 @@ def test_a_gompertz():
     close(natural(fit)[["shape", "threshold"]], [best.x, TIME.min()], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effect", [None, "ph"])
 def test_covariates_censoring_and_weights(arms, effect):
     weight = np.where(arms.time == arms.time[arms.event == 1].min(), 0, 1 + arms.index % 3)
@@ -112,6 +115,7 @@ def test_covariates_censoring_and_weights(arms, effect):
     close(fit.hazard_ratios()[["estimate", "se"]], [ratio, ratio * np.sqrt(np.sum(1 / events))])
 
 
+@pytest.mark.slow
 def test_a_threshold_for_each_arm(arms):
     fit = fit_at_edge("Surv(time, event) ~ 1", arms, EXPONENTIAL, ancillary={"threshold": "arm"})
     first = arms[arms.event == 1].groupby("arm").time.min().to_numpy()
@@ -120,6 +124,7 @@ def test_a_threshold_for_each_arm(arms):
     assert fit.se["threshold"].isna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_covariates_that_stretch_the_threshold(seed):
     random = np.random.default_rng(seed)
@@ -137,6 +142,7 @@ def test_covariates_that_stretch_the_threshold(seed):
     close([fit.coef["aft", "x"], fit.log_likelihood], [best, profile(best)])
 
 
+@pytest.mark.slow
 def test_times_known_only_to_intervals():
     counts = np.array([30, 10, 6, 4, 2, 1])
     lower = np.repeat(5.0 + np.arange(6), counts)
@@ -146,6 +152,7 @@ def test_times_known_only_to_intervals():
     close(natural(fit), [np.log1p(1 / np.mean(lower - 5)), 5])
 
 
+@pytest.mark.slow
 def test_families_of_ones_own_with_a_lower_and_an_upper_bound():
     pareto = fit_at_edge("Surv(time) ~ 1", {"time": TIME}, Pareto)
     close(natural(pareto), [1 / np.log(TIME / TIME.min()).mean(), TIME.min()])
@@ -167,6 +174,7 @@ def test_an_edge_that_is_higher_than_a_smooth_peak():
     close(fit_at_edge("Surv(time) ~ 1", {"time": time}, EarlyBurst).log_likelihood, -best.fun)
 
 
+@pytest.mark.slow
 def test_a_scan(tmp_path):
     pd.DataFrame({"time": TIME}).to_parquet(tmp_path / "rows.parquet")
     fit = fit_at_edge("Surv(time) ~ 1", js.scan(tmp_path / "rows.parquet"), EXPONENTIAL)
@@ -203,6 +211,7 @@ def test_the_threshold_is_never_given_an_error(arms, tmp_path):
             resample()
 
 
+@pytest.mark.slow
 def test_groups_do_not_share_the_threshold_of_all_the_rows(arms):
     with pytest.warns(js.ConvergenceWarning, match="2 of 2 groups"):
         assert js.fit_groups("Surv(time, event) ~ 1", arms, "arm", EXPONENTIAL).coef.isna().all()

@@ -102,6 +102,7 @@ def test_a_period_without_events_in_a_resample_is_no_failure(gehan):
     assert boot.n_failed == 0 and np.isinf(boot.coef.to_numpy()).any() and np.isfinite(boot.se["logit"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["entry", "interval", "current_status", "left", "truncated"])
 def test_parametric_bootstrap_reproduces_each_kind_of_observation(kind):
     random = np.random.default_rng(2)
