@@ -10,6 +10,7 @@ import pytest
 from helpers import DATA, close
 
 import jaxsurv as js
+from jaxsurv.estimation._programs import _loads_quietly
 
 FORMULA = "Surv(weeks, relapse) ~ treat + dose"
 
@@ -138,7 +139,7 @@ def test_help_imports_no_jax_and_a_run_fills_the_cache(tmp_path):
     subprocess.run(
         [*command, "fit", "gehan", "Surv(weeks, relapse) ~ 1"], env=environment, capture_output=True, check=True
     )
-    assert list((tmp_path / "jaxsurv").glob("*.program"))
+    assert any((tmp_path / "jaxsurv").glob("*.program")) == _loads_quietly()  # an older jaxlib keeps nothing
 
 
 def test_a_sheet_is_chosen_or_asked_for(clean, run, tmp_path):

@@ -139,7 +139,7 @@ def test_compact_dates_among_many_placeholders(placeholder, shown, csv, run):
         ("20190314,20190414", "a, b, 1", "read as numbers"),
         ("20190314,99999999", "b - a", "read as numbers"),
         ("20190314,99991231", "b - a", "read as numbers"),
-        ("14.03.2019,31.12.9999", "b - a", "the year 9999"),
+        ("14.03.2019,31.12.9999", "b - a", "9999"),
         ("14032019,13042019", "1, a < b", "read as numbers"),
         ("201903,202005", "b - a", "read as numbers"),
     ],

@@ -1,5 +1,7 @@
 """`mle` on modules, with optimisers that read the tree, and when it fails."""
 
+import inspect
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -61,12 +63,16 @@ def test_a_parameter_may_be_released_late():
     close(js.mle(lambda p: -((jnp.array(p) - 3) ** 2) / 2, [0.0, 0.0], optimizer=optimizer).params, 3)
 
 
+# Older releases of optax take a number, and newer ones a key.
+NOISE_SEED = jax.random.key(0) if "key" in inspect.signature(optax.add_noise).parameters else 0
+
+
 @pytest.mark.parametrize(
     "optimizer",
     [
         optax.MultiSteps(optax.sgd(0.5), 50),
         optax.sgd(lambda step: jnp.where(step < 100, 1e-30, 0.5)),
-        optax.chain(optax.add_noise(0.0, 1.0, jax.random.key(0)), optax.sgd(0.5)),
+        optax.chain(optax.add_noise(0.0, 1.0, NOISE_SEED), optax.sgd(0.5)),
     ],
 )
 def test_a_pause_does_not_end_the_search(optimizer):
