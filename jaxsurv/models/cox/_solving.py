@@ -14,6 +14,9 @@ from ._risk_sets import Failures
 from ._sums import Sums
 
 _MOST_CHEAP_STEPS = 12
+# The information is kept from before the last step, so its relative error is about that step's length.
+_LAST_STEP_OF_FIT = 5e-7  # standard errors to six digits
+_LAST_STEP_OF_REPLICATE = 3e-4
 # (points, which members they belong to) → something of each
 _OfMembers = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -60,11 +63,17 @@ def _approached(
     return best
 
 
-def _is_final(state: State, coordinates: Coordinates) -> np.ndarray:
+def _decrement_within(longest_step: float, coordinates: Coordinates, inverse: np.ndarray) -> float:
+    """A Newton decrement below which the step is no longer than `longest_step`, as the gauge measures it."""
+    # For each row g of the gauge, Cauchy–Schwarz gives (g · step)² ≤ (g · inverse · g) × decrement.
+    variances = np.vecdot(coordinates.gauge @ inverse, coordinates.gauge)
+    return longest_step**2 / variances.max()
+
+
+def _is_final(state: State, coordinates: Coordinates, longest_step: float) -> np.ndarray:
     """After one exact pass. Where an estimate runs to infinity the decrement is small too, but the step is not."""
-    return (state.status == Status.CONVERGED) & (
-        np.abs(state.direction @ coordinates.gauge.T).max(-1, initial=0) < 3e-4
-    )
+    step = np.abs(state.direction @ coordinates.gauge.T).max(-1, initial=0)
+    return (state.status == Status.CONVERGED) & (step < longest_step)
 
 
 def _polished(state: State) -> State:
@@ -78,11 +87,11 @@ def solve_from_sample(
     if sample.status == Status.CONVERGED:
         gradient = lambda x, _: passes.one(Sums.gradient, x[0])[None]
         with np.errstate(all="ignore"):
-            x = _approached(
-                gradient, coordinates, sample.trial[None], covariance(np, sample.information * sample_unit), 1e-7 * unit
-            )[0]
+            inverse = covariance(np, sample.information * sample_unit)
+            tolerance = _decrement_within(_LAST_STEP_OF_FIT / 2, coordinates, inverse)  # half, as it is a forecast
+            x = _approached(gradient, coordinates, sample.trial[None], inverse, tolerance)[0]
         state = solve(passes, coordinates, unit, x, Settings(1e-6, max_steps=1, rough=True))
-        if _is_final(state, coordinates):
+        if _is_final(state, coordinates, _LAST_STEP_OF_FIT):
             return _polished(state)
     return solve(passes, coordinates, unit, x, settings)
 
@@ -110,7 +119,8 @@ def solve_replicates(
         gradient = lambda x, members: passes.each(Sums.gradient, x, of_members(members), lanes)
         x = _approached(gradient, coordinates, np.tile(start, (len(weights), 1)), inverse, 3e-6 * unit)
     state = maximise_each(evaluate, x, coordinates.gauge, Settings(1e-4, max_steps=1, rough=True))
-    rest, state = np.flatnonzero(~_is_final(state, coordinates)), _polished(state)
+    rest = np.flatnonzero(~_is_final(state, coordinates, _LAST_STEP_OF_REPLICATE))
+    state = _polished(state)
     if len(rest):
         again = maximise_each(
             lambda x, members: evaluate(x, rest[members]), x[rest], coordinates.gauge, REPLICATE_SETTINGS

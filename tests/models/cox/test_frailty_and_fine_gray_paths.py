@@ -109,8 +109,7 @@ def test_fine_gray_is_crr(time, rows, either_path):
     want = R[f"fine_gray_{time}"]
     assert fit.converged
     close(fit.coef, want["coef"], 1e-6)
-    # The path for large cohorts keeps the information from before its last step, of up to 0.001 standard errors.
-    close(fit.se, want["se"], 1e-6 if either_path == "small" else 1e-4)
+    close(fit.se, want["se"], 1e-6)
     close(fit.log_likelihood, want["loglik"], 1e-9)
     close(fit.predict({"hormon": 1, "size": 25, "nodes": 3}, times=[1, 3, 5]).estimate, want["incidence"], 1e-6)
 
@@ -131,4 +130,4 @@ def test_the_paths_agree_on_what_r_does_not_give(fitted, rows, monkeypatch):
     small = results()
     treat_as_large(monkeypatch)
     for got, want in zip(results(), small, strict=True):
-        close(got, want, 1e-4)
+        close(got, want, 1e-5)
