@@ -25,6 +25,7 @@ _HELPERS = {
     "_timed": _operators.as_timed,
     "_add": _operators.add,
     "_compare": _operators.compare,
+    "_is_element": named("is_element"),
     "_bounded": _operators.bounded,
     "_bounded_power": _operators.bounded_power,
 }
@@ -90,6 +91,29 @@ def _check_outputs(node: ast.Call) -> None:
         )
 
 
+def _with_formula_look_up(node: ast.Call) -> ast.Call:
+    """Gives `isin` with a written list the meaning of `%in%`. pandas and NumPy find no date or number among texts."""
+    if not (isinstance(node.func, ast.Attribute) and node.func.attr == "isin"):
+        return node
+    is_numpy = ast.unparse(node.func) == "np.isin"
+    owner = [] if is_numpy else [node.func.value]
+    options = {keyword.arg: keyword for keyword in node.keywords}
+    by_name = [options.pop(name).value for name in ("element", "test_elements", "values") if name in options]
+    match [*owner, *node.args, *by_name]:
+        case [
+            column,
+            ast.List(elts=items) | ast.Tuple(elts=items) | ast.Set(elts=items) | ast.Call(ast.Name("c"), items),
+            *flags,
+        ] if is_numpy or not (flags or options):
+            found = _call("_is_element", column, ast.List(items, ast.Load()))
+        case _:
+            return node
+    if not is_numpy:
+        return found
+    # NumPy still applies its options, such as invert=True.
+    return ast.Call(node.func, [found, ast.Constant(True), *flags], list(options.values()))
+
+
 class _Meanings(ast.NodeTransformer):
     def __init__(self, keep_missing: bool, trusted: bool) -> None:
         self.keep_missing = keep_missing
@@ -130,6 +154,7 @@ class _Meanings(ast.NodeTransformer):
         _check_size(node, name)
         if learns:
             self.learners.append(key)
+        node = _with_formula_look_up(node)
         first = [node.args.pop(0)] if name in _TAKE_CATEGORIES and node.args else []
         is_label = name in _TAKE_CATEGORIES[:5]
         first = [a if is_label and is_column(a) else self._with_categories(a) for a in first]

@@ -86,7 +86,18 @@ def test_a_sum_of_columns_reads_as_formulaic_would(terms, gbsg):
 
 
 @pytest.mark.parametrize("zone", [None, "Europe/Oslo"])
-def test_dates_are_found_among_quoted_ones(zone):
+@pytest.mark.parametrize(
+    "condition",
+    [
+        "day %in% c('2019-03-13', '2019-03-14')",
+        "day.isin(['2019-03-13', '2019-03-14'])",
+        "day.isin(values=c('2019-03-13', '2019-03-14'))",
+        "np.isin(day, ('2019-03-13', '2019-03-14'))",
+        "np.isin(day, ['2019-03-15'], invert=True)",
+        "time.isin({'1', '2'})",
+    ],
+)
+def test_dates_and_numbers_are_found_among_quoted_ones(condition, zone):
     data = {"time": [1, 2, 3], "day": pd.date_range("2019-03-13", periods=3, tz=zone)}
-    curve = js.kaplan_meier("Surv(time, day %in% c('2019-03-13', '2019-03-14')) ~ 1", data)
+    curve = js.kaplan_meier(f"Surv(time, {condition}) ~ 1", data)
     assert curve.predict(times=[3])["estimate"].item() == pytest.approx(1 / 3)
