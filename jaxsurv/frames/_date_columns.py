@@ -19,7 +19,9 @@ from ._uses import Action, Use
 from ._wanted import Wanted
 
 _ARITHMETIC = (Action.SUBTRACT, Action.CALCULATE)
+_DIFFERENCES = (Action.SUBTRACT, Action.COMPARE_SHIFTED)
 _MATCHES = (Action.EQUATE, Action.LOOK_UP)
+_MONTH = r"\d{4}\D\w+|\w+\D\d{4}"
 _ISO_ADVICE = "as year-month-day, such as '2019-03-14'"
 
 
@@ -42,6 +44,11 @@ def _quoted(use: Use) -> list[str]:
 def _quoted_dates(use: Use) -> list[str]:
     """Those that show its columns to be dates. Text such as '01/02/03' that is only matched may be a label."""
     return [text for text in _quoted(use) if _is_iso(text) or (use.action is Action.ORDER and is_date(text))]
+
+
+def _orders_by_month(use: Use) -> bool:
+    """As in `entry >= '2019-02'` or `entry < 'Feb 2019'`."""
+    return use.action is Action.ORDER and any(re.fullmatch(_MONTH, text) for text in _quoted(use))
 
 
 def _are_dates(column: pd.Series) -> bool:
@@ -94,10 +101,11 @@ def _with_compact_dates(columns: dict[str, pd.Series], uses: list[Use]) -> dict[
     layouts = {name: layout for name, column in columns.items() if (layout := compact_layout(column))}
     if not layouts:
         return columns
-    meets_dates = any(map(_quoted_dates, uses)) or any(
+    meets_quoted_date = any(_quoted_dates(use) or _orders_by_month(use) for use in uses)
+    meets_dates = meets_quoted_date or any(
         _are_dates(column) or any(map(is_date, distinct_text(column)[:10])) for column in columns.values()
     )
-    is_difference = len(layouts) > 1 and any(use.action is Action.SUBTRACT for use in uses)
+    is_difference = len(layouts) > 1 and any(use.action in _DIFFERENCES for use in uses)
     if not (meets_dates or is_difference):
         return columns
     warn(f"The numbers in {listed(layouts)} were read as dates.", DataWarning)

@@ -20,6 +20,7 @@ class Action(enum.Enum):
     CALCULATE = enum.auto()  # a sum, or a part such as .dt.year
     ORDER = enum.auto()
     EQUATE = enum.auto()
+    COMPARE_SHIFTED = enum.auto()  # all the columns of a comparison such as b > a + 30
     LOOK_UP = enum.auto()  # in a list
     CHOOSE = enum.auto()
     MEASURE = enum.auto()  # the columns end up in a duration or a sum, however they are transformed on the way
@@ -81,7 +82,14 @@ def _measured(node: ast.AST) -> list[ast.expr]:
     return [column for child in ast.iter_child_nodes(node) for column in _measured(child)]
 
 
-def _operations(tree: ast.expr) -> Iterator[tuple[Action, list[ast.expr]]]:
+def _compares_a_sum_with_a_column(sides: list[ast.expr]) -> bool:
+    """Then it takes a difference in all but name: `b > a + 30` is `b - a > 30`."""
+    parts = [part for side in sides for part in ast.walk(side)]
+    has_sum = any(isinstance(part, ast.BinOp) and isinstance(part.op, ast.Add | ast.Sub) for part in parts)
+    return has_sum and sum(any(map(is_column, _measured(side))) for side in sides) > 1
+
+
+def _written_operations(tree: ast.expr) -> Iterator[tuple[Action, list[ast.expr]]]:
     for node in ast.walk(tree):
         match node:
             case ast.BinOp(op=ast.Add() | ast.Sub() as op, left=left, right=right):
@@ -93,6 +101,13 @@ def _operations(tree: ast.expr) -> Iterator[tuple[Action, list[ast.expr]]]:
                 yield Action.CALCULATE, [owner]
             case ast.Call() if _function(node) in _ACTIONS:
                 yield _ACTIONS[_function(node)], _operands(node)
+
+
+def _operations(tree: ast.expr) -> Iterator[tuple[Action, list[ast.expr]]]:
+    for action, operands in _written_operations(tree):
+        yield action, operands
+        if action in (Action.ORDER, Action.EQUATE) and _compares_a_sum_with_a_column(operands):
+            yield Action.COMPARE_SHIFTED, [column for operand in operands for column in _measured(operand)]
 
 
 def _use(action: Action, operands: Iterable[ast.expr], expression: Expression) -> Use:

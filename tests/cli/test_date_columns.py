@@ -53,11 +53,35 @@ def event_times(run, path, condition):
         ("entry > '2019-04-01'", [2, 3]),
         ("entry <= '2019-06-30'", [1, 2]),
         ("entry + time > '2019-04-15'", [2, 3]),
+        ("entry >= '2019-04'", [2, 3]),
+        ("entry < 'May 2019'", [1, 2]),
     ],
 )
 def test_a_quoted_date_is_compared_with_dates(condition, times, saved, run):
     path = saved(pd.DataFrame({"time": [1, 2, 3], "entry": ENTRIES}))
     assert event_times(run, path, condition) == times
+
+
+@pytest.mark.parametrize(
+    "condition, times",
+    [
+        ("exit > entry + 30", [2, 3]),
+        ("exit == entry + 20", [1]),
+        ("exit.gt(entry + 30)", [2, 3]),
+        ("entry < exit - wait", [3]),
+        ("exit - entry == wait", [2]),
+    ],
+)
+def test_a_date_is_compared_with_a_shifted_one(condition, times, saved, run):
+    exits = ENTRIES + pd.to_timedelta([20, 35, 50], unit="D")
+    path = saved(pd.DataFrame({"time": [1, 2, 3], "entry": ENTRIES, "exit": exits, "wait": 35}))
+    assert event_times(run, path, condition) == times
+
+
+@pytest.mark.parametrize("condition", ["a + b == ab", "month >= '2019-02'"])
+def test_text_is_still_joined_and_ordered_as_text(condition, csv, run):
+    path = csv("time,a,b,ab,month", "1,p,q,pq,2019-02", "2,p,q,qp,2019-01", "3,r,s,rs,2019-11")
+    assert event_times(run, path, condition) == [1, 3]
 
 
 def test_times_of_day_are_found_in_a_list(csv, run):
