@@ -21,7 +21,7 @@ from ._wanted import Wanted
 _ARITHMETIC = (Action.SUBTRACT, Action.CALCULATE)
 _DIFFERENCES = (Action.SUBTRACT, Action.COMPARE_SHIFTED)
 _MATCHES = (Action.EQUATE, Action.LOOK_UP)
-_MONTH = r"\d{4}\D\w+|\w+\D\d{4}"
+_YEAR_AND_MONTH = r"\d{4}\D\w+|\w+\D\d{4}"
 _ISO_ADVICE = "as year-month-day, such as '2019-03-14'"
 
 
@@ -48,7 +48,7 @@ def _quoted_dates(use: Use) -> list[str]:
 
 def _orders_by_month(use: Use) -> bool:
     """As in `entry >= '2019-02'` or `entry < 'Feb 2019'`."""
-    return use.action is Action.ORDER and any(re.fullmatch(_MONTH, text) for text in _quoted(use))
+    return use.action is Action.ORDER and any(re.fullmatch(_YEAR_AND_MONTH, text) for text in _quoted(use))
 
 
 def _are_dates(column: pd.Series) -> bool:
@@ -102,11 +102,11 @@ def _with_compact_dates(columns: dict[str, pd.Series], uses: list[Use]) -> dict[
     if not layouts:
         return columns
     meets_quoted_date = any(_quoted_dates(use) or _orders_by_month(use) for use in uses)
-    meets_dates = meets_quoted_date or any(
+    meets_date_column = any(
         _are_dates(column) or any(map(is_date, distinct_text(column)[:10])) for column in columns.values()
     )
     is_difference = len(layouts) > 1 and any(use.action in _DIFFERENCES for use in uses)
-    if not (meets_dates or is_difference):
+    if not (meets_quoted_date or meets_date_column or is_difference):
         return columns
     warn(f"The numbers in {listed(layouts)} were read as dates.", DataWarning)
     return columns | {name: with_separators(columns[name], layout) for name, layout in layouts.items()}

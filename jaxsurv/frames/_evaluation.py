@@ -20,6 +20,7 @@ from ._functions import CONSTANTS, FUNCTION_NAMES, LEARNERS, MAY_LEARN, named
 
 _COMPARISONS = {ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
 _TAKE_CATEGORIES = ("C", "factor", "as_factor", "relevel", "strata", "I", "as_numeric", "as_integer")
+_ISIN_OPERANDS = ("element", "test_elements", "values")  # NumPy's two keywords, in order, and pandas' one
 _HELPERS = {
     "_value": _operators.as_value,
     "_timed": _operators.as_timed,
@@ -91,27 +92,38 @@ def _check_outputs(node: ast.Call) -> None:
         )
 
 
+def _written_items(node: ast.expr) -> list[ast.expr] | None:
+    """The items of a list that the formula spells out, or None for anything else."""
+    if isinstance(node, ast.List | ast.Tuple | ast.Set):
+        return node.elts
+    if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "c":
+        return node.args
+    return None
+
+
 def _with_formula_look_up(node: ast.Call) -> ast.Call:
     """Gives `isin` with a written list the meaning of `%in%`. pandas and NumPy find no date or number among texts."""
     if not (isinstance(node.func, ast.Attribute) and node.func.attr == "isin"):
         return node
     is_numpy = ast.unparse(node.func) == "np.isin"
-    owner = [] if is_numpy else [node.func.value]
-    options = {keyword.arg: keyword for keyword in node.keywords}
-    by_name = [options.pop(name).value for name in ("element", "test_elements", "values") if name in options]
-    match [*owner, *node.args, *by_name]:
-        case [
-            column,
-            ast.List(elts=items) | ast.Tuple(elts=items) | ast.Set(elts=items) | ast.Call(ast.Name("c"), items),
-            *flags,
-        ] if is_numpy or not (flags or options):
-            found = _call("_is_element", column, ast.List(items, ast.Load()))
-        case _:
-            return node
-    if not is_numpy:
-        return found
-    # NumPy still applies its options, such as invert=True.
-    return ast.Call(node.func, [found, ast.Constant(True), *flags], list(options.values()))
+    keywords = {keyword.arg: keyword.value for keyword in node.keywords}
+    arguments = [*node.args] if is_numpy else [node.func.value, *node.args]
+    arguments += [keywords[name] for name in _ISIN_OPERANDS if name in keywords]
+    if len(arguments) < 2:
+        return node
+
+    column, candidates, *positional_options = arguments
+    named_options = [keyword for keyword in node.keywords if keyword.arg not in _ISIN_OPERANDS]
+    items = _written_items(candidates)
+    if items is None:
+        return node
+    is_member = _call("_is_element", column, ast.List(items, ast.Load()))
+    if is_numpy:
+        # np.isin(is_member, True) is is_member, so NumPy only applies its options, such as invert=True.
+        return ast.Call(node.func, [is_member, ast.Constant(True), *positional_options], named_options)
+    if positional_options or named_options:  # the method has none, and says so itself
+        return node
+    return is_member
 
 
 class _Meanings(ast.NodeTransformer):

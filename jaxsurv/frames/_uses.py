@@ -86,7 +86,8 @@ def _compares_a_sum_with_a_column(sides: list[ast.expr]) -> bool:
     """Then it takes a difference in all but name: `b > a + 30` is `b - a > 30`."""
     parts = [part for side in sides for part in ast.walk(side)]
     has_sum = any(isinstance(part, ast.BinOp) and isinstance(part.op, ast.Add | ast.Sub) for part in parts)
-    return has_sum and sum(any(map(is_column, _measured(side))) for side in sides) > 1
+    sides_with_columns = [side for side in sides if any(map(is_column, _measured(side)))]
+    return has_sum and len(sides_with_columns) > 1
 
 
 def _written_operations(tree: ast.expr) -> Iterator[tuple[Action, list[ast.expr]]]:
