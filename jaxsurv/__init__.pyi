@@ -42,8 +42,6 @@ from .distributions.wrappers._effects import ProportionalHazards as Proportional
 from .distributions.wrappers._effects import ProportionalOdds as ProportionalOdds
 from .distributions.wrappers._mixture import Mixture as Mixture
 from .distributions.wrappers._shifted import Shifted as Shifted
-from .estimation._estimate import Estimate as Estimate
-from .estimation._mle import mle as mle
 from .frames._episodes import split as split
 from .frames._scan import Scan as Scan
 from .frames._scan import scan as scan
@@ -95,6 +93,8 @@ from .models.states._multistate import MultiState as MultiState
 from .models.states._multistate import multistate as multistate
 from .processes._occupancy import Occupancy as Occupancy
 from .processes._occupancy import occupancy as occupancy
+from .solvers._estimate import Estimate as Estimate
+from .solvers._mle import mle as mle
 
 __version__: str
 _IMPORTED_AT: float

@@ -19,17 +19,17 @@ except ImportError:
 from ._errors import DataError, DataWarning, listed, warn
 from ._types import Untyped
 from .frames._columns import as_column, as_numbers
+from .frames._spells import Spells
 from .frames._table import Table, collected
 from .frames._types import Frame
+from .inference._concordance import concordance
 from .likelihood._surv import Surv, as_outcome, refuse
 from .models.cox._fitting import cox
 from .models.cox._result import CoxFit
 from .models.parametric._families import FamilyLike
 from .models.parametric._fitting import fit
 from .models.parametric._result import Fit
-from .models.results._concordance import concordance
 from .models.results._query import numbers
-from .models.results._spells import Spells
 from .models.results._steps import is_beyond, steps_taken, warn_beyond_follow_up
 
 __all__ = ["CoxRegressor", "ParametricRegressor"]

@@ -9,7 +9,7 @@ import pytest
 from helpers import WeibullByHazard, close, cohort
 
 import jaxsurv as js
-from jaxsurv.estimation._devices import in_threads
+from jaxsurv.runtime._devices import in_threads
 
 
 @pytest.fixture(autouse=True)

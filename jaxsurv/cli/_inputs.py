@@ -7,17 +7,17 @@ from pathlib import Path
 import pandas as pd
 
 from jaxsurv import datasets
-from jaxsurv.frames._dates import ISO_DATE
+from jaxsurv.cli.readers._dates import ISO_DATE
+from jaxsurv.cli.readers._files import is_parquet, read_file, scan_for
+from jaxsurv.cli.readers._reading import Dialect
+from jaxsurv.cli.readers._uses import Action, Use, use_as_label, uses_as_time, uses_in
+from jaxsurv.cli.readers._wanted import Wanted
 from jaxsurv.frames._factors import Factor
-from jaxsurv.frames._files import is_parquet, read_file, scan_for
-from jaxsurv.frames._formula import sides_of
 from jaxsurv.frames._options import read_option
-from jaxsurv.frames._reading import Dialect
-from jaxsurv.frames._safety import read_outcome
 from jaxsurv.frames._scan import Scan
-from jaxsurv.frames._terms import parse_terms
-from jaxsurv.frames._uses import Action, Use, use_as_label, uses_as_time, uses_in
-from jaxsurv.frames._wanted import Wanted
+from jaxsurv.frames.formula._formula import sides_of
+from jaxsurv.frames.formula._safety import read_outcome
+from jaxsurv.frames.formula._terms import parse_terms
 from jaxsurv.models.parametric import _composed, _flexible
 from jaxsurv.models.parametric._families import FamilyLike
 from jaxsurv.models.results._fitted_model import FittedModel

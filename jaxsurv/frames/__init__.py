@@ -1,1 +1,1 @@
-"""Formulas, data frames and files in; validated arrays out."""
+"""Formulas, data frames and scans in; validated arrays out."""

@@ -10,12 +10,12 @@ import pandas as pd
 
 from jaxsurv._errors import DataError, DataWarning, listed, warn
 from jaxsurv._types import Untyped
+from jaxsurv.frames.formula._categories import Categories
+from jaxsurv.frames.formula._expression import Expression
+from jaxsurv.frames.formula._formula import Outcome
 from jaxsurv.likelihood._surv import check_order
 
-from ._categories import Categories
-from ._expression import Expression
 from ._factors import category_values, in_declared_order, sorted_levels
-from ._formula import Outcome
 from ._levels import level_codes
 from ._request import Complete, Request, rows_for, table_for
 from ._types import Frame, LabelColumns

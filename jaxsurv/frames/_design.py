@@ -11,9 +11,9 @@ import pandas as pd
 
 from jaxsurv._errors import DataError
 from jaxsurv._limits import require_at_most, require_memory
+from jaxsurv.frames.formula._terms import Terms
 
 from ._factors import Coding, Encoded, Factor
-from ._terms import Terms
 
 # A factor's name, with the position of one of its numeric columns or with a value for each of its levels.
 # The position −1 stands for the opposite of a condition.

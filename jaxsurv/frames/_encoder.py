@@ -9,12 +9,12 @@ import pandas as pd
 
 from jaxsurv._errors import DataError, DataWarning, listed, rows_text, warn
 from jaxsurv._limits import MOST_COLUMNS
-from jaxsurv.estimation._rows import Rows
+from jaxsurv.engine._rows import Rows
+from jaxsurv.frames.formula._expression import Expression
 from jaxsurv.likelihood._surv import refuse
 
 from ._columns import Columns, as_numbers, missing_values
 from ._design import Design, lay_out
-from ._expression import Expression
 from ._factors import Coding, Encoded, Factor, learn_factor
 from ._levels import ColumnType, column_types, with_types
 from ._request import Complete, Request, take_rows

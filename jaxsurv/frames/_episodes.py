@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from jaxsurv._errors import DataError
 from jaxsurv._limits import require_memory
 from jaxsurv.distributions.families._piecewise import increasing_numbers
+from jaxsurv.frames.formula._formula import parse_outcome, sides_of
+from jaxsurv.frames.formula._operators import is_text
 from jaxsurv.likelihood._surv import Surv, check_order
 from jaxsurv.likelihood._ties import tie_ranks
 
 from ._causes import censoring_value, warn_of_first_level
-from ._formula import parse_outcome, sides_of
 from ._gaps import labels_with_gaps, times_with_gaps
-from ._operators import is_text
 from ._table import Table
 from ._types import Frame
 

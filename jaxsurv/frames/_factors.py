@@ -10,11 +10,11 @@ import pandas as pd
 from jaxsurv._errors import DataError, listed
 from jaxsurv._types import Untyped
 from jaxsurv._units import as_written
+from jaxsurv.frames.formula._categories import Categories
+from jaxsurv.frames.formula._expression import Expression
 from jaxsurv.likelihood._surv import refuse
 
-from ._categories import Categories
 from ._columns import Columns, as_numbers, holds_long_numbers, plain, text_for_numbers
-from ._expression import Expression
 from ._levels import level_codes
 
 _MOST_IMPLICIT_LEVELS = 200

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._types import Untyped
+from jaxsurv.frames.formula._expression import Expression
 
 from ._causes import cause_values
 from ._columns import as_times, plain
 from ._encoder import complete_table
-from ._expression import Expression
 from ._table import Table
 
 

@@ -8,10 +8,10 @@ import pandas as pd
 
 from jaxsurv._errors import listed
 from jaxsurv._units import is_float32_twin
+from jaxsurv.frames.formula._expression import Expression
 from jaxsurv.likelihood._surv import refuse
 
 from ._columns import Columns
-from ._expression import Expression
 
 
 def _text(level: Hashable) -> str:

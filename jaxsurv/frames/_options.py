@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataWarning, warn
+from jaxsurv.frames.formula._expression import Expression
+from jaxsurv.frames.formula._syntax import parse_python
 from jaxsurv.likelihood._surv import refuse
 
 from ._columns import Columns, as_column, as_numbers
-from ._expression import Expression
 from ._factors import category_values
-from ._syntax import parse_python
 from ._types import LabelColumns
 
 _NumberRole = Literal["weights", "offset", "background_hazard"]

@@ -10,17 +10,17 @@ import pandas as pd
 from jaxsurv._errors import DataError, DataWarning, listed, rows_text, warn
 from jaxsurv._types import Untyped
 from jaxsurv._units import as_written
+from jaxsurv.frames.formula._expression import Expression
+from jaxsurv.frames.formula._formula import Outcome, parse_formula
+from jaxsurv.frames.formula._terms import Terms, parse_terms, within_strata
 from jaxsurv.likelihood._labels import common_labels, row_labels
 from jaxsurv.likelihood._surv import Surv, check_order, refuse
 
 from ._columns import Columns, is_finite, missing_values, plain
-from ._expression import Expression
 from ._factors import require_row_wise, sorted_levels
-from ._formula import Outcome, parse_formula
 from ._options import Given, LabelRole, Options, evaluate_options, read_option, with_specials
 from ._scan import Scan
 from ._table import Table
-from ._terms import Terms, parse_terms, within_strata
 from ._types import Frame, LabelColumns
 
 

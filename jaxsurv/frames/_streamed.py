@@ -11,12 +11,12 @@ import pandas as pd
 
 from jaxsurv._errors import DataError, listed
 from jaxsurv._types import Untyped
-from jaxsurv.estimation._processes import Team
-from jaxsurv.estimation._rows import Census, Rows, concatenate, sample_size, subsample
+from jaxsurv.engine._rows import Census, Rows, concatenate, sample_size, subsample
+from jaxsurv.frames.formula._expression import Expression
+from jaxsurv.runtime._machines import Team
 
 from ._columns import Columns, holds_long_numbers, plain, stacked_columns
 from ._encoder import Encoder
-from ._expression import Expression
 from ._factors import category_values, is_categorical, learn_factor
 from ._request import Complete, Request, warn_of_dropped
 from ._scan import BATCH_ROWS, Scan, files_of, pyarrow

@@ -5,12 +5,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.text import Annotation
 
+from jaxsurv.inference._intervals import critical_value
 from jaxsurv.models.curves._grouped import group_names
 from jaxsurv.models.curves._kaplan_meier import Curve, step_curves_of
 from jaxsurv.models.curves._product_limit import curve_columns
 from jaxsurv.models.curves._step_curves import StepCurves
 from jaxsurv.models.curves._turnbull import IntervalCurves, Masses, Turnbull, interval_curves_of
-from jaxsurv.models.results._intervals import critical_value
 from jaxsurv.models.results._report import count
 
 from . import _style

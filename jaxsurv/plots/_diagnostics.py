@@ -11,12 +11,12 @@ from scipy.special import logit, ndtri
 
 from jaxsurv.distributions.families._royston_parmar import spline_basis
 from jaxsurv.frames._types import Frame, LabelColumns
+from jaxsurv.inference._intervals import critical_value
 from jaxsurv.models.cox._result import CoxFit
 from jaxsurv.models.curves._kaplan_meier import Curve, nelson_aalen
 from jaxsurv.models.curves._turnbull import IntervalCurves, Turnbull, turnbull
 from jaxsurv.models.parametric._result import Fit
 from jaxsurv.models.results._coefficients import find_label
-from jaxsurv.models.results._intervals import critical_value
 from jaxsurv.models.results._regression_fit import model_of
 
 from . import _style

@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from jaxsurv._errors import DataWarning
-from jaxsurv.estimation._rows import Rows, has_failed, representative_times
+from jaxsurv.engine._rows import Rows, has_failed, representative_times
 from jaxsurv.models.curves._kaplan_meier import kaplan_meier
 from jaxsurv.models.curves._turnbull import IntervalCurves, turnbull
 from jaxsurv.models.parametric._periods import piece_totals

@@ -10,7 +10,7 @@ import pytest
 from helpers import DATA, close
 
 import jaxsurv as js
-from jaxsurv.estimation._programs import _loads_quietly
+from jaxsurv.runtime._programs import _loads_quietly
 
 FORMULA = "Surv(weeks, relapse) ~ treat + dose"
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import close, same_fit
 
 import jaxsurv as js
-from jaxsurv.frames._terms import parse_terms
+from jaxsurv.frames.formula._terms import parse_terms
 
 OUTCOME = "Surv(years, status) ~ "
 TERMS = {

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsurv.estimation._frailty_integrals import FrailtyIntegrals
+from jaxsurv.engine._frailty_integrals import FrailtyIntegrals
 
 from ._equation import CoxEquation
 

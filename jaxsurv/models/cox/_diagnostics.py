@@ -7,7 +7,7 @@ import pandas as pd
 import scipy
 from numpy.typing import ArrayLike
 
-from jaxsurv.estimation._sandwich import meat_of
+from jaxsurv.inference._sandwich import meat_of
 from jaxsurv.likelihood._timeline import Timeline
 from jaxsurv.models.results._residuals import checked_kind, deviance, dfbeta
 

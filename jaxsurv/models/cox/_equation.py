@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
-from jaxsurv.estimation._basis import Basis, stacked
+from jaxsurv.engine._basis import stacked
 from jaxsurv.frames._encoder import Encoder, NewRows
 from jaxsurv.frames._factors import Factor
 from jaxsurv.frames._types import Frame
+from jaxsurv.inference._influence import Influence
 from jaxsurv.likelihood._surv import refuse
-from jaxsurv.models.results._influence import Influence
 from jaxsurv.numerics._either import sums_by
+from jaxsurv.solvers._coordinates import Basis
 
 from ._risk_sets import RiskSets
 from ._sums import Sums

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
-from jaxsurv.estimation._newton import State
-from jaxsurv.estimation._replicates import SETTINGS as REPLICATE_SETTINGS
-from jaxsurv.estimation._sandwich import kind_of_errors
+from jaxsurv.engine._replicates import SETTINGS as REPLICATE_SETTINGS
 from jaxsurv.frames._causes import read_causes
 from jaxsurv.frames._table import collected
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
+from jaxsurv.inference._sandwich import kind_of_errors
+from jaxsurv.inference._tests import Test
 from jaxsurv.models.results._checks import checked_penalty
 from jaxsurv.models.results._fitted_model import PointPredictor, Refits, Replicates
 from jaxsurv.models.results._plot_options import StatePlotOptions
 from jaxsurv.models.results._query import Query, Question, SetWeights, check_quantity
 from jaxsurv.models.results._regression_fit import RegressionFit
 from jaxsurv.models.results._standardisation import CohortQuestion
-from jaxsurv.models.results._tests import Test
+from jaxsurv.solvers._newton import State
 
 from ._equation import Baseline
 from ._fitted_model import CoxModel

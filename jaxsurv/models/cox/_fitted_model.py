@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.frames._factors import Factor
+from jaxsurv.inference._tests import Test, chi_squared, wald_statistic
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._clusters import checked_kind
 from jaxsurv.models.results._coefficients import Coefficients
@@ -15,7 +16,6 @@ from jaxsurv.models.results._fitted_rows import required
 from jaxsurv.models.results._query import Query, Question
 from jaxsurv.models.results._standardisation import CohortQuestion, Standardisation
 from jaxsurv.models.results._statistics import FitStatistics
-from jaxsurv.models.results._tests import Test, chi_squared, wald_statistic
 
 from . import _predict
 from ._equation import Baseline, CoxEquation

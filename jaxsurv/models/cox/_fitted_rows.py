@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxsurv.estimation._basis import Basis
-from jaxsurv.estimation._coordinates import Coordinates
-from jaxsurv.estimation._newton import State, Status, covariance
-from jaxsurv.estimation._sandwich import meat_of
+from jaxsurv.inference._sandwich import meat_of
 from jaxsurv.models.results import _profile
 from jaxsurv.models.results._fitted_model import Profile, Replicates
 from jaxsurv.models.results._fitted_rows import FittedRows
+from jaxsurv.solvers._coordinates import Basis, Coordinates
+from jaxsurv.solvers._newton import State, Status, covariance
 
 from ._equation import Baseline
 from ._passes import Passes, placement_for

@@ -5,16 +5,16 @@ from functools import partial
 
 import jax
 
-from jaxsurv.estimation._devices import Placement
-from jaxsurv.estimation._sandwich import kind_of_errors
 from jaxsurv.frames._request import read
 from jaxsurv.frames._table import collected
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
+from jaxsurv.inference._sandwich import kind_of_errors
 from jaxsurv.likelihood._partial import checked_ties
 from jaxsurv.likelihood._surv import Surv
+from jaxsurv.models.lasso._problem import Penalties, checked_lasso
 from jaxsurv.models.results._checks import checked_penalty
 from jaxsurv.models.results._clusters import frailty_clusters
-from jaxsurv.models.results._selection import Penalties, checked_lasso
+from jaxsurv.runtime._devices import Placement
 
 from ._fitted_model import CoxModel
 from ._frailty import with_frailty

@@ -10,12 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import ConvergenceWarning, warn
-from jaxsurv.estimation._basis import Basis
-from jaxsurv.estimation._coordinates import Coordinates
-from jaxsurv.estimation._newton import Settings, State, Status, covariance
-from jaxsurv.estimation._regression import settings_for
-from jaxsurv.estimation._replicates import SETTINGS as REPLICATE_SETTINGS
-from jaxsurv.estimation._variance import FIRST_LOG_VARIANCE, LEAST_LOG_VARIANCE
+from jaxsurv.engine._replicates import SETTINGS as REPLICATE_SETTINGS
+from jaxsurv.engine.maximum._solving import settings_for
 from jaxsurv.models.results import _profile
 from jaxsurv.models.results._clusters import (
     LABEL,
@@ -29,6 +25,9 @@ from jaxsurv.models.results._coefficients import Coefficients, diagnosis, entry_
 from jaxsurv.models.results._fitted_model import PointPredictor, Profile, Refits, Replicates
 from jaxsurv.models.results._query import Query, Question
 from jaxsurv.models.results._standardisation import CohortQuestion
+from jaxsurv.solvers._coordinates import Basis, Coordinates
+from jaxsurv.solvers._newton import Settings, State, Status, covariance
+from jaxsurv.solvers._variance import FIRST_LOG_VARIANCE, LEAST_LOG_VARIANCE
 
 from . import _predict
 from ._equation import Baseline, CoxEquation

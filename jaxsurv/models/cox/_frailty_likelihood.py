@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jaxsurv.estimation._coordinates import Coordinates
-from jaxsurv.estimation._frailty_integrals import FrailtyIntegrals, Moments
-from jaxsurv.estimation._newton import Evaluation, Settings, State
-from jaxsurv.estimation._variance import LEAST_LOG_VARIANCE, maximise_above_zero, negligible_log_variance
+from jaxsurv.engine._frailty_integrals import FrailtyIntegrals, Moments
 from jaxsurv.numerics._either import pick, sums_by
+from jaxsurv.solvers._coordinates import Coordinates
+from jaxsurv.solvers._newton import Evaluation, Settings, State
+from jaxsurv.solvers._variance import LEAST_LOG_VARIANCE, maximise_above_zero, negligible_log_variance
 
 from ._risk_sets import RiskSets, by_column
 from ._sums import Sums

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsurv.estimation._groups import GROUP_SETTINGS, SolvedGroups, batches_of_groups, meat_by_group
-from jaxsurv.estimation._newton import Evaluation, maximise_each
-from jaxsurv.estimation._rows import Rows
+from jaxsurv.engine._groups import GROUP_SETTINGS, SolvedGroups, batches_of_groups, meat_by_group
+from jaxsurv.engine._rows import Rows
 from jaxsurv.numerics._either import sums_by
+from jaxsurv.solvers._newton import Evaluation, maximise_each
 
 from ._passes import bordered_hessian
 from ._problem import CoxProblem, centred_within

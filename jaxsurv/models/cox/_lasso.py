@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxsurv.estimation._lasso import Point, RowLikelihood
 from jaxsurv.frames._encoder import Encoder
+from jaxsurv.models.lasso._problem import LassoProblem, Lead, with_terms
 from jaxsurv.models.results._fitted_model import FittedModel
-from jaxsurv.models.results._selection import LassoProblem, Lead, with_terms
+from jaxsurv.solvers._lasso import Point, RowLikelihood
 
 from ._fitted_model import CoxModel
 from ._problem import CoxProblem

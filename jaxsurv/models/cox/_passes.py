@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv._types import EitherArray
-from jaxsurv.estimation._devices import Placement
-from jaxsurv.estimation._programs import Program
 from jaxsurv.numerics._settings import double_precision
+from jaxsurv.runtime._devices import Placement
+from jaxsurv.runtime._programs import Program
 
 from ._risk_sets import Failures, RiskSets, SortedRows
 from ._sums import Products, Sums, over_all

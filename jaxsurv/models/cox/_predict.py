@@ -11,9 +11,7 @@ from jaxsurv._errors import DataError
 from jaxsurv.frames._columns import as_times
 from jaxsurv.frames._request import label_codes
 from jaxsurv.frames._types import Frame
-from jaxsurv.likelihood._spans import ExactSpans, Spans
-from jaxsurv.likelihood._surv import refuse
-from jaxsurv.models.results._intervals import (
+from jaxsurv.inference._intervals import (
     INTERVAL_COLUMNS,
     Interval,
     bounded_limits,
@@ -22,6 +20,8 @@ from jaxsurv.models.results._intervals import (
     named_columns,
     survival_columns,
 )
+from jaxsurv.likelihood._spans import ExactSpans, Spans
+from jaxsurv.likelihood._surv import refuse
 from jaxsurv.models.results._query import Query, Question, check_quantity, numbers, read_query
 from jaxsurv.models.results._steps import areas_after, is_beyond, step_quantile, steps_taken, warn_beyond_follow_up
 from jaxsurv.numerics._either import totals_before

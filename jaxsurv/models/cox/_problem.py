@@ -9,23 +9,24 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import ConvergenceWarning, DataError, warn
-from jaxsurv.estimation._basis import Basis, learn_basis
-from jaxsurv.estimation._newton import Settings, State, covariance
-from jaxsurv.estimation._regression import settings_for
-from jaxsurv.estimation._rows import InMemory, Rows
-from jaxsurv.estimation._sandwich import meat_of
+from jaxsurv.engine._basis import learn_basis
+from jaxsurv.engine._rows import InMemory, Rows
+from jaxsurv.engine.maximum._solving import settings_for
 from jaxsurv.frames._encoder import Encoder
-from jaxsurv.frames._expression import Expression
 from jaxsurv.frames._factors import Factor, sorted_levels
 from jaxsurv.frames._request import Complete, Request, label_codes
 from jaxsurv.frames._table import snapshot
 from jaxsurv.frames._types import Frame
+from jaxsurv.frames.formula._expression import Expression
+from jaxsurv.inference._sandwich import meat_of
 from jaxsurv.likelihood._ties import require_right_censored
+from jaxsurv.models.lasso._problem import learn_encoder
 from jaxsurv.models.results._checks import require_events
 from jaxsurv.models.results._coefficients import Coefficients, diagnosis, entry_labels
 from jaxsurv.models.results._fitted_rows import snapshot_labels, snapshot_options
-from jaxsurv.models.results._selection import learn_encoder
 from jaxsurv.models.results._statistics import FitStatistics, reading_of_weights
+from jaxsurv.solvers._coordinates import Basis
+from jaxsurv.solvers._newton import Settings, State, covariance
 
 from ._equation import CoxEquation
 from ._fitted_rows import CoxRows

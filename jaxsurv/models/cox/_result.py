@@ -6,7 +6,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.frames._types import Frame, NumberColumn
-from jaxsurv.models.results._concordance import Concordance, concordance
+from jaxsurv.inference._concordance import Concordance, concordance
 from jaxsurv.models.results._plot_options import FitPlotOptions
 from jaxsurv.models.results._predictions import predicted
 from jaxsurv.models.results._query import Question

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsurv._types import EitherArray
-from jaxsurv.estimation._basis import Basis
-from jaxsurv.estimation._devices import CORES, in_threads
-from jaxsurv.estimation._rows import Rows
+from jaxsurv.engine._rows import Rows
 from jaxsurv.likelihood._spans import Spans
 from jaxsurv.likelihood._timeline import Timeline
 from jaxsurv.numerics._either import module_of, pick, sums_by, totals_before
+from jaxsurv.runtime._devices import CORES, in_threads
+from jaxsurv.solvers._coordinates import Basis
 
 LARGE = 50_000  # rows, from which a column's work repays a thread
 

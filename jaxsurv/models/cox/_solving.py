@@ -4,10 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsurv.estimation._basis import Basis
-from jaxsurv.estimation._coordinates import Coordinates
-from jaxsurv.estimation._newton import Evaluation, Settings, State, Status, covariance, maximise, maximise_each
-from jaxsurv.estimation._replicates import SETTINGS as REPLICATE_SETTINGS
+from jaxsurv.engine._replicates import SETTINGS as REPLICATE_SETTINGS
+from jaxsurv.solvers._coordinates import Basis, Coordinates
+from jaxsurv.solvers._newton import Evaluation, Settings, State, Status, covariance, maximise, maximise_each
 
 from ._passes import Passes, bordered_hessian
 from ._risk_sets import Failures

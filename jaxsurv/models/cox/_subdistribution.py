@@ -5,8 +5,8 @@ The weights come from the Kaplan–Meier estimate G of censoring, and every infl
 
 import numpy as np
 
+from jaxsurv.inference._influence import running_squares
 from jaxsurv.likelihood._spans import Spans
-from jaxsurv.models.results._influence import running_squares
 from jaxsurv.numerics._either import pick, sums_by, totals_before, totals_onward
 
 from ._equation import Baseline

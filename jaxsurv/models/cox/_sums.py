@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from jaxsurv._types import EitherArray
-from jaxsurv.estimation._devices import in_threads
 from jaxsurv.numerics._either import added, module_of, pick, replaced
+from jaxsurv.runtime._devices import in_threads
 
 from ._risk_sets import LARGE, Failures, RiskSets, SortedRows, by_column
 from ._risks import ExactRisks, Risks

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
-from jaxsurv.estimation._sandwich import is_sampled
-from jaxsurv.frames._categories import Categories
 from jaxsurv.frames._encoder import NewRows
-from jaxsurv.frames._expression import Expression
 from jaxsurv.frames._factors import Factor, category_values, in_declared_order, sorted_levels
 from jaxsurv.frames._levels import ColumnType, column_types
 from jaxsurv.frames._request import Complete, Request, label_codes, read
 from jaxsurv.frames._types import Frame, LabelColumns
+from jaxsurv.frames.formula._categories import Categories
+from jaxsurv.frames.formula._expression import Expression
+from jaxsurv.inference._sandwich import is_sampled
 from jaxsurv.likelihood._surv import Surv, refuse
 from jaxsurv.models.results._statistics import reading_of_weights, weight_notes
 

@@ -7,9 +7,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
+from jaxsurv.inference._intervals import critical_value, p_values, plain_limits
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results import _report
-from jaxsurv.models.results._intervals import critical_value, p_values, plain_limits
 from jaxsurv.models.results._plot_options import CurvePlotOptions
 from jaxsurv.models.results._query import Question
 

@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 from jaxsurv._limits import require_memory
 from jaxsurv.distributions.families._piecewise import increasing_numbers
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
+from jaxsurv.inference._influence import Influence
+from jaxsurv.inference._intervals import critical_value
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.likelihood._ties import require_right_censored
-from jaxsurv.models.results._influence import Influence
-from jaxsurv.models.results._intervals import critical_value
 from jaxsurv.models.results._steps import steps_taken
 
 from ._grouped import Grouped, read_groups, with_labels

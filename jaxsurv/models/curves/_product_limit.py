@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv.estimation._sandwich import are_counts
+from jaxsurv.inference._influence import Influence
+from jaxsurv.inference._intervals import Interval, log_limits
+from jaxsurv.inference._sandwich import are_counts
 from jaxsurv.likelihood._spans import ExactSpans, Spans
 from jaxsurv.likelihood._timeline import Timeline
-from jaxsurv.models.results._influence import Influence
-from jaxsurv.models.results._intervals import Interval, log_limits
 
 from ._grouped import Grouped
 

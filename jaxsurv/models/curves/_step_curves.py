@@ -5,21 +5,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataWarning, warn
-from jaxsurv.estimation._devices import in_threads
 from jaxsurv.frames._encoder import Encoder
+from jaxsurv.inference._influence import variance_over_units
+from jaxsurv.inference._intervals import INTERVAL_COLUMNS, Interval, critical_value, named_columns, plain_limits
 from jaxsurv.likelihood._ties import require_right_censored
 from jaxsurv.likelihood._timeline import Timeline
-from jaxsurv.models.results._influence import variance_over_units
-from jaxsurv.models.results._intervals import (
-    INTERVAL_COLUMNS,
-    Interval,
-    critical_value,
-    named_columns,
-    plain_limits,
-)
 from jaxsurv.models.results._query import Question, check_quantity, numbers, read_query
 from jaxsurv.models.results._steps import areas_after, is_beyond, step_quantile, steps_taken, warn_beyond_follow_up
 from jaxsurv.numerics._either import totals_before
+from jaxsurv.runtime._devices import in_threads
 
 from ._grouped import Grouped, group_names, groups_of, with_labels
 from ._product_limit import CONF_TYPES, Steps, curve_columns, steps_by_group

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from jaxsurv._errors import ConvergenceWarning, DataError, warn
 from jaxsurv._limits import MOST_REPLICATES, require_at_most
 from jaxsurv.frames._types import Frame, NumberColumn
+from jaxsurv.inference._intervals import critical_value
 from jaxsurv.likelihood._spans import Spans
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.likelihood._ties import is_new_time
 from jaxsurv.models.results import _report
 from jaxsurv.models.results._checks import check_whole_number
-from jaxsurv.models.results._intervals import critical_value
 from jaxsurv.models.results._plot_options import CurvePlotOptions
 from jaxsurv.models.results._query import numbers
 from jaxsurv.models.results._steps import steps_taken

@@ -11,7 +11,7 @@ from jaxsurv.distributions.wrappers._additive import Additive
 from jaxsurv.distributions.wrappers._cure import MixtureCure, NonMixtureCure
 from jaxsurv.distributions.wrappers._mixture import Mixture
 from jaxsurv.distributions.wrappers._shifted import Shifted
-from jaxsurv.estimation._rows import Source
+from jaxsurv.engine._rows import Source
 
 from ._families import Family, FamilyLike, as_family
 

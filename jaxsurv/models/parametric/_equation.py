@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsurv.estimation._basis import Basis, stacked
-from jaxsurv.estimation._parametrisation import Parametrisation
+from jaxsurv.engine._basis import stacked
+from jaxsurv.engine._parametrisation import Parametrisation
 from jaxsurv.frames._encoder import Encoder, NewRows
+from jaxsurv.solvers._coordinates import Basis
 
 Offset = np.ndarray | float
 

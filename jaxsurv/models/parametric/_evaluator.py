@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from jaxsurv._types import EitherArray
 from jaxsurv.distributions._base import Distribution
-from jaxsurv.estimation import _elements, _from_curves
-from jaxsurv.estimation._elements import Needs
-from jaxsurv.estimation._parametrisation import Parametrisation
+from jaxsurv.engine import _elements, _from_curves
+from jaxsurv.engine._elements import Needs
+from jaxsurv.engine._parametrisation import Parametrisation
 from jaxsurv.models.results._query import Quantity
 
 from ._equation import Equation, Offset

@@ -8,7 +8,7 @@ from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._catalogue import ALIASES, NAMED
 from jaxsurv.distributions._mistakes import check_formulas, placeholder_of
 from jaxsurv.distributions._starts import Links
-from jaxsurv.estimation._rows import Source
+from jaxsurv.engine._rows import Source
 
 
 class Family:

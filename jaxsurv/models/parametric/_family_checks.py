@@ -8,11 +8,11 @@ import numpy as np
 from jaxsurv._errors import DataWarning, warn
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._shapes import member_of
-from jaxsurv.estimation._basis import stacked
-from jaxsurv.estimation._programs import Program
-from jaxsurv.estimation._rows import Rows, representative_times
+from jaxsurv.engine._basis import stacked
+from jaxsurv.engine._rows import Rows, representative_times
 from jaxsurv.frames._encoder import NewRows
 from jaxsurv.numerics._autodiff import derivative
+from jaxsurv.runtime._programs import Program
 
 from ._equation import Equation
 from ._integral_checks import check_integrals

@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxsurv.estimation import _elements
-from jaxsurv.estimation._chunks import Chunk
-from jaxsurv.estimation._devices import Placement
-from jaxsurv.estimation._elements import Needs
-from jaxsurv.estimation._newton import covariance
-from jaxsurv.estimation._objective import Objective
-from jaxsurv.estimation._packed_rows import PackedRows
+from jaxsurv.engine import _elements
+from jaxsurv.engine._chunks import Chunk
+from jaxsurv.engine._elements import Needs
+from jaxsurv.engine._objective import Objective
+from jaxsurv.engine._packed_rows import PackedRows
 from jaxsurv.models.results import _profile
 from jaxsurv.models.results._fitted_model import Profile
 from jaxsurv.models.results._fitted_rows import FittedRows
+from jaxsurv.runtime._devices import Placement
+from jaxsurv.solvers._newton import covariance
 
 
 @dataclass

@@ -6,18 +6,19 @@ from typing import TypedDict, cast
 import jax
 import numpy as np
 
-from jaxsurv.estimation._devices import Placement
-from jaxsurv.estimation._processes import Team
+from jaxsurv.engine._rows import Census, Rows
 from jaxsurv.frames._request import Request, read
 from jaxsurv.frames._scan import Scan
 from jaxsurv.frames._streamed import Streamed
 from jaxsurv.frames._table import collected
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.likelihood._surv import Surv
+from jaxsurv.models.lasso._problem import Penalties, checked_lasso
 from jaxsurv.models.results._checks import checked_penalty
-from jaxsurv.models.results._progress import Progress
-from jaxsurv.models.results._selection import Penalties, checked_lasso
 from jaxsurv.numerics._settings import double_precision
+from jaxsurv.runtime._devices import Placement
+from jaxsurv.runtime._machines import Team
+from jaxsurv.runtime._progress import Progress
 
 from ._families import FamilyLike, as_family
 from ._lasso import ParametricLasso
@@ -143,7 +144,8 @@ def fit(
         precision == "mixed",
     )
 
-    with double_precision(), Progress("Fitting, passes:", None, progress) as bar, Team(isinstance(data, Scan)) as team:
+    team = Team(isinstance(data, Scan), records=(Rows, Census))
+    with double_precision(), Progress("Fitting, passes:", None, progress) as bar, team:
         if not isinstance(data, Scan):
             reading = Reading(*read(formula, data, missing, family.lifetimes, sides, **options), data)
             has_frailty = "frailty" in reading.request.options or frailty_family != "gamma" or frailty_truncated

@@ -14,7 +14,7 @@ from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions.families._discrete import Discrete
 from jaxsurv.distributions.families._piecewise import PiecewiseExponential, checked_breaks, increasing_numbers
 from jaxsurv.distributions.families._royston_parmar import RoystonParmar, checked_scale
-from jaxsurv.estimation._rows import Source, has_failed, representative_times
+from jaxsurv.engine._rows import Source, has_failed, representative_times
 from jaxsurv.likelihood._surv import Surv
 
 from ._families import Family

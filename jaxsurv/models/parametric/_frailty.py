@@ -6,24 +6,24 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
-from jaxsurv.estimation._basis import Basis
-from jaxsurv.estimation._clustered_rows import ClusteredRows, in_order_of_z
-from jaxsurv.estimation._newton import Settings, State, Status
-from jaxsurv.estimation._objective import Objective
-from jaxsurv.estimation._packed_rows import PackedRows
-from jaxsurv.estimation._regression import Optimum, settings_for
-from jaxsurv.estimation._replicates import SETTINGS as REPLICATE_SETTINGS
-from jaxsurv.estimation._rows import Rows, has_failed, sample_size
-from jaxsurv.estimation._surrogate import approach
-from jaxsurv.estimation._variance import (
+from jaxsurv.engine._clustered_rows import ClusteredRows, in_order_of_z
+from jaxsurv.engine._objective import Objective
+from jaxsurv.engine._packed_rows import PackedRows
+from jaxsurv.engine._replicates import SETTINGS as REPLICATE_SETTINGS
+from jaxsurv.engine._rows import Rows, has_failed, sample_size
+from jaxsurv.engine._surrogate import approach
+from jaxsurv.engine.maximum._solving import Optimum, settings_for
+from jaxsurv.models.results._clusters import ClusterEncoder, Clusters, FrailtyFacts, warn_if_inexact
+from jaxsurv.models.results._fitted_model import Replicates
+from jaxsurv.numerics._settings import double_precision
+from jaxsurv.solvers._coordinates import Basis
+from jaxsurv.solvers._newton import Settings, State, Status
+from jaxsurv.solvers._variance import (
     FIRST_LOG_VARIANCE,
     LEAST_LOG_VARIANCE,
     maximise_above_zero,
     negligible_log_variance,
 )
-from jaxsurv.models.results._clusters import ClusterEncoder, Clusters, FrailtyFacts, warn_if_inexact
-from jaxsurv.models.results._fitted_model import Replicates
-from jaxsurv.numerics._settings import double_precision
 
 from ._equation import Equation
 from ._fitted_rows import ParametricRows

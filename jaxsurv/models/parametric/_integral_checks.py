@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxsurv._errors import DataWarning, warn
 from jaxsurv.distributions._base import Distribution
-from jaxsurv.estimation._integrands import Integrand, all_integrands
-from jaxsurv.estimation._parametrisation import Parametrisation
-from jaxsurv.estimation._programs import Program
-from jaxsurv.estimation._rows import Rows, representative_times
-from jaxsurv.estimation._tabulation import sampled_integrals
+from jaxsurv.engine._parametrisation import Parametrisation
+from jaxsurv.engine._rows import Rows, representative_times
+from jaxsurv.engine.tables._integrands import Integrand, all_integrands
+from jaxsurv.engine.tables._tabulation import sampled_integrals
+from jaxsurv.runtime._programs import Program
 
 from ._equation import Equation
 

@@ -9,19 +9,19 @@ import numpy as np
 
 from jaxsurv._errors import DataError
 from jaxsurv._types import Untyped
-from jaxsurv.estimation._basis import stacked
-from jaxsurv.estimation._chunks import Blocks
-from jaxsurv.estimation._devices import Placement
-from jaxsurv.estimation._kernel import predictor_program
-from jaxsurv.estimation._lasso import Point, RowLikelihood
-from jaxsurv.estimation._newton import Settings, Status
-from jaxsurv.estimation._packed_rows import PackedRows
-from jaxsurv.estimation._regression import Optimum
+from jaxsurv.engine._basis import stacked
+from jaxsurv.engine._chunks import Blocks
+from jaxsurv.engine._kernel import predictor_program
+from jaxsurv.engine._packed_rows import PackedRows
+from jaxsurv.engine.maximum._solving import Optimum
 from jaxsurv.frames._encoder import Encoder
+from jaxsurv.models.lasso._problem import LassoProblem, Lead, centre_in_place, learn_encoder, with_terms
 from jaxsurv.models.results._coefficients import describe
 from jaxsurv.models.results._fitted_model import FittedModel
-from jaxsurv.models.results._selection import LassoProblem, Lead, centre_in_place, learn_encoder, with_terms
 from jaxsurv.numerics._settings import double_precision
+from jaxsurv.runtime._devices import Placement
+from jaxsurv.solvers._lasso import Point, RowLikelihood
+from jaxsurv.solvers._newton import Settings, Status
 
 from ._problem import Choices, Reading, fitted_in_memory, in_memory
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.distributions._periods import Periods
-from jaxsurv.estimation._objective import LIMITS
-from jaxsurv.estimation._rows import Rows, Source, has_failed, representative_times
+from jaxsurv.engine._objective import LIMITS
+from jaxsurv.engine._rows import Rows, Source, has_failed, representative_times
 
 
 def piece_totals(starts: np.ndarray, rows: Rows) -> np.ndarray:

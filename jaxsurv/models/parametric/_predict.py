@@ -7,8 +7,7 @@ import pandas as pd
 
 from jaxsurv._errors import DataWarning, rows_text, warn
 from jaxsurv.frames._encoder import first_equal_rows
-from jaxsurv.models.results._fitted_model import PointPredictor
-from jaxsurv.models.results._intervals import (
+from jaxsurv.inference._intervals import (
     INTERVAL_COLUMNS,
     Interval,
     critical_value,
@@ -17,6 +16,7 @@ from jaxsurv.models.results._intervals import (
     restricted_mean_limits,
     survival_columns,
 )
+from jaxsurv.models.results._fitted_model import PointPredictor
 from jaxsurv.models.results._query import QUANTITIES, Quantity, Query, Question, check_quantity, read_query
 
 from ._equation import Equation, Offset

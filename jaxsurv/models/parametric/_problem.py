@@ -8,25 +8,26 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import ConvergenceWarning, DataWarning, listed, warn
-from jaxsurv.estimation._chunks import pack
-from jaxsurv.estimation._clustered_rows import ClusteredRows
-from jaxsurv.estimation._devices import Placement
-from jaxsurv.estimation._from_curves import warm_up
-from jaxsurv.estimation._newton import covariance
-from jaxsurv.estimation._objective import Objective
-from jaxsurv.estimation._packed_rows import PackedRows
-from jaxsurv.estimation._programs import meanwhile
-from jaxsurv.estimation._regression import Optimum, settled_on_edge, solve, with_edge_checked
-from jaxsurv.estimation._rows import InMemory, Rows, Source
-from jaxsurv.estimation._sandwich import Meat, kind_of_errors, total_meat
+from jaxsurv.engine._chunks import pack
+from jaxsurv.engine._clustered_rows import ClusteredRows
+from jaxsurv.engine._from_curves import warm_up
+from jaxsurv.engine._objective import Objective
+from jaxsurv.engine._packed_rows import PackedRows
+from jaxsurv.engine._rows import InMemory, Rows, Source
+from jaxsurv.engine.maximum._solving import Optimum, settled_on_edge, solve, with_edge_checked
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._request import Complete, Request
 from jaxsurv.frames._table import snapshot
 from jaxsurv.frames._types import Frame
+from jaxsurv.inference._sandwich import Meat, kind_of_errors, total_meat
+from jaxsurv.models.frailty._joins import first_entries
 from jaxsurv.models.results._clusters import LABEL, FrailtyFacts, frailty_clusters
 from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients, Label, describe, diagnosis
 from jaxsurv.models.results._fitted_rows import snapshot_labels, snapshot_options
 from jaxsurv.models.results._statistics import FitStatistics, reading_of_weights
+from jaxsurv.runtime._devices import Placement
+from jaxsurv.runtime._programs import meanwhile
+from jaxsurv.solvers._newton import covariance
 
 from ._equation import Equation
 from ._families import Family
@@ -34,7 +35,6 @@ from ._family_checks import check_family
 from ._fitted_model import ParametricModel
 from ._fitted_rows import ParametricRows
 from ._frailty import FrailRows, require_support, solve_with_frailty, without_frailty
-from ._joins import first_entries
 from ._specification import Fixed, Specification, specify
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv.estimation._parametrisation import Parametrisation
+from jaxsurv.engine._parametrisation import Parametrisation
 from jaxsurv.frames._types import Frame
+from jaxsurv.inference._intervals import critical_value, plain_limits
 from jaxsurv.models.results._coefficients import INTERCEPT
 from jaxsurv.models.results._fitted_model import FittedModel, LogRatios
-from jaxsurv.models.results._intervals import critical_value, plain_limits
 from jaxsurv.models.results._query import Question, read_query
 
 from ._equation import Equation, Offset

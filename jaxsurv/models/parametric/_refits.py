@@ -8,12 +8,12 @@ from jax import Array
 
 from jaxsurv._types import PyTree
 from jaxsurv.distributions._base import Distribution
-from jaxsurv.estimation._devices import Placement
-from jaxsurv.estimation._elements import Needs
-from jaxsurv.estimation._newton import State, Status
-from jaxsurv.estimation._replicates import Refitter
+from jaxsurv.engine._elements import Needs
+from jaxsurv.engine._replicates import Refitter
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._fitted_model import Replicates
+from jaxsurv.runtime._devices import Placement
+from jaxsurv.solvers._newton import State, Status
 
 from ._fitted_rows import ParametricRows
 from ._residuals import log_survival_at

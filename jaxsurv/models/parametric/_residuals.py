@@ -5,10 +5,10 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv.distributions._base import Distribution
-from jaxsurv.estimation._elements import Needs
+from jaxsurv.engine._elements import Needs
+from jaxsurv.inference._concordance import Concordance, concordance
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._checks import warn_of_background
-from jaxsurv.models.results._concordance import Concordance, concordance
 from jaxsurv.models.results._fitted_model import FittedModel
 from jaxsurv.models.results._residuals import checked_kind, deviance, dfbeta
 from jaxsurv.numerics._settings import double_precision

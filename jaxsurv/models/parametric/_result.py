@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.frames._types import Frame, NumberColumn
-from jaxsurv.models.results._concordance import Concordance
+from jaxsurv.inference._concordance import Concordance
 from jaxsurv.models.results._plot_options import FitPlotOptions
 from jaxsurv.models.results._predictions import predicted
 from jaxsurv.models.results._query import Quantity, Question

@@ -12,15 +12,15 @@ from jaxsurv.distributions._links import SIMPLEX
 from jaxsurv.distributions._pytree import Parameter
 from jaxsurv.distributions._starts import Links
 from jaxsurv.distributions.wrappers._effects import EFFECTS
-from jaxsurv.estimation._basis import learn_basis
-from jaxsurv.estimation._chunks import plan
-from jaxsurv.estimation._devices import Placement
-from jaxsurv.estimation._objective import Objective
-from jaxsurv.estimation._parametrisation import Parametrisation
-from jaxsurv.estimation._rows import Census, Source
+from jaxsurv.engine._basis import learn_basis
+from jaxsurv.engine._chunks import plan
+from jaxsurv.engine._objective import Objective
+from jaxsurv.engine._parametrisation import Parametrisation
+from jaxsurv.engine._rows import Census, Source
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.models.results._checks import require_events
 from jaxsurv.models.results._coefficients import INTERCEPT, Label, entry_labels, find_label, reported_entries
+from jaxsurv.runtime._devices import Placement
 
 from ._families import Family
 from ._periods import limiting_hazards, period_totals

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsurv.frames._table import Table
-from jaxsurv.models.results._intervals import Limits, plain_limits
+from jaxsurv.inference._intervals import Limits, plain_limits
 from jaxsurv.models.results._query import SetWeights, check_quantity
 from jaxsurv.models.results._standardisation import CohortQuestion, Standardisation, quotient
 

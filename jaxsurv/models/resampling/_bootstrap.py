@@ -13,8 +13,8 @@ from jaxsurv.models.results import _report
 from jaxsurv.models.results._checks import check_whole_number
 from jaxsurv.models.results._coefficients import describe
 from jaxsurv.models.results._fitted_model import FittedModel, Replicates
-from jaxsurv.models.results._progress import Progress
 from jaxsurv.numerics._settings import double_precision
+from jaxsurv.runtime._progress import Progress
 
 from ._ensemble import Acceleration, Ensemble
 from ._limits import is_bca, limits, spread

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from jaxsurv._errors import DataWarning, warn
 from jaxsurv.frames._scan import Scan
 from jaxsurv.frames._types import Frame, NumberColumn
+from jaxsurv.inference._intervals import critical_value
 from jaxsurv.models.results._fitted_model import FittedModel, PointPredictor
-from jaxsurv.models.results._intervals import critical_value
 from jaxsurv.models.results._query import Quantity, Question
 from jaxsurv.models.results._report import Printable
 from jaxsurv.models.results._standardisation import CohortQuestion

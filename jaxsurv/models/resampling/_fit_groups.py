@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import ConvergenceWarning, listed, warn
-from jaxsurv.estimation._devices import Placement
-from jaxsurv.estimation._groups import SolvedGroups, solve_groups
-from jaxsurv.estimation._newton import State, Status, covariance
-from jaxsurv.estimation._objective import Objective
-from jaxsurv.estimation._packed_rows import PackedRows
-from jaxsurv.estimation._regression import solve
-from jaxsurv.estimation._rows import InMemory, has_failed
-from jaxsurv.estimation._sandwich import is_sampled, kind_of_errors
+from jaxsurv.engine._groups import SolvedGroups, solve_groups
+from jaxsurv.engine._objective import Objective
+from jaxsurv.engine._packed_rows import PackedRows
+from jaxsurv.engine._rows import InMemory, has_failed
+from jaxsurv.engine.maximum._solving import solve
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._request import label_codes, read
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
+from jaxsurv.inference._intervals import critical_value, plain_limits
+from jaxsurv.inference._sandwich import is_sampled, kind_of_errors
 from jaxsurv.likelihood._partial import checked_ties
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.cox._groups import solve_cox_groups
@@ -27,9 +26,10 @@ from jaxsurv.models.parametric._families import FamilyLike, as_family
 from jaxsurv.models.parametric._specification import Fixed, Specification, checked_ancillary, specify
 from jaxsurv.models.results._checks import checked_penalty
 from jaxsurv.models.results._coefficients import Label
-from jaxsurv.models.results._intervals import critical_value, plain_limits
-from jaxsurv.models.results._progress import Progress
 from jaxsurv.numerics._settings import double_precision
+from jaxsurv.runtime._devices import Placement
+from jaxsurv.runtime._progress import Progress
+from jaxsurv.solvers._newton import State, Status, covariance
 
 
 class _Estimates(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from jaxsurv.models.results._intervals import Limits, critical_value
+from jaxsurv.inference._intervals import Limits, critical_value
 
 
 def _percentiles(draws: np.ndarray, p: np.ndarray | float) -> np.ndarray:

@@ -15,10 +15,10 @@ from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results import _report
 from jaxsurv.models.results._fitted_model import PointPredictor, Replicates
 from jaxsurv.models.results._fitted_rows import FittedRows
-from jaxsurv.models.results._progress import Progress
 from jaxsurv.models.results._standardisation import CohortQuestion
 from jaxsurv.models.states._process import Process, StateStandardisation, warn_if_unsolved
 from jaxsurv.numerics._settings import double_precision
+from jaxsurv.runtime._progress import Progress
 
 from ._bootstrap import check_replicates, warn_of_failures
 from ._ensemble import each_table

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsurv._errors import DataError
-from jaxsurv.estimation._sandwich import are_counts
+from jaxsurv.inference._sandwich import are_counts
 from jaxsurv.models.results._fitted_rows import FittedRows
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import ConvergenceWarning, DataError, warn
-from jaxsurv.estimation._frailty_integrals import FAMILIES, FrailtyIntegrals
+from jaxsurv.engine._frailty_integrals import FAMILIES, FrailtyIntegrals
 from jaxsurv.frames._encoder import Encoder, NewRows
 from jaxsurv.frames._levels import level_codes
 from jaxsurv.frames._request import Complete, label_codes

@@ -7,10 +7,9 @@ import numpy as np
 
 from jaxsurv._errors import listed
 from jaxsurv.distributions._links import LOGIT, SIMPLEX, Link
-from jaxsurv.estimation._coordinates import Coordinates
-from jaxsurv.estimation._newton import State, Status, covariance, unsettled_direction
-
-from ._intervals import critical_value, p_values, plain_limits
+from jaxsurv.inference._intervals import critical_value, p_values, plain_limits
+from jaxsurv.solvers._coordinates import Coordinates
+from jaxsurv.solvers._newton import State, Status, covariance, unsettled_direction
 
 INTERCEPT = "Intercept"
 Label = tuple[str, str]

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._factors import Factor
+from jaxsurv.inference._tests import Test
 from jaxsurv.likelihood._surv import Surv
 
 from ._clusters import FrailtyFacts
@@ -19,7 +20,6 @@ from ._fitted_rows import FittedRows, required
 from ._query import Query, Question, SetWeights
 from ._standardisation import CohortQuestion, Standardisation
 from ._statistics import FitStatistics
-from ._tests import Test
 
 # (value of a coefficient, start or None) → the best objective with it held there, and a start for the next value
 Profile = Callable[[float, np.ndarray | None], tuple[float, np.ndarray]]

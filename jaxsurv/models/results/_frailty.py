@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from jaxsurv.estimation._variance import LEAST_LOG_VARIANCE
+from jaxsurv.inference._intervals import critical_value
+from jaxsurv.inference._tests import Test, boundary_test
 from jaxsurv.numerics._settings import double_precision
+from jaxsurv.solvers._variance import LEAST_LOG_VARIANCE
 
 from ._clusters import LABEL, FrailtyFacts
 from ._fitted_model import FittedModel
-from ._intervals import critical_value
 from ._profile import limit_of
 from ._report import Printable, Report, count, limits_text, number, p_text
-from ._tests import Test, boundary_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxsurv.frames._formula import Outcome, sides_of
-from jaxsurv.frames._safety import MOST_CHARACTERS, read_outcome
+from jaxsurv.frames.formula._formula import Outcome, sides_of
+from jaxsurv.frames.formula._safety import MOST_CHARACTERS, read_outcome
 
 from ._fitted_model import FittedModel
 

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from jaxsurv.estimation._basis import stacked
+from jaxsurv.engine._basis import stacked
 from jaxsurv.frames._request import Request
 from jaxsurv.frames._table import Table
+from jaxsurv.inference._intervals import INTERVAL_COLUMNS, critical_value, named_columns, plain_limits
 from jaxsurv.likelihood._ties import require_right_censored
 
 from ._coefficients import INTERCEPT
 from ._fitted_model import FittedModel
-from ._intervals import INTERVAL_COLUMNS, critical_value, named_columns, plain_limits
 from ._outcome import outcome_of
 from ._query import Query, Question
 

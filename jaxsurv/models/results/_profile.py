@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxsurv._errors import ConvergenceWarning, warn
-from jaxsurv.estimation._newton import Settings, State, Status
 from jaxsurv.numerics._settings import double_precision
+from jaxsurv.solvers._newton import Settings, State, Status
 
 from ._coefficients import describe
 from ._fitted_model import FittedModel, Profile

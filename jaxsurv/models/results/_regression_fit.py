@@ -11,17 +11,17 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.frames._scan import Scan
 from jaxsurv.frames._types import Frame, LabelColumns
+from jaxsurv.inference._intervals import INTERVAL_COLUMNS, critical_value, p_values, plain_limits
+from jaxsurv.inference._tests import Test, boundary_test, chi_squared, wald_statistic
 
 from ._clusters import LABEL
 from ._coefficients import Label, find_label
 from ._fit_report import fit_report
 from ._fitted_model import FittedModel
 from ._frailty import Frailty
-from ._intervals import INTERVAL_COLUMNS, critical_value, p_values, plain_limits
 from ._profile import profile_limits
 from ._report import Printable, Report
 from ._standardisation import CohortQuestion
-from ._tests import Test, boundary_test, chi_squared, wald_statistic
 
 if TYPE_CHECKING:
     from jaxsurv.models.resampling._bootstrap import Bootstrap

@@ -17,9 +17,16 @@ from jaxsurv.frames._encoder import complete_table
 from jaxsurv.frames._scan import Scan, files_of
 from jaxsurv.frames._table import Table, collected
 from jaxsurv.frames._types import Frame
+from jaxsurv.inference._intervals import (
+    Limits,
+    critical_value,
+    log_limits,
+    plain_limits,
+    probability_columns,
+    restricted_mean_limits,
+)
 from jaxsurv.likelihood._surv import refuse
 
-from ._intervals import Limits, critical_value, log_limits, plain_limits, probability_columns, restricted_mean_limits
 from ._query import SetWeights, numbers
 
 _ROWS_A_SLICE = 2**18

@@ -3,15 +3,15 @@
 import numpy as np
 
 from jaxsurv._types import Json
-from jaxsurv.estimation._variance import LEAST_LOG_VARIANCE
 from jaxsurv.frames._encoder import Encoder
+from jaxsurv.inference._influence import Influence
+from jaxsurv.inference._tests import chi_squared
 from jaxsurv.models.cox._equation import Baseline, CoxEquation
 from jaxsurv.models.cox._fitted_model import CoxModel
 from jaxsurv.models.cox._frailty import FrailCoxModel
 from jaxsurv.models.results._coefficients import Coefficients
-from jaxsurv.models.results._influence import Influence
 from jaxsurv.models.results._statistics import FitStatistics
-from jaxsurv.models.results._tests import chi_squared
+from jaxsurv.solvers._variance import LEAST_LOG_VARIANCE
 
 from ._encoder import read_basis, read_factor, write_basis, write_factor
 from ._values import list_of, one_of, read_array, read_optional_array, read_positions, write_array

@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxsurv._limits import MOST_COLUMNS, require_at_most
 from jaxsurv._types import Json
-from jaxsurv.estimation._basis import Basis
 from jaxsurv.frames._design import Design, Part
 from jaxsurv.frames._encoder import Encoder
-from jaxsurv.frames._expression import Expression
 from jaxsurv.frames._factors import Factor
 from jaxsurv.frames._levels import ColumnType
-from jaxsurv.frames._safety import check_learned_sizes, read_term
+from jaxsurv.frames.formula._expression import Expression
+from jaxsurv.frames.formula._safety import check_learned_sizes, read_term
+from jaxsurv.solvers._coordinates import Basis
 
 from ._values import (
     list_of,

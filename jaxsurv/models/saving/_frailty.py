@@ -3,7 +3,7 @@
 import pandas as pd
 
 from jaxsurv._types import Json
-from jaxsurv.estimation._frailty_integrals import FAMILIES
+from jaxsurv.engine._frailty_integrals import FAMILIES
 from jaxsurv.models.results._clusters import LABEL, Clusters, FrailtyFacts
 from jaxsurv.models.results._coefficients import Coefficients
 from jaxsurv.models.results._fitted_model import FittedModel

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsurv._errors import DataError
 from jaxsurv._types import Json
 from jaxsurv.distributions.wrappers._effects import EFFECTS
-from jaxsurv.estimation._parametrisation import Parametrisation
+from jaxsurv.engine._parametrisation import Parametrisation
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.models.parametric._equation import Equation
 from jaxsurv.models.parametric._fitted_model import ParametricModel

@@ -8,9 +8,9 @@ import pandas as pd
 
 from jaxsurv._errors import DataError, DataWarning, warn
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
+from jaxsurv.inference._concordance import tied_ranks
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._checks import check_whole_number
-from jaxsurv.models.results._concordance import tied_ranks
 from jaxsurv.models.results._steps import is_beyond
 from jaxsurv.models.states._aalen_johansen import aalen_johansen
 

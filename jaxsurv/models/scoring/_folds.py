@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsurv._errors import DataError
-from jaxsurv.estimation._rows import has_failed
+from jaxsurv.engine._rows import has_failed
 from jaxsurv.frames._types import LabelColumns
 from jaxsurv.models.results._checks import check_whole_number
 from jaxsurv.models.results._fitted_rows import FittedRows

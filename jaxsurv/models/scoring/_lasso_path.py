@@ -12,19 +12,19 @@ from numpy.typing import ArrayLike
 from jaxsurv._errors import ConvergenceWarning, DataError, warn
 from jaxsurv._limits import MOST_REPLICATES, MOST_STRENGTHS, require_at_most, require_memory
 from jaxsurv._types import Untyped
-from jaxsurv.estimation._lasso import Solution
 from jaxsurv.frames._types import Frame, LabelColumns
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.cox._fitting import cox
 from jaxsurv.models.cox._result import CoxFit
+from jaxsurv.models.lasso._problem import NEGLIGIBLE, TOLERANCE, LassoProblem, Penalties, problem_of
 from jaxsurv.models.parametric._families import FamilyLike
 from jaxsurv.models.parametric._fitting import fit
 from jaxsurv.models.parametric._result import Fit
 from jaxsurv.models.results._checks import checked_penalty
 from jaxsurv.models.results._regression_fit import model_of
 from jaxsurv.models.results._report import Printable, Report, count, number
-from jaxsurv.models.results._selection import NEGLIGIBLE, TOLERANCE, LassoProblem, Penalties, problem_of
 from jaxsurv.numerics._settings import double_precision
+from jaxsurv.solvers._lasso import Solution
 
 from ._folds import folds_of
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsurv._errors import DataError, DataWarning, warn
-from jaxsurv.estimation._sandwich import are_counts, meat_of
+from jaxsurv.inference._concordance import compare_ranks
+from jaxsurv.inference._sandwich import are_counts, meat_of
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.likelihood._timeline import Timeline
-from jaxsurv.models.results._concordance import compare_ranks
 from jaxsurv.models.results._steps import steps_taken
 from jaxsurv.numerics._either import totals_before, totals_onward
 

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataWarning, listed, warn
 from jaxsurv.frames._causes import CauseCoding, read_causes, warn_of_first_level
-from jaxsurv.frames._formula import Outcome, sides_of
 from jaxsurv.frames._request import Complete, Request, read, rows_for, table_for
 from jaxsurv.frames._table import Table
 from jaxsurv.frames._types import Frame, LabelColumns
+from jaxsurv.frames.formula._formula import Outcome, sides_of
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.cox._fine_gray import FineGrayFit
 from jaxsurv.models.curves._kaplan_meier import Curve, step_curves_of

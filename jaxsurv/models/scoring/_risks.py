@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataError, DataWarning, rows_text, warn
-from jaxsurv.estimation._sandwich import is_sampled
 from jaxsurv.frames._table import Table, collected
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
+from jaxsurv.inference._sandwich import is_sampled
 from jaxsurv.likelihood._labels import common_labels, row_labels
 from jaxsurv.likelihood._surv import Surv, as_outcome, refuse
 from jaxsurv.likelihood._ties import require_right_censored

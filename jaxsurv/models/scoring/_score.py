@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv.estimation._devices import in_threads
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
+from jaxsurv.inference._concordance import tied_ranks
 from jaxsurv.likelihood._surv import Surv
-from jaxsurv.models.results._concordance import tied_ranks
 from jaxsurv.models.results._report import Printable
+from jaxsurv.runtime._devices import in_threads
 
 from ._measures import Judge, Measure
 from ._outcomes import Scorable

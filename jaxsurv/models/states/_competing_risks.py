@@ -9,10 +9,10 @@ from typing import TypeVar
 from jaxsurv._errors import DataError, DataWarning
 from jaxsurv._types import Untyped
 from jaxsurv.frames._causes import Causes, read_causes
-from jaxsurv.frames._formula import parse_formula, sides_of
 from jaxsurv.frames._table import Table, collected
-from jaxsurv.frames._terms import parse_terms
 from jaxsurv.frames._types import Frame
+from jaxsurv.frames.formula._formula import parse_formula, sides_of
+from jaxsurv.frames.formula._terms import parse_terms
 from jaxsurv.models.cox._fitting import cox
 from jaxsurv.models.parametric._families import FamilyLike
 from jaxsurv.models.parametric._fitting import fit

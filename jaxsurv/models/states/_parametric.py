@@ -7,14 +7,14 @@ from itertools import islice
 import jax
 import numpy as np
 
-from jaxsurv.estimation._basis import stacked
-from jaxsurv.estimation._devices import in_threads
+from jaxsurv.engine._basis import stacked
 from jaxsurv.frames._table import Table
 from jaxsurv.models.parametric._equation import Equation, Offset
 from jaxsurv.models.parametric._evaluator import Evaluator
 from jaxsurv.models.parametric._fitted_model import ParametricModel
 from jaxsurv.models.results._query import SetWeights
 from jaxsurv.numerics._settings import double_precision
+from jaxsurv.runtime._devices import in_threads
 
 from ._process import Process
 from ._question import StateQuestion

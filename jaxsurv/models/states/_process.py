@@ -15,8 +15,8 @@ from jaxsurv.frames._encoder import complete_table, first_equal_rows
 from jaxsurv.frames._factors import Encoded
 from jaxsurv.frames._table import Table
 from jaxsurv.frames._types import Frame
+from jaxsurv.inference._intervals import Limits, critical_value, named_columns
 from jaxsurv.models.results._fitted_model import FittedModel
-from jaxsurv.models.results._intervals import Limits, critical_value, named_columns
 from jaxsurv.models.results._query import SetWeights, check_quantity, numbers
 from jaxsurv.models.results._standardisation import CohortQuestion, Standardisation
 from jaxsurv.processes._graph import Graph, position_of

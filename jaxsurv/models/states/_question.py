@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv.models.results._intervals import Interval, bounded_limits, probability_columns
+from jaxsurv.inference._intervals import Interval, bounded_limits, probability_columns
 
 from ._products import discounted_lengths
 

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxsurv._types import PyTree
-from jaxsurv.estimation._devices import Placement
-from jaxsurv.estimation._programs import Program
 from jaxsurv.processes._flow import Flow, divided, first_edges, flow
 from jaxsurv.processes._graph import Graph
 from jaxsurv.processes._renewal import SPARE_CELLS, at_times, later_moves
+from jaxsurv.runtime._devices import Placement
+from jaxsurv.runtime._programs import Program
 
 from ._question import StateQuestion
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxsurv.models.results._influence import running_squares
+from jaxsurv.inference._influence import running_squares
 from jaxsurv.models.results._steps import steps_taken
 from jaxsurv.numerics._either import sums_by, totals_before
 

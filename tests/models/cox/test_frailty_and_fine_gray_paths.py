@@ -6,7 +6,8 @@ from helpers import close, from_r
 from scipy import special
 
 import jaxsurv as js
-from jaxsurv.estimation import _regression, _rows
+from jaxsurv.engine import _rows
+from jaxsurv.engine.maximum import _solving as _regression
 from jaxsurv.models.cox import _problem, _risk_sets, _sums
 
 R = from_r("frailty")

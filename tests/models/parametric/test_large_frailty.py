@@ -7,7 +7,8 @@ from helpers import close
 from scipy import special
 
 import jaxsurv as js
-from jaxsurv.estimation import _frailty_integrals, _regression, _rows, _surrogate
+from jaxsurv.engine import _frailty_integrals, _rows, _surrogate
+from jaxsurv.engine.maximum import _solving as _regression
 from jaxsurv.models.parametric import _frailty
 
 CLUSTERS = 1400

@@ -5,7 +5,7 @@ from helpers import close, cohort
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv.estimation import _elements
+from jaxsurv.engine import _elements
 
 FORMULA = "Surv(time, event) ~ x + arm"
 NEW = pd.DataFrame({"x": [0.3, -1.0], "arm": [1, 0], "w": [2, 1]})

@@ -1,0 +1,1 @@
+"""Reads the data files that are named on the command line."""

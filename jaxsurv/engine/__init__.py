@@ -1,0 +1,1 @@
+"""Parametric likelihoods and predictions, computed over rows in blocks."""

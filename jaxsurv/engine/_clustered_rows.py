@@ -1,0 +1,194 @@
+"""The marginal likelihood of rows that share frailties, in two passes of the block kernel.
+
+The first gives each row's cumulative hazards, and so each cluster's posterior. The second is the ordinary pass, with
+those hazards multiplied by posterior means. What is left of the Hessian is the posterior variance of the score.
+"""
+
+import copy
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy
+
+from jaxsurv.inference._sandwich import meat_of
+from jaxsurv.numerics._either import sums_by
+from jaxsurv.solvers._variance import LEAST_LOG_VARIANCE
+
+from ._frailty_integrals import FrailtyIntegrals, Intervals, Moments, Nodes
+from ._kernel import cumulative_hazards_program
+from ._packed_rows import PackedRows
+from ._parametrisation import Parametrisation
+
+
+class Posteriors(NamedTuple):
+    """In the entries of z without the frailty's, and then that one."""
+
+    moments: Moments
+    slopes: np.ndarray  # of each cluster's mean, as (clusters, entries)
+    multipliers: np.ndarray  # (terms, rows)
+    rest: np.ndarray  # the bordered Hessian that the second pass leaves out
+
+
+class ClusteredRows(PackedRows):
+    """Its parametrisation has a frailty. Arrays of rows are in the order of the chunks."""
+
+    def __init__(self, plain: PackedRows, cluster: np.ndarray, family: str, entering: np.ndarray | None) -> None:
+        """`entering` marks the rows to whose entry a cluster had to survive, if it was seen only for that reason.
+
+        It and `cluster` are in the caller's order.
+        """
+        assert isinstance(chunks := plain.chunks, list)
+        vars(self).update(vars(plain))
+        self.plain, self.integrals = plain, FrailtyIntegrals(family)
+        self.entering = entering
+        self.truncated = entering is not None
+        self._entering_in_order = np.zeros(0, bool) if entering is None else entering[self.order]
+        joined = plain.joined
+        self.cluster, self.count = cluster[self.order], int(cluster.max()) + 1
+        self.row_weight, event = joined(lambda blocks: blocks.weight), joined(lambda blocks: blocks.y.event)
+        self.events, self.weight = np.bincount(self.cluster[event], minlength=self.count), np.zeros(self.count)
+        self.weight[self.cluster[self.row_weight > 0]] = self.row_weight[self.row_weight > 0]
+        self._designs = [
+            np.concatenate(
+                [chunk.joined(chunk.blocks.designs[k][:, : len(basis.centre)]).T for chunk in chunks],
+                out=np.empty((len(cluster), len(basis.centre))),
+            )
+            for k, basis in enumerate(plain.packing.bases)
+        ]
+        self._has_upper = chunks[0].blocks.y.upper is not None
+        bounded = (
+            np.flatnonzero(~event & np.isfinite(joined(lambda b: b.y.upper)))
+            if self._has_upper
+            else event[:0].astype(int)
+        )
+        self._bounded = bounded[np.argsort(self.cluster[bounded], kind="stable")]
+        self.failures = self.events + np.bincount(self.cluster[bounded], minlength=self.count)
+        self._layout = scipy.sparse.csc_array((self.row_weight, self.cluster, np.arange(len(cluster) + 1)))
+
+    def reweighted(self, weight: np.ndarray) -> Self:
+        changed, weight = copy.copy(self), weight[self.order]
+        changed.row_weight, changed.weight = weight * (self.row_weight > 0), np.zeros(self.count)
+        changed.weight[self.cluster] = weight
+        changed.plain = self.plain.with_fields(weight=changed.row_weight)
+        return changed
+
+    def _totals(self, targets: tuple[int, ...], term: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cluster's sum of a cumulative hazard and of its gradient, from the rows' (1 + slots, rows)."""
+        over = lambda values: scipy.sparse.csc_array((values, self._layout.indices, self._layout.indptr))
+        slopes = [over(term[1 + slot]) @ x for slot, x in zip(targets, self._designs, strict=True)]
+        value, *slots = (np.bincount(self.cluster, values, self.count) for values in term)
+        return value, np.column_stack([*slots, *slopes, np.zeros(self.count)])
+
+    def _with_intervals(
+        self, targets: tuple[int, ...], term: np.ndarray, hazard: np.ndarray, gradient: np.ndarray, log_variance: float
+    ) -> tuple[np.ndarray, Moments, np.ndarray, np.ndarray, np.ndarray]:
+        """The clusters that have intervals, their moments and slopes, the intervals' mean pulls, and more Hessian."""
+        rows = self._bounded[self.row_weight[self._bounded] > 0]
+        members, owner = np.unique(self.cluster[rows], return_inverse=True)
+        is_certain = term[0, rows] > 1e100  # the interval reaches the end of the support
+        slots = np.where(is_certain, 0, term[1:, rows]).T
+        each = np.column_stack(
+            [slots, *(slots[:, [s]] * x[rows] for s, x in zip(targets, self._designs, strict=True)), 0 * owner]
+        )
+        size, pulls, intervals = (
+            each.shape[1],
+            np.zeros(term.shape[1]),
+            Intervals(np.minimum(term[0, rows], 1e100), owner),
+        )
+
+        def visit(own: slice, its: slice, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
+            mine, weight, slopes = owner[its] - own.start, self.weight[members[own]], each[its]
+            chance = nodes.weight[:, mine]
+            pull = np.where((chance > 0) & ~is_certain[its], nodes.pull, 0)
+            pulls[rows[its]] = mean = np.sum(chance * pull, axis=0)
+            bend = np.sum(np.where((chance > 0) & ~is_certain[its], chance * nodes.bend, 0), axis=0)
+            scores = np.add.reduceat(
+                (pull - mean)[:, :, None] * slopes, np.searchsorted(mine, np.arange(len(weight))), 1
+            )
+            direct = -nodes.frailty[:, :, None] * gradient[members[own]]
+            direct[:, :, -1] = nodes.score
+            weighted = ((nodes.weight * weight)[:, :, None] * scores).reshape(-1, size).T
+            hessian = weighted @ (direct + scores / 2).reshape(-1, size)
+            hessian += hessian.T - (slopes.T * (bend * weight[mine])) @ slopes
+            return hessian, np.einsum("kc,kcp->cp", nodes.weight * nodes.frailty, scores)
+
+        moments, found = self.integrals.in_blocks(self.events[members], hazard[members], intervals, log_variance, visit)
+        hessians, slopes = zip(*found, strict=True)
+        return members, moments, np.concatenate(slopes), pulls, np.sum(hessians, axis=0)
+
+    def _bordered(self, moments: Moments, gradient: np.ndarray) -> np.ndarray:
+        weight, found = self.weight, np.zeros((1 + gradient.shape[1],) * 2)
+        found[1:, 1:] = (gradient.T * (weight * moments.variance)) @ gradient
+        found[-1, 1:] = found[1:, -1] = -(weight * moments.cross) @ gradient
+        found[0, 0], found[-1, -1] = weight @ moments.value, weight @ moments.curvature
+        found[0, -1] = found[-1, 0] = weight @ moments.score
+        return found
+
+    def posteriors(self, parametrisation: Parametrisation, z: np.ndarray, with_slopes: bool = False) -> Posteriors:
+        own, plain = parametrisation.family_slots, parametrisation.without_frailty()
+        log_variance, program = max(z[own], LEAST_LOG_VARIANCE), cumulative_hazards_program(plain, self.truncated)
+        found = np.hstack(list(self.plain.by_row(program, plain, np.delete(z, own))))
+        terms = found.reshape(1 + len(plain.slots), -1, len(self.cluster)).swapaxes(0, 1)
+        if self.truncated:  # the hazard before a later episode is already in the subject's earlier ones
+            terms[-1][:, ~self._entering_in_order] = 0
+        hazard, gradient = self._totals(plain.targets, terms[0] + terms[-1] if self.truncated else terms[0])
+        moments, multipliers = self.integrals.moments(self.events, hazard, log_variance), np.zeros(terms.shape[::2])
+        rest, slopes = np.zeros((1 + len(z),) * 2), np.zeros(gradient.shape if with_slopes else 0)
+        if self.row_weight[self._bounded].any():
+            members, theirs, through, pulls, rest[1:, 1:] = self._with_intervals(
+                plain.targets, terms[1], hazard, gradient, log_variance
+            )
+            multipliers[1] = -pulls
+            for whole, part in zip(moments, theirs, strict=True):
+                whole[members] = part
+            if with_slopes:
+                slopes[members] = through
+        rest += self._bordered(moments, gradient)
+        multipliers[0] = moments.mean[self.cluster]
+        if with_slopes:
+            slopes -= moments.variance[:, None] * gradient
+            slopes[:, -1] = moments.cross
+        if self.truncated:
+            hazard, gradient = self._totals(plain.targets, terms[-1])
+            entering = self.integrals.moments(0 * self.events, hazard, log_variance)
+            rest -= self._bordered(entering, gradient)
+            multipliers[-1] = (moments.mean - entering.mean)[self.cluster] * self._entering_in_order
+            moments = moments._replace(score=moments.score - entering.score)
+        rest[0, 0] += np.sum(np.where(multipliers != 0, multipliers * terms[:, 0], 0) @ self.row_weight)
+        return Posteriors(moments, slopes, multipliers, rest)
+
+    def sums(
+        self, parametrisation: Parametrisation, z: np.ndarray, single: bool = False, rough: bool = False
+    ) -> np.ndarray:
+        own = parametrisation.family_slots
+        with np.errstate(all="ignore"):
+            found = self.posteriors(parametrisation, z)
+            second = self.plain.with_fields(multipliers=found.multipliers)
+            found.rest[:-1, :-1] += second.sums(parametrisation.without_frailty(), np.delete(z, own))
+        order = np.r_[0, 1 + in_order_of_z(parametrisation, len(z))]
+        return found.rest[np.ix_(order, order)]
+
+    def scores(
+        self, parametrisation: Parametrisation, z: np.ndarray
+    ) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
+        """They add up to the clusters' scores. That of the variance is shared equally among a cluster's rows."""
+        own, found = parametrisation.family_slots, self.posteriors(parametrisation, z)
+        shared = np.empty(len(self.cluster))
+        shared[self.order] = (found.moments.score / np.bincount(self.cluster))[self.cluster]
+        second = self.plain.with_fields(multipliers=found.multipliers)
+        for rows, scores in second.scores(parametrisation.without_frailty(), np.delete(z, own)):
+            yield rows, np.insert(scores, own, shared[rows], axis=0)
+
+    def meat(
+        self, parametrisation: Parametrisation, z: np.ndarray, outer: np.ndarray | None, sampled: bool
+    ) -> np.ndarray:
+        """Of the sandwich. Its units are the clusters, or any `outer` ones that hold them."""
+        scores = sums_by(np.hstack([own for _, own in self.scores(parametrisation, z)]), self.cluster, self.count)
+        some_row = self.order[np.unique(self.cluster, return_index=True)[1]]
+        return meat_of(scores, self.weight, None if outer is None else outer[some_row], sampled)
+
+
+def in_order_of_z(parametrisation: Parametrisation, size: int) -> np.ndarray:
+    """Where each entry of z is, among entries that have the frailty's last."""
+    return np.insert(np.arange(size - 1), parametrisation.family_slots, size - 1)

@@ -1,0 +1,182 @@
+"""Integrals over a cluster's frailty Z, on the host.
+
+A cluster with D events and a cumulative hazard H contributes E[Zᴰ·exp(−Z·H)·Π(1 − exp(−Z·a))], with a factor for each
+event in an interval of cumulative hazard a. Derivatives of its log are moments of the posterior (Louis 1982). The
+parameter λ is the log variance: of a gamma Z with mean 1, or of a normal log Z with mean 0.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import scipy
+
+from jaxsurv.numerics._either import sums_by, totals_before
+from jaxsurv.runtime._devices import in_threads
+
+FAMILIES = ("gamma", "lognormal")
+_COUNTS, _TOLERANCE = (12, 16, 20, 24, 32, 48, 64, 96, 128, 192, 256, 360), 1e-7
+_NUMBERS_A_BLOCK = 2**16
+_Result = TypeVar("_Result")
+
+
+class Moments(NamedTuple):
+    value: np.ndarray  # the log of the integral
+    mean: np.ndarray  # of Z, which is −∂/∂H
+    variance: np.ndarray  # ∂²/∂H²
+    score: np.ndarray  # ∂/∂λ
+    cross: np.ndarray  # the mean's derivative in λ
+    curvature: np.ndarray  # ∂²/∂λ²
+
+
+class Intervals(NamedTuple):
+    hazard: np.ndarray
+    owner: np.ndarray  # sorted
+
+
+class Nodes(NamedTuple):
+    """Of the posteriors, as (nodes, clusters)."""
+
+    weight: np.ndarray
+    frailty: np.ndarray  # less its mean
+    score: np.ndarray  # of the prior in λ, less its mean
+    pull: np.ndarray  # the derivative of each interval's log factor in its hazard, as (nodes, intervals)
+    bend: np.ndarray  # minus its second derivative
+
+
+NO_INTERVALS = Intervals(np.zeros(0), np.zeros(0, np.intp))
+
+
+def _gamma_moments(events: np.ndarray, hazard: np.ndarray, log_variance: float) -> Moments:
+    theta = np.exp(log_variance)
+    steps = theta * np.arange(events.max(initial=0))
+    share = steps / (1 + steps)
+    rising = totals_before(np.array([np.log1p(steps), share, share * (1 - share)])).take(events, axis=1)
+    log, left, shape = np.log1p(theta * hazard), 1 / (1 + theta * hazard), 1 / theta + events
+    spent, mean = hazard * left, (1 + theta * events) * left
+    return Moments(
+        rising[0] - shape * log,
+        mean,
+        theta * mean * left,
+        rising[1] + log / theta - mean * hazard,
+        theta * (events - hazard) * left**2,
+        rising[2] - log / theta + spent * (2 - mean),
+    )
+
+
+@cache
+def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = scipy.special.roots_hermitenorm(count)
+    return nodes[weights > 0, None], np.log(weights[weights > 0, None]) + nodes[weights > 0, None] ** 2 / 2
+
+
+def _gamma_constants(shape: float) -> tuple[float, float, float]:
+    """ν·log ν − ν − log Γ(ν), and its derivatives in λ = −log ν. They cancel badly where ν is large."""
+    if shape > 100:
+        first, third = 1 / (12 * shape), 1 / (360 * shape**3)
+        return np.log(shape / (2 * np.pi)) / 2 - first + third, -0.5 - first + 3 * third, -first + 9 * third
+    gap = shape * (np.log(shape) - scipy.special.digamma(shape))
+    trigamma = scipy.special.polygamma(1, shape)
+    return shape * np.log(shape) - shape - scipy.special.gammaln(shape), -gap, gap + shape - shape**2 * trigamma
+
+
+def _modes(
+    is_gamma: bool, precision: float, events: np.ndarray, hazard: np.ndarray, intervals: Intervals
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of log Z, and the spread there. The log posterior is concave."""
+    over = lambda values: sums_by(values, intervals.owner, len(events)) if len(intervals.owner) else 0.0
+    a = intervals.hazard
+    mode, reach = (
+        np.log((events + over(1 + 0 * a) + precision) / (hazard + over(np.minimum(a, 2) / 2) + precision)),
+        2.0,
+    )
+    for _ in range(60):
+        z = np.exp(mode)
+        share = (x := np.minimum(z[intervals.owner] * a, 700)) / np.expm1(x)
+        slope = events - hazard * z + over(share) - precision * (z - 1 if is_gamma else mode)
+        curvature = hazard * z + over(share * (share + x - 1)) + precision * (z if is_gamma else 1)
+        mode, reach = mode + np.clip(slope / curvature, -reach, reach), 0.95 * reach
+        if not np.max(slope**2 / curvature) > 1e-5:
+            break
+    return mode, curvature**-0.5
+
+
+def _by_quadrature(
+    family: str, count: int, events: np.ndarray, hazard: np.ndarray, intervals: Intervals, log_variance: float
+) -> tuple[Moments, Nodes, float]:
+    """Adaptive Gauss–Hermite quadrature in log Z, with the sum of the clusters' errors.
+
+    Integration by parts gives two posterior means exactly, and the error is by how much the rule misses them.
+    """
+    (x, log_weight), precision, is_gamma = _hermite(count), np.exp(-log_variance), family == "gamma"
+    mode, spread = _modes(is_gamma, precision, events, hazard, intervals)
+    log_z = np.minimum(mode + spread * x, 300)
+    z = np.exp(log_z)
+    penalty = precision * (np.expm1(log_z) - log_z) if is_gamma else precision / 2 * log_z**2
+    constants = _gamma_constants(precision) if is_gamma else (-(log_variance + np.log(2 * np.pi)) / 2, -0.5, 0.0)
+    log_terms = log_weight + events * log_z - (exposure := hazard * z) - penalty
+    slope, pull = events - exposure - precision * (z - 1 if is_gamma else log_z), z[:, intervals.owner]
+    bend = pull
+    if len(intervals.owner):
+        within = np.minimum(pull * intervals.hazard, 700)
+        pull, bend = pull / np.expm1(within), (pull / (2 * np.sinh(within / 2))) ** 2
+        log_terms += sums_by(np.log(-np.expm1(-within)), intervals.owner, len(events))
+        slope += sums_by(pull * intervals.hazard, intervals.owner, len(events))
+    weight = np.exp(log_terms - (top := log_terms.max(axis=0)))
+    weight /= (total := weight.sum(axis=0))
+    expected = lambda values: np.einsum("kc,kc->c", weight, values)
+    mean, mean_penalty, turn = expected(z), expected(penalty), weight * slope
+    z, penalty = np.where(weight > 0, z - mean, 0), np.where(weight > 0, penalty - mean_penalty, 0)
+    moments = Moments(
+        top + np.log(total * spread) + constants[0],
+        mean,
+        expected(z * z),
+        mean_penalty + constants[1],
+        expected(z * penalty),
+        expected(penalty * penalty) - mean_penalty + constants[2],
+    )
+    error = np.abs(spread * turn.sum(axis=0)) + np.abs(spread * (x[:, 0] @ turn) + 1)
+    return moments, Nodes(weight, z, penalty, pull, bend), float(error.sum())
+
+
+class FrailtyIntegrals:
+    """Takes as many nodes as the last clusters needed, and more if the error check asks."""
+
+    def __init__(self, family: str) -> None:
+        self.family, self.error, self._rung = family, 0.0, 2
+
+    def in_blocks(
+        self,
+        events: np.ndarray,
+        hazard: np.ndarray,
+        intervals: Intervals,
+        log_variance: float,
+        visit: Callable[[slice, slice, Nodes], _Result],
+    ) -> tuple[Moments, list[_Result]]:
+        """By quadrature. `visit` is given each block's clusters, their intervals and their nodes."""
+        work = np.arange(len(events)) + np.searchsorted(intervals.owner, np.arange(len(events)))
+
+        def of_block(own: slice) -> tuple[Moments, _Result, float]:
+            rows = slice(*np.searchsorted(intervals.owner, [own.start, own.stop]))
+            mine = Intervals(intervals.hazard[rows], intervals.owner[rows] - own.start)
+            with np.errstate(all="ignore"):
+                found = _by_quadrature(self.family, count, events[own], hazard[own], mine, log_variance)
+                return found[0], visit(own, rows, found[1]), found[2]
+
+        while True:
+            count = _COUNTS[self._rung]
+            cuts = [*np.unique(work // (_NUMBERS_A_BLOCK // count), return_index=True)[1], len(events)]
+            moments, results, errors = zip(*in_threads(of_block, map(slice, cuts[:-1], cuts[1:])), strict=True)
+            self.error = sum(errors) / len(events)
+            if not self.error > _TOLERANCE or count == _COUNTS[-1]:
+                break
+            self._rung = min(self._rung + 1 + (self.error > 1e2 * _TOLERANCE), len(_COUNTS) - 1)
+        self._rung -= self._rung > 0 and self.error < 1e-3 * _TOLERANCE
+        return Moments(*np.concatenate(moments, axis=1)), list(results)
+
+    def moments(self, events: np.ndarray, hazard: np.ndarray, log_variance: float) -> Moments:
+        """Of clusters with no intervals."""
+        if self.family == "gamma":
+            return _gamma_moments(events, hazard, log_variance)
+        return self.in_blocks(events, hazard, NO_INTERVALS, log_variance, lambda *_: None)[0]

@@ -1,0 +1,1 @@
+"""Tables of the integrals that have no closed form."""

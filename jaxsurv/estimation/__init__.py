@@ -1,1 +1,0 @@
-"""The Newton solver, and the block engine that feeds it sums over rows."""

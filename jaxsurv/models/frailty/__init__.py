@@ -1,0 +1,1 @@
+"""A shared frailty, for any kind of regression."""

@@ -1,0 +1,1 @@
+"""The lasso, for any kind of regression."""
