@@ -3,7 +3,10 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from enum import Enum, auto
 from types import FrameType
 
 import numpy as np
@@ -23,8 +26,33 @@ class ConvergenceWarning(UserWarning):
     """An estimate is not at a proper maximum of the likelihood. The message names the parameter."""
 
 
-def warn(message: str, category: type[Warning]) -> None:
+class Topic(Enum):
+    """What a warning is about, if a caller inside the package may deal with that itself."""
+
+    DROPPED_ROWS = auto()
+    INCOMPLETE_NEW_ROWS = auto()
+    BEYOND_FOLLOW_UP = auto()
+    INFINITE_PREDICTION = auto()
+    CURVE_ENDS_EARLY = auto()
+
+
+_handled: ContextVar[frozenset[Topic]] = ContextVar("handled", default=frozenset())
+
+
+@contextmanager
+def handling(*topics: Topic) -> Iterator[None]:
+    """Within it, this thread gives no warning on these topics. The user's own filters are left alone."""
+    token = _handled.set(_handled.get() | set(topics))
+    try:
+        yield
+    finally:
+        _handled.reset(token)
+
+
+def warn(message: str, category: type[Warning], topic: Topic | None = None) -> None:
     """Warn at the line of the user's code that called into the package."""
+    if topic in _handled.get():
+        return
     package, level = os.path.dirname(__file__), 1
     frame: FrameType | None = sys._getframe()  # noqa: SLF001 (documented, despite its name)
     while frame and (

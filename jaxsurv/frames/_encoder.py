@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv._errors import DataError, DataWarning, listed, rows_text, warn
+from jaxsurv._errors import DataError, DataWarning, Topic, listed, rows_text, warn
 from jaxsurv._limits import MOST_COLUMNS
 from jaxsurv.engine._rows import Rows
 from jaxsurv.frames.formula._expression import Expression
@@ -69,7 +69,9 @@ def _complete_columns(
     lacks = np.any(list(gaps.values()), axis=0)
     if incomplete:
         rows = rows_text(table.first + np.flatnonzero(lacks))
-        warn(f"Rows with missing values {incomplete}: {listed(gaps)} in {rows}.", DataWarning)
+        warn(
+            f"Rows with missing values {incomplete}: {listed(gaps)} in {rows}.", DataWarning, Topic.INCOMPLETE_NEW_ROWS
+        )
     return take_rows(columns, np.flatnonzero(~lacks)), np.flatnonzero(~lacks)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv._errors import DataError, DataWarning, listed, rows_text, warn
+from jaxsurv._errors import DataError, DataWarning, Topic, listed, rows_text, warn
 from jaxsurv._types import Untyped
 from jaxsurv._units import as_written
 from jaxsurv.frames.formula._expression import Expression
@@ -50,7 +50,7 @@ def take_rows(columns: Columns, kept: np.ndarray | None) -> Columns:
 def warn_of_dropped(dropped: int, total: int, missing: Mapping[str, int]) -> None:
     if dropped:
         where = ", ".join(f"{name} ({count:,})" for name, count in missing.items())
-        warn(f"Dropped {dropped:,} of {total:,} rows for missing values in {where}.", DataWarning)
+        warn(f"Dropped {dropped:,} of {total:,} rows for missing values in {where}.", DataWarning, Topic.DROPPED_ROWS)
 
 
 @dataclass

@@ -1,13 +1,11 @@
 """What the fitted rows themselves show, to be drawn beneath a fit."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from jaxsurv._errors import DataWarning
+from jaxsurv._errors import Topic, handling
 from jaxsurv.engine._rows import Rows, has_failed, representative_times
 from jaxsurv.models.curves._kaplan_meier import kaplan_meier
 from jaxsurv.models.curves._turnbull import IntervalCurves, turnbull
@@ -47,8 +45,7 @@ def nonparametric(model: FittedModel, members: Members) -> Estimate | None:
     bounded = y.upper is not None and np.isfinite(y.upper).any()
     if y.right_truncation is not None or representative_times(y).min() < 0 or (bounded and y.entry is not None):
         return None
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The curve falls to 0", DataWarning)  # as the plot shows
+    with handling(Topic.CURVE_ENDS_EARLY):  # as the plot shows
         return estimate_of(turnbull(y, weights=weight) if bounded else kaplan_meier(y, weights=weight))
 
 

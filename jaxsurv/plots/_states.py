@@ -1,6 +1,5 @@
 """The chance of being in each state: as curves with bands, or stacked."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
-from jaxsurv._errors import DataWarning
+from jaxsurv._errors import Topic, handling
 from jaxsurv.frames._types import Frame
 from jaxsurv.models.cox._fine_gray import FineGrayFit
 from jaxsurv.models.curves._grouped import group_names
@@ -100,8 +99,7 @@ def _quiet_curves(
 ) -> _Curves:
     if not isinstance(result, AalenJohansen | MultiState | FineGrayFit):
         raise TypeError("Give the result of js.aalen_johansen, js.competing_risks, js.multistate or js.fine_gray.")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Some times lie beyond", DataWarning)
+    with handling(Topic.BEYOND_FOLLOW_UP):
         return _curves(result, new, times, start, level)
 
 

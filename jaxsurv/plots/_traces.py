@@ -1,13 +1,12 @@
 """Which rows a plot of a fit draws, at which times, and what the fit predicts for them."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxsurv._errors import DataWarning
+from jaxsurv._errors import Topic, handling
 from jaxsurv.frames._request import label_codes
 from jaxsurv.frames._table import Table
 from jaxsurv.frames._types import Frame, LabelColumns
@@ -31,8 +30,7 @@ class Trace(NamedTuple):
 
 def _quietly(model: FittedModel, question: Question, level: float | None) -> pd.DataFrame:
     """Without the warnings about what the plot itself shows."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Some times lie beyond|The [a-z ]+ is infinite", DataWarning)
+    with handling(Topic.BEYOND_FOLLOW_UP, Topic.INFINITE_PREDICTION):
         return prediction_table(model, question, level)
 
 

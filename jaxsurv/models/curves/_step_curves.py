@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv._errors import DataWarning, warn
+from jaxsurv._errors import DataWarning, Topic, warn
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.inference._influence import variance_over_units
 from jaxsurv.inference._intervals import INTERVAL_COLUMNS, Interval, critical_value, named_columns, plain_limits
@@ -49,6 +49,7 @@ class StepCurves:
                     f"{steps.time[ends[0]]:g}, when all of the few then at risk failed, though others enter later. "
                     "Predict with given= a later time, or use js.nelson_aalen.",
                     DataWarning,
+                    Topic.CURVE_ENDS_EARLY,
                 )
 
     def table(self) -> pd.DataFrame:

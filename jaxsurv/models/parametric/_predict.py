@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jaxsurv._errors import DataWarning, rows_text, warn
+from jaxsurv._errors import DataWarning, Topic, rows_text, warn
 from jaxsurv.frames._encoder import first_equal_rows
 from jaxsurv.inference._intervals import (
     INTERVAL_COLUMNS,
@@ -91,11 +91,13 @@ def _tied_rows(evaluator: Evaluator, query: Query) -> np.ndarray | slice:
 
 
 def _warn_of_gaps(query: Query, quantity: Quantity, columns: dict[str, np.ndarray], continuous: bool) -> None:
-    def report(bad: np.ndarray, message: str) -> None:
+    def report(bad: np.ndarray, message: str, topic: Topic | None = None) -> None:
         if bad.any():
             rows = np.flatnonzero(bad.any(axis=1))
             warn(
-                message.format(rows_text(rows if query.new.complete is None else query.new.complete[rows])), DataWarning
+                message.format(rows_text(rows if query.new.complete is None else query.new.complete[rows])),
+                DataWarning,
+                topic,
             )
 
     estimate, is_quantile = columns["estimate"], quantity in ("quantile", "median")
@@ -107,10 +109,15 @@ def _warn_of_gaps(query: Query, quantity: Quantity, columns: dict[str, np.ndarra
         report(
             (estimate == np.inf) & (query.complete_arguments < 1),
             f"The {quantity} is infinite in {{}}: too few ever fail.",
+            Topic.INFINITE_PREDICTION,
         )
     elif quantity in ("mean", "mean_residual_life"):
         reason = "some never fail, or the tail is too heavy. A restricted_mean always exists"
-        report(estimate == np.inf, f"The {str(quantity).replace('_', ' ')} is infinite in {{}}: {reason}.")
+        report(
+            estimate == np.inf,
+            f"The {str(quantity).replace('_', ' ')} is infinite in {{}}: {reason}.",
+            Topic.INFINITE_PREDICTION,
+        )
     if "se" in columns and (continuous or not is_quantile):
         report(
             np.isfinite(estimate) & np.isnan(columns["se"]),

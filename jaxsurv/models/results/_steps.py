@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsurv._errors import DataWarning, warn
+from jaxsurv._errors import DataWarning, Topic, warn
 from jaxsurv._units import is_float32_twin
 
 _ROUNDING = 1e-10
@@ -44,5 +44,7 @@ def is_beyond(at: np.ndarray, last: np.ndarray) -> np.ndarray:
 
 def warn_beyond_follow_up(last_time: float) -> None:
     warn(
-        f"Some times lie beyond the end of follow-up, {last_time:g}. The last estimate is carried forward.", DataWarning
+        f"Some times lie beyond the end of follow-up, {last_time:g}. The last estimate is carried forward.",
+        DataWarning,
+        Topic.BEYOND_FOLLOW_UP,
     )

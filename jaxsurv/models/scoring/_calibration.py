@@ -1,12 +1,11 @@
 """`calibration`: predicted against observed risk."""
 
-import warnings
 from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv._errors import DataError, DataWarning, warn
+from jaxsurv._errors import DataError, DataWarning, Topic, handling, warn
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.inference._concordance import tied_ranks
 from jaxsurv.likelihood._surv import Surv
@@ -70,8 +69,7 @@ def calibration(
     middle = (np.cumsum(mass := np.bincount(ranks, weight)) - mass / 2) / weight.sum()
     group = np.unique(np.floor(groups * middle), return_inverse=True)[1][ranks]
     rows = {"time": y.time, "cause": y.event * (2 - is_own), "group": group}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Some times lie beyond", DataWarning)
+    with handling(Topic.BEYOND_FOLLOW_UP):
         kind = "sampling" if outcomes.sampled else "frequency"
         estimate = aalen_johansen(
             "Surv(time, cause) ~ group", rows, censored=0, weights=weight, weight_type=kind, cluster=outcomes.cluster

@@ -1,13 +1,12 @@
 """`cross_validate`, and its public result."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv._errors import ConvergenceWarning, DataError, DataWarning, rows_text, warn
+from jaxsurv._errors import ConvergenceWarning, DataError, DataWarning, Topic, handling, rows_text, warn
 from jaxsurv.frames._types import LabelColumns
 from jaxsurv.models.results._fitted_model import FittedModel
 from jaxsurv.models.results._fitted_rows import FittedRows
@@ -143,8 +142,7 @@ def cross_validate(
         outcomes = _outcomes_of(rows, units)
         Judge(outcomes).check_follow_up(at)
         risks = np.empty((len(at), rows.size))
-    with double_precision(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Some times lie beyond", DataWarning)
+    with double_precision(), handling(Topic.BEYOND_FOLLOW_UP):
         for k, (own, internal, weights, converged) in enumerate(_refitted(model, fold)):
             whole, fitted = (own.rows.log_likelihood(internal, each) for each in (rows.weights, weights))
             found.append((whole - fitted, bool(converged)))

@@ -1,6 +1,5 @@
 """Reads what is to be judged: the risks that some models give, beside the outcomes."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv._errors import DataError, DataWarning, rows_text, warn
+from jaxsurv._errors import DataError, DataWarning, Topic, handling, rows_text, warn
 from jaxsurv.frames._table import Table, collected
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.inference._sandwich import is_sampled
@@ -119,8 +118,7 @@ def read_trial(
     }
     common_labels({"the data": Table(frame).labels, "the outcome": row_labels(outcome)} | matrices)
     rows = np.arange(size) if complete.positions is None else complete.positions
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Rows with missing values", DataWarning)
+    with handling(Topic.INCOMPLETE_NEW_ROWS):
         risks = {name: _risks(own, frame, size, at, cause)[:, rows] for name, own in models.items()}
     kept = ~np.any([np.isnan(own).any(axis=0) for own in risks.values()], axis=0)
     refuse(

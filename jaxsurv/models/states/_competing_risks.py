@@ -1,12 +1,11 @@
 """`competing_risks`: a fit of each cause's own hazard, joined into a multi-state model."""
 
 import inspect
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import TypeVar
 
-from jaxsurv._errors import DataError, DataWarning
+from jaxsurv._errors import DataError, Topic, handling
 from jaxsurv._types import Untyped
 from jaxsurv.frames._causes import Causes, read_causes
 from jaxsurv.frames._table import Table, collected
@@ -35,8 +34,7 @@ def _causes_in_fitted_rows(
     """A cause that occurs only in rows which every fit leaves out is no cause."""
     shared = sides_of(formula)[0] if has_own_terms and isinstance(formula, str) else formula
     row_options = {role: options.get(role) for role in _ROW_OPTIONS}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Dropped", DataWarning)  # each fit says what it drops
+    with handling(Topic.DROPPED_ROWS):  # each fit says what it drops
         return read_causes(shared, data, options.get("missing", "drop"), censored, **row_options)[3]
 
 
