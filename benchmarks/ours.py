@@ -94,9 +94,9 @@ def scan(case: Case, folder: Path) -> Work:
 
 def one_pass(case: Case, _: Path) -> Work:
     """Value, score and information. It has no public name, so this reaches into a fit."""
-    rows = js.fit(formula(case), cohort(case))._model.rows
-    placed = jax.enable_x64(True)(rows.packed)()
-    return jax.enable_x64(True)(lambda: rows.objective.evaluate(placed, rows.x).gradient)
+    solution = js.fit(formula(case), cohort(case))._model.solution
+    placed = jax.enable_x64(True)(solution.likelihood)()
+    return jax.enable_x64(True)(lambda: solution.objective.evaluate(placed, solution.state.x).gradient)
 
 
 def gram(case: Case, _: Path) -> Work:

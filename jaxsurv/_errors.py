@@ -34,6 +34,7 @@ class Topic(Enum):
     BEYOND_FOLLOW_UP = auto()
     INFINITE_PREDICTION = auto()
     CURVE_ENDS_EARLY = auto()
+    NO_MAXIMUM = auto()
 
 
 _handled: ContextVar[frozenset[Topic]] = ContextVar("handled", default=frozenset())

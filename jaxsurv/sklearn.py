@@ -9,6 +9,8 @@ import pandas as pd
 from narwhals.dependencies import is_into_dataframe
 from numpy.typing import ArrayLike
 
+from .inference._units import Units
+
 try:
     from sklearn.base import BaseEstimator
     from sklearn.utils import Tags
@@ -266,7 +268,7 @@ class _Regressor(BaseEstimator):  # type: ignore[misc]
         refuse(np.isnan(risk), "X must have a complete row for each outcome, but has missing values in {rows}.")
         outcome = _checked_outcome(y, len(risk))
         weights = _checked_weights(sample_weight, len(risk))
-        estimate = concordance(outcome, risk, weights).estimate
+        estimate = concordance(outcome, risk, Units(len(risk), weights)).estimate
         if np.isnan(estimate):
             warn("No row is known to have outlived an event, so there is no concordance.", DataWarning)
         return estimate

@@ -48,6 +48,43 @@ def cohort(n, seed=0, shape=1.4):
     return pd.DataFrame({"time": np.minimum(time, limit), "event": (time <= limit).astype(int), "x": x, "arm": arm})
 
 
+def jackknife_errors(estimate, units, weights=None):
+    """The infinitesimal jackknife, by central differences. `estimate` takes one weight a row."""
+    weights = np.ones(len(units)) if weights is None else np.asarray(weights, float)
+    step = 1e-4
+
+    def influence(unit):
+        change = step * weights * (np.asarray(units) == unit)
+        return (np.asarray(estimate(weights + change)) - np.asarray(estimate(weights - change))) / (2 * step)
+
+    return np.sqrt(sum(influence(unit) ** 2 for unit in np.unique(units)))
+
+
+def two_causes(size, seed=0, late=False, sites=12):
+    """Exponential causes with a known incidence, `first_incidence`. If `late`, some are never seen, having failed."""
+    random = np.random.default_rng(seed)
+    x = random.normal(size=size)
+    first = random.exponential(1 / (0.3 * np.exp(0.7 * x)))
+    second = random.exponential(1 / 0.2, size)
+    entry = late * np.maximum(random.uniform(-0.6, 2, size), 0)
+    end = entry + random.uniform(0.5, 7, size)
+    time = np.minimum.reduce([first, second, end])
+    columns = {
+        "entry": entry,
+        "time": time,
+        "cause": np.select([time == first, time == second], [1, 2], 0),
+        "x": x,
+        "arm": random.integers(2, size=size),
+        "site": random.integers(sites, size=size),
+    }
+    return pd.DataFrame(columns).query("time > entry").reset_index(drop=True)
+
+
+def first_incidence(x, time):
+    rate = 0.3 * np.exp(0.7 * np.asarray(x))
+    return rate / (rate + 0.2) * -np.expm1(-(rate + 0.2) * time)
+
+
 def split_at(data, cuts):
     """Follow-up as start-stop episodes."""
     edges = [0, *cuts, np.inf]

@@ -5,18 +5,18 @@ those hazards multiplied by posterior means. What is left of the Hessian is the 
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 import scipy
 
-from jaxsurv.inference._sandwich import meat_of
-from jaxsurv.numerics._either import sums_by
-from jaxsurv.solvers._variance import LEAST_LOG_VARIANCE
+from jaxsurv.solvers._variance import LEAST_LOG_VARIANCE, negligible_log_variance
 
-from ._frailty_integrals import FrailtyIntegrals, Intervals, Moments, Nodes
-from ._kernel import cumulative_hazards_program
+from ._frailty_integrals import NO_FACTORS, Factors, FrailtyIntegrals, Moments, Nodes
+from ._kernel import cumulative_hazards_program, has_factors
 from ._packed_rows import PackedRows
 from ._parametrisation import Parametrisation
 
@@ -30,24 +30,53 @@ class Posteriors(NamedTuple):
     rest: np.ndarray  # the bordered Hessian that the second pass leaves out
 
 
+def _factors_of(plain: PackedRows, cluster: np.ndarray) -> tuple[np.ndarray, Factors]:
+    """The rows whose events are factors of the frailty's integral, in order of cluster. Their hazards are left 0."""
+    assert isinstance(plain.chunks, list)
+    kinds = plain.chunks[0].blocks
+    is_exact = np.zeros(len(cluster), bool)
+    in_interval = np.zeros(len(cluster), bool)
+    background = np.zeros(len(cluster))
+    if not has_factors(kinds):
+        return np.zeros(0, np.intp), NO_FACTORS
+    each_y = (jax.tree.map(chunk.joined, chunk.blocks.y) for chunk in plain.chunks)
+    y = jax.tree.map(lambda *parts: np.concatenate(parts), *each_y)
+    if y.upper is not None:
+        in_interval = ~y.event & np.isfinite(y.upper)
+    if kinds.background is not None:
+        background = plain.joined(lambda blocks: blocks.background)
+        is_exact = y.event & (background > 0)
+        if y.upper is not None:
+            start = np.maximum(y.time, 0 if y.entry is None else y.entry)
+            background = background * np.where(in_interval, y.upper - start, 1)
+    rows = np.flatnonzero(is_exact | in_interval)
+    rows = rows[np.argsort(cluster[rows], kind="stable")]
+    return rows, Factors(np.zeros(len(rows)), background[rows], is_exact[rows], cluster[rows])
+
+
 class ClusteredRows(PackedRows):
     """Its parametrisation has a frailty. Arrays of rows are in the order of the chunks."""
 
-    def __init__(self, plain: PackedRows, cluster: np.ndarray, family: str, entering: np.ndarray | None) -> None:
+    def __init__(
+        self, parametrisation: Parametrisation, plain: PackedRows, cluster: np.ndarray, entering: np.ndarray | None
+    ) -> None:
         """`entering` marks the rows to whose entry a cluster had to survive, if it was seen only for that reason.
 
         It and `cluster` are in the caller's order.
         """
         assert isinstance(chunks := plain.chunks, list)
         vars(self).update(vars(plain))
-        self.plain, self.integrals = plain, FrailtyIntegrals(family)
+        self.plain = plain
+        self.parametrisation = parametrisation
+        self.integrals = FrailtyIntegrals(str(parametrisation.frailty))
+        self.given_cluster = cluster
         self.entering = entering
         self.truncated = entering is not None
         self._entering_in_order = np.zeros(0, bool) if entering is None else entering[self.order]
         joined = plain.joined
         self.cluster, self.count = cluster[self.order], int(cluster.max()) + 1
         self.row_weight, event = joined(lambda blocks: blocks.weight), joined(lambda blocks: blocks.y.event)
-        self.events, self.weight = np.bincount(self.cluster[event], minlength=self.count), np.zeros(self.count)
+        self.weight = np.zeros(self.count)
         self.weight[self.cluster[self.row_weight > 0]] = self.row_weight[self.row_weight > 0]
         self._designs = [
             np.concatenate(
@@ -56,20 +85,22 @@ class ClusteredRows(PackedRows):
             )
             for k, basis in enumerate(plain.packing.bases)
         ]
-        self._has_upper = chunks[0].blocks.y.upper is not None
-        bounded = (
-            np.flatnonzero(~event & np.isfinite(joined(lambda b: b.y.upper)))
-            if self._has_upper
-            else event[:0].astype(int)
-        )
-        self._bounded = bounded[np.argsort(self.cluster[bounded], kind="stable")]
-        self.failures = self.events + np.bincount(self.cluster[bounded], minlength=self.count)
+        self._factor_rows, self._factors = _factors_of(plain, self.cluster)
+        self.events = np.bincount(self.cluster[event], minlength=self.count)
+        self.events -= np.bincount(self._factors.owner[self._factors.is_exact], minlength=self.count)
+        self.failures = self.events + np.bincount(self._factors.owner, minlength=self.count)
+        self.least_log_variance = negligible_log_variance(self.failures, self.weight)
         self._layout = scipy.sparse.csc_array((self.row_weight, self.cluster, np.arange(len(cluster) + 1)))
 
-    def reweighted(self, weight: np.ndarray) -> Self:
-        changed, weight = copy.copy(self), weight[self.order]
+    def opener(self) -> Callable[[], "ClusteredRows"]:
+        return partial(_opened, self.parametrisation, self.plain.opener(), self.given_cluster, self.entering)
+
+    def reweighted(self, weights: np.ndarray) -> Self:
+        changed = copy.copy(self)
+        weight = weights[self.order]
         changed.row_weight, changed.weight = weight * (self.row_weight > 0), np.zeros(self.count)
         changed.weight[self.cluster] = weight
+        changed.least_log_variance = negligible_log_variance(self.failures, changed.weight)
         changed.plain = self.plain.with_fields(weight=changed.row_weight)
         return changed
 
@@ -80,22 +111,22 @@ class ClusteredRows(PackedRows):
         value, *slots = (np.bincount(self.cluster, values, self.count) for values in term)
         return value, np.column_stack([*slots, *slopes, np.zeros(self.count)])
 
-    def _with_intervals(
+    def _with_factors(
         self, targets: tuple[int, ...], term: np.ndarray, hazard: np.ndarray, gradient: np.ndarray, log_variance: float
     ) -> tuple[np.ndarray, Moments, np.ndarray, np.ndarray, np.ndarray]:
-        """The clusters that have intervals, their moments and slopes, the intervals' mean pulls, and more Hessian."""
-        rows = self._bounded[self.row_weight[self._bounded] > 0]
+        """The clusters that have factors, their moments and slopes, the factors' mean pulls, and more Hessian."""
+        is_used = self.row_weight[self._factor_rows] > 0
+        rows = self._factor_rows[is_used]
         members, owner = np.unique(self.cluster[rows], return_inverse=True)
         is_certain = term[0, rows] > 1e100  # the interval reaches the end of the support
         slots = np.where(is_certain, 0, term[1:, rows]).T
         each = np.column_stack(
             [slots, *(slots[:, [s]] * x[rows] for s, x in zip(targets, self._designs, strict=True)), 0 * owner]
         )
-        size, pulls, intervals = (
-            each.shape[1],
-            np.zeros(term.shape[1]),
-            Intervals(np.minimum(term[0, rows], 1e100), owner),
-        )
+        size = each.shape[1]
+        pulls = np.zeros(term.shape[1])
+        factors = Factors(*(part[is_used] for part in self._factors))
+        factors = factors._replace(hazard=np.minimum(term[0, rows], 1e100), owner=owner)
 
         def visit(own: slice, its: slice, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
             mine, weight, slopes = owner[its] - own.start, self.weight[members[own]], each[its]
@@ -113,7 +144,7 @@ class ClusteredRows(PackedRows):
             hessian += hessian.T - (slopes.T * (bend * weight[mine])) @ slopes
             return hessian, np.einsum("kc,kcp->cp", nodes.weight * nodes.frailty, scores)
 
-        moments, found = self.integrals.in_blocks(self.events[members], hazard[members], intervals, log_variance, visit)
+        moments, found = self.integrals.in_blocks(self.events[members], hazard[members], factors, log_variance, visit)
         hessians, slopes = zip(*found, strict=True)
         return members, moments, np.concatenate(slopes), pulls, np.sum(hessians, axis=0)
 
@@ -125,18 +156,19 @@ class ClusteredRows(PackedRows):
         found[0, -1] = found[-1, 0] = weight @ moments.score
         return found
 
-    def posteriors(self, parametrisation: Parametrisation, z: np.ndarray, with_slopes: bool = False) -> Posteriors:
-        own, plain = parametrisation.family_slots, parametrisation.without_frailty()
+    def posteriors(self, z: np.ndarray, with_slopes: bool = False) -> Posteriors:
+        own = self.parametrisation.family_slots
+        plain = self.plain.parametrisation
         log_variance, program = max(z[own], LEAST_LOG_VARIANCE), cumulative_hazards_program(plain, self.truncated)
-        found = np.hstack(list(self.plain.by_row(program, plain, np.delete(z, own))))
+        found = np.hstack(list(self.plain.by_row(program, np.delete(z, own))))
         terms = found.reshape(1 + len(plain.slots), -1, len(self.cluster)).swapaxes(0, 1)
         if self.truncated:  # the hazard before a later episode is already in the subject's earlier ones
             terms[-1][:, ~self._entering_in_order] = 0
         hazard, gradient = self._totals(plain.targets, terms[0] + terms[-1] if self.truncated else terms[0])
         moments, multipliers = self.integrals.moments(self.events, hazard, log_variance), np.zeros(terms.shape[::2])
         rest, slopes = np.zeros((1 + len(z),) * 2), np.zeros(gradient.shape if with_slopes else 0)
-        if self.row_weight[self._bounded].any():
-            members, theirs, through, pulls, rest[1:, 1:] = self._with_intervals(
+        if self.row_weight[self._factor_rows].any():
+            members, theirs, through, pulls, rest[1:, 1:] = self._with_factors(
                 plain.targets, terms[1], hazard, gradient, log_variance
             )
             multipliers[1] = -pulls
@@ -158,35 +190,30 @@ class ClusteredRows(PackedRows):
         rest[0, 0] += np.sum(np.where(multipliers != 0, multipliers * terms[:, 0], 0) @ self.row_weight)
         return Posteriors(moments, slopes, multipliers, rest)
 
-    def sums(
-        self, parametrisation: Parametrisation, z: np.ndarray, single: bool = False, rough: bool = False
-    ) -> np.ndarray:
-        own = parametrisation.family_slots
+    def sums(self, z: np.ndarray, single: bool = False, rough: bool = False) -> np.ndarray:
+        own = self.parametrisation.family_slots
         with np.errstate(all="ignore"):
-            found = self.posteriors(parametrisation, z)
+            found = self.posteriors(z)
             second = self.plain.with_fields(multipliers=found.multipliers)
-            found.rest[:-1, :-1] += second.sums(parametrisation.without_frailty(), np.delete(z, own))
-        order = np.r_[0, 1 + in_order_of_z(parametrisation, len(z))]
+            found.rest[:-1, :-1] += second.sums(np.delete(z, own))
+        order = np.r_[0, 1 + in_order_of_z(self.parametrisation, len(z))]
         return found.rest[np.ix_(order, order)]
 
-    def scores(
-        self, parametrisation: Parametrisation, z: np.ndarray
-    ) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
+    def scores(self, z: np.ndarray) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
         """They add up to the clusters' scores. That of the variance is shared equally among a cluster's rows."""
-        own, found = parametrisation.family_slots, self.posteriors(parametrisation, z)
+        own = self.parametrisation.family_slots
+        found = self.posteriors(z)
         shared = np.empty(len(self.cluster))
         shared[self.order] = (found.moments.score / np.bincount(self.cluster))[self.cluster]
         second = self.plain.with_fields(multipliers=found.multipliers)
-        for rows, scores in second.scores(parametrisation.without_frailty(), np.delete(z, own)):
+        for rows, scores in second.scores(np.delete(z, own)):
             yield rows, np.insert(scores, own, shared[rows], axis=0)
 
-    def meat(
-        self, parametrisation: Parametrisation, z: np.ndarray, outer: np.ndarray | None, sampled: bool
-    ) -> np.ndarray:
-        """Of the sandwich. Its units are the clusters, or any `outer` ones that hold them."""
-        scores = sums_by(np.hstack([own for _, own in self.scores(parametrisation, z)]), self.cluster, self.count)
-        some_row = self.order[np.unique(self.cluster, return_index=True)[1]]
-        return meat_of(scores, self.weight, None if outer is None else outer[some_row], sampled)
+
+def _opened(
+    parametrisation: Parametrisation, plain: Callable[[], PackedRows], cluster: np.ndarray, entering: np.ndarray | None
+) -> ClusteredRows:
+    return ClusteredRows(parametrisation, plain(), cluster, entering)
 
 
 def in_order_of_z(parametrisation: Parametrisation, size: int) -> np.ndarray:

@@ -1,8 +1,11 @@
 """Integrals over a cluster's frailty Z, on the host.
 
-A cluster with D events and a cumulative hazard H contributes E[Zᴰ·exp(−Z·H)·Π(1 − exp(−Z·a))], with a factor for each
-event in an interval of cumulative hazard a. Derivatives of its log are moments of the posterior (Louis 1982). The
-parameter λ is the log variance: of a gamma Z with mean 1, or of a normal log Z with mean 0.
+A cluster with D events and a cumulative hazard H contributes E[Zᴰ·exp(−Z·H)·Π φ(Z·a + b)]. The factors are its other
+events. One in an interval has φ(u) = 1 − exp(−u), where a and b are the cumulative excess and background hazards there.
+One at an exact time with a background has φ(u) = u, where a and b are the hazards then.
+
+Derivatives of the log are moments of the posterior (Louis 1982). The parameter λ is the log variance: of a gamma Z with
+mean 1, or of a normal log Z with mean 0.
 """
 
 from collections.abc import Callable
@@ -30,9 +33,24 @@ class Moments(NamedTuple):
     curvature: np.ndarray  # ∂²/∂λ²
 
 
-class Intervals(NamedTuple):
-    hazard: np.ndarray
-    owner: np.ndarray  # sorted
+class Factors(NamedTuple):
+    hazard: np.ndarray  # a
+    background: np.ndarray  # b
+    is_exact: np.ndarray
+    owner: np.ndarray  # the cluster, sorted
+
+    def at(self, frailty: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """log φ, its derivative in a, and minus its second derivative. `frailty` has a column for each factor."""
+        total = frailty * self.hazard + self.background
+        within = np.minimum(total, 700)
+        log_factor = np.log(-np.expm1(-within))
+        pull = frailty / np.expm1(within)
+        bend = (frailty / (2 * np.sinh(within / 2))) ** 2
+        if not self.is_exact.any():
+            return log_factor, pull, bend
+        log_factor = np.where(self.is_exact, np.log(total), log_factor)
+        pull = np.where(self.is_exact, frailty / total, pull)
+        return log_factor, pull, np.where(self.is_exact, pull**2, bend)
 
 
 class Nodes(NamedTuple):
@@ -41,11 +59,11 @@ class Nodes(NamedTuple):
     weight: np.ndarray
     frailty: np.ndarray  # less its mean
     score: np.ndarray  # of the prior in λ, less its mean
-    pull: np.ndarray  # the derivative of each interval's log factor in its hazard, as (nodes, intervals)
+    pull: np.ndarray  # the derivative of each factor's log in its hazard, as (nodes, factors)
     bend: np.ndarray  # minus its second derivative
 
 
-NO_INTERVALS = Intervals(np.zeros(0), np.zeros(0, np.intp))
+NO_FACTORS = Factors(np.zeros(0), np.zeros(0), np.zeros(0, bool), np.zeros(0, np.intp))
 
 
 def _gamma_moments(events: np.ndarray, hazard: np.ndarray, log_variance: float) -> Moments:
@@ -82,47 +100,48 @@ def _gamma_constants(shape: float) -> tuple[float, float, float]:
 
 
 def _modes(
-    is_gamma: bool, precision: float, events: np.ndarray, hazard: np.ndarray, intervals: Intervals
+    is_gamma: bool, precision: float, events: np.ndarray, hazard: np.ndarray, factors: Factors
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of log Z, and the spread there. The log posterior is concave."""
-    over = lambda values: sums_by(values, intervals.owner, len(events)) if len(intervals.owner) else 0.0
-    a = intervals.hazard
-    mode, reach = (
-        np.log((events + over(1 + 0 * a) + precision) / (hazard + over(np.minimum(a, 2) / 2) + precision)),
-        2.0,
-    )
+    """Of log Z, and the spread there. The log posterior is concave, unless there is a background."""
+    over = lambda values: sums_by(values, factors.owner, len(events)) if len(factors.owner) else 0.0
+    a = factors.hazard
+    likely_events = events + over(a / np.maximum(a + factors.background, 1e-300))
+    exposure = hazard + over(np.minimum(a, 2) / 2 * ~factors.is_exact)
+    mode = np.log((likely_events + precision) / (exposure + precision))
+    reach = 2.0
     for _ in range(60):
         z = np.exp(mode)
-        share = (x := np.minimum(z[intervals.owner] * a, 700)) / np.expm1(x)
-        slope = events - hazard * z + over(share) - precision * (z - 1 if is_gamma else mode)
-        curvature = hazard * z + over(share * (share + x - 1)) + precision * (z if is_gamma else 1)
-        mode, reach = mode + np.clip(slope / curvature, -reach, reach), 0.95 * reach
+        _, pull, bend = factors.at(z[factors.owner])
+        slope = events - hazard * z + over(pull * a) - precision * (z - 1 if is_gamma else mode)
+        concave_part = hazard * z + precision * (z if is_gamma else 1)
+        curvature = np.maximum(concave_part + over((bend * a - pull) * a), concave_part / 4)
+        mode = mode + np.clip(slope / curvature, -reach, reach)
+        reach *= 0.95
         if not np.max(slope**2 / curvature) > 1e-5:
             break
     return mode, curvature**-0.5
 
 
 def _by_quadrature(
-    family: str, count: int, events: np.ndarray, hazard: np.ndarray, intervals: Intervals, log_variance: float
+    family: str, count: int, events: np.ndarray, hazard: np.ndarray, factors: Factors, log_variance: float
 ) -> tuple[Moments, Nodes, float]:
     """Adaptive Gauss–Hermite quadrature in log Z, with the sum of the clusters' errors.
 
     Integration by parts gives two posterior means exactly, and the error is by how much the rule misses them.
     """
     (x, log_weight), precision, is_gamma = _hermite(count), np.exp(-log_variance), family == "gamma"
-    mode, spread = _modes(is_gamma, precision, events, hazard, intervals)
+    mode, spread = _modes(is_gamma, precision, events, hazard, factors)
     log_z = np.minimum(mode + spread * x, 300)
     z = np.exp(log_z)
     penalty = precision * (np.expm1(log_z) - log_z) if is_gamma else precision / 2 * log_z**2
     constants = _gamma_constants(precision) if is_gamma else (-(log_variance + np.log(2 * np.pi)) / 2, -0.5, 0.0)
     log_terms = log_weight + events * log_z - (exposure := hazard * z) - penalty
-    slope, pull = events - exposure - precision * (z - 1 if is_gamma else log_z), z[:, intervals.owner]
+    slope, pull = events - exposure - precision * (z - 1 if is_gamma else log_z), z[:, factors.owner]
     bend = pull
-    if len(intervals.owner):
-        within = np.minimum(pull * intervals.hazard, 700)
-        pull, bend = pull / np.expm1(within), (pull / (2 * np.sinh(within / 2))) ** 2
-        log_terms += sums_by(np.log(-np.expm1(-within)), intervals.owner, len(events))
-        slope += sums_by(pull * intervals.hazard, intervals.owner, len(events))
+    if len(factors.owner):
+        log_factor, pull, bend = factors.at(pull)
+        log_terms += sums_by(log_factor, factors.owner, len(events))
+        slope += sums_by(pull * factors.hazard, factors.owner, len(events))
     weight = np.exp(log_terms - (top := log_terms.max(axis=0)))
     weight /= (total := weight.sum(axis=0))
     expected = lambda values: np.einsum("kc,kc->c", weight, values)
@@ -150,16 +169,17 @@ class FrailtyIntegrals:
         self,
         events: np.ndarray,
         hazard: np.ndarray,
-        intervals: Intervals,
+        factors: Factors,
         log_variance: float,
         visit: Callable[[slice, slice, Nodes], _Result],
     ) -> tuple[Moments, list[_Result]]:
-        """By quadrature. `visit` is given each block's clusters, their intervals and their nodes."""
-        work = np.arange(len(events)) + np.searchsorted(intervals.owner, np.arange(len(events)))
+        """By quadrature. `visit` is given each block's clusters, their factors and their nodes."""
+        work = np.arange(len(events)) + np.searchsorted(factors.owner, np.arange(len(events)))
 
         def of_block(own: slice) -> tuple[Moments, _Result, float]:
-            rows = slice(*np.searchsorted(intervals.owner, [own.start, own.stop]))
-            mine = Intervals(intervals.hazard[rows], intervals.owner[rows] - own.start)
+            rows = slice(*np.searchsorted(factors.owner, [own.start, own.stop]))
+            mine = Factors(*(part[rows] for part in factors))
+            mine = mine._replace(owner=mine.owner - own.start)
             with np.errstate(all="ignore"):
                 found = _by_quadrature(self.family, count, events[own], hazard[own], mine, log_variance)
                 return found[0], visit(own, rows, found[1]), found[2]
@@ -176,7 +196,7 @@ class FrailtyIntegrals:
         return Moments(*np.concatenate(moments, axis=1)), list(results)
 
     def moments(self, events: np.ndarray, hazard: np.ndarray, log_variance: float) -> Moments:
-        """Of clusters with no intervals."""
+        """Of clusters with no factors."""
         if self.family == "gamma":
             return _gamma_moments(events, hazard, log_variance)
-        return self.in_blocks(events, hazard, NO_INTERVALS, log_variance, lambda *_: None)[0]
+        return self.in_blocks(events, hazard, NO_FACTORS, log_variance, lambda *_: None)[0]

@@ -9,13 +9,12 @@ import numpy as np
 from jaxsurv.engine.tables._extents import extent_of
 from jaxsurv.engine.tables._integrands import Tables
 from jaxsurv.engine.tables._tabulation import through_tables
-from jaxsurv.inference._sandwich import meat_of
 from jaxsurv.runtime._devices import Placement, in_threads
 from jaxsurv.solvers._newton import Evaluation, Settings, State, maximise_each
 
 from ._chunks import to_blocks
 from ._kernel import separate_scores_program, separate_sums_program
-from ._objective import Objective
+from ._objective import ParametricObjective
 from ._packed_rows import pad, padded_positions, unpad
 from ._rows import Rows
 
@@ -24,10 +23,12 @@ GROUP_SETTINGS = Settings(1e-8, 100)
 
 
 class SolvedGroups(NamedTuple):
-    """Value and information are per mean weight."""
+    """A batch of groups. Value and information are per mean weight."""
 
     state: State
-    meat: np.ndarray | None  # of each group, in the solver's coordinates
+    rows: np.ndarray  # their positions in the input, in order of group
+    sizes: np.ndarray
+    scores: np.ndarray | None  # of those rows, unweighted, as (entries of z, rows)
 
 
 def batches_of_groups(codes: np.ndarray, block: int, rows_a_batch: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -38,22 +39,18 @@ def batches_of_groups(codes: np.ndarray, block: int, rows_a_batch: int) -> Itera
         yield order[ends[groups[0]] - sizes[groups[0]] : ends[groups[-1]]], sizes[groups]
 
 
-def meat_by_group(scores: np.ndarray, rows: Rows, sizes: np.ndarray, sampled: bool) -> np.ndarray:
-    """`rows` are in order of group, and `scores` are theirs, as (entries, rows)."""
-
-    def of_group(own: slice) -> np.ndarray:
-        cluster = None if rows.cluster is None else np.unique(rows.cluster[own], return_inverse=True)[1]
-        meat = meat_of(scores[:, own], None if rows.weight is None else rows.weight[own], cluster, sampled)
-        return meat * np.nan if cluster is not None and cluster.max() == 0 else meat  # one cluster has no variance
-
-    return np.array([of_group(slice(end - size, end)) for end, size in zip(np.cumsum(sizes), sizes, strict=True)])
-
-
 def _solve_batch(
-    objective: Objective, rows: Rows, sizes: np.ndarray, block: int, start: np.ndarray, sampled: bool | None
-) -> SolvedGroups:
+    objective: ParametricObjective,
+    rows: Rows,
+    sizes: np.ndarray,
+    block: int,
+    start: np.ndarray,
+    with_scores: bool,
+    placement: Placement,
+) -> tuple[State, np.ndarray | None]:
     """`rows` are sorted by group."""
-    parametrisation, coordinates, placement = objective.parametrisation, objective.coordinates, Placement.single()
+    parametrisation = objective.parametrisation
+    coordinates = objective.coordinates
     counts = -(-sizes // block)
     first_block, group = np.cumsum(counts) - counts, np.repeat(np.arange(len(sizes)), counts)
     within = ((np.arange(len(group)) - first_block[group]) * block)[:, None] + np.arange(block)
@@ -100,21 +97,28 @@ def _solve_batch(
             )
 
     state = maximise_each(evaluate, np.tile(start, (len(sizes), 1)), coordinates.gauge, GROUP_SETTINGS)
-    if sampled is None:
-        return SolvedGroups(state, None)
+    if not with_scores:
+        return state, None
     by_row = lambda values: values.swapaxes(0, 1)[:, is_real]
     slots = by_row(
         of_blocks(separate_scores_program(parametrisation), coordinates.internal(state.x), np.arange(len(sizes)))
     )
     designs = zip(parametrisation.targets, blocks.designs, objective.packing.bases, strict=True)
     scores = np.vstack([slots, *(slots[slot] * by_row(x[:, : len(basis.centre)]) for slot, x, basis in designs)])
-    return SolvedGroups(state, meat_by_group(coordinates.from_free.T @ scores, rows, sizes, sampled))
+    return state, scores
 
 
 def solve_groups(
-    objective: Objective, rows: Rows, codes: np.ndarray, start: np.ndarray, sampled: bool | None
+    objective: ParametricObjective,
+    rows: Rows,
+    codes: np.ndarray,
+    start: np.ndarray,
+    with_scores: bool,
+    placement: Placement,
 ) -> Iterator[SolvedGroups]:
-    """A batch at a time. `sampled` says how the sandwich reads weights, or is None if there is to be none."""
+    """A batch at a time, on the first device of the placement."""
+    one_device = Placement.of(placement.devices[:1])
     block = 32 if rows.size / (codes.max() + 1) < 512 else 256
     for members, sizes in batches_of_groups(codes, block, _ROWS_A_BATCH):
-        yield _solve_batch(objective, rows.take(members), sizes, block, start, sampled)
+        state, scores = _solve_batch(objective, rows.take(members), sizes, block, start, with_scores, one_device)
+        yield SolvedGroups(state, members, sizes, scores)

@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsurv._types import PyTree
+from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions.wrappers._conditional import WithBackground
 from jaxsurv.engine.tables._integrands import BY_LANE, Tables, distribution_at
 from jaxsurv.likelihood._rows import hazard_terms, is_right_censored, row_log_likelihood
@@ -88,6 +89,24 @@ def _outcomes(block: Blocks) -> Surv:
     return block.y if block.log_time is None else block.y._replace(time=jnp.exp(block.log_time))
 
 
+def has_factors(block: Blocks) -> bool:
+    """Whether some events may depend on a frailty other than as its multiple: in an interval, or over a background."""
+    return block.y.upper is not None or block.background is not None
+
+
+def _frailty_terms(d: Distribution, block: Blocks, before_entry: bool) -> tuple[Array, Array]:
+    """Those of `hazard_terms`. An event over a background has no log-hazard, and its hazard is its second term."""
+    y = _outcomes(block)
+    log_hazard, cumulative = hazard_terms(d, y, before_entry)
+    if block.background is None:
+        return log_hazard, cumulative
+    if y.upper is None:
+        cumulative = jnp.insert(cumulative, 1, 0.0, axis=0)
+    is_factor = y.event & (block.background > 0)
+    second = jnp.where(is_factor, jnp.exp(jnp.where(is_factor, log_hazard, 0.0)), cumulative[1])
+    return jnp.where(is_factor, 0.0, log_hazard), cumulative.at[1].set(second)
+
+
 def _rows(
     parametrisation: Parametrisation,
     block: Blocks,
@@ -98,7 +117,7 @@ def _rows(
 ) -> Array:
     d, y = distribution_at(parametrisation, intercepts, shifts, tables), _outcomes(block)
     if block.multipliers is not None:
-        log_hazard, cumulative = hazard_terms(d, y, len(block.multipliers) > 1 + (y.upper is not None))
+        log_hazard, cumulative = _frailty_terms(d, block, len(block.multipliers) > 1 + has_factors(block))
         return log_hazard - jnp.where(block.multipliers != 0, block.multipliers * cumulative, 0).sum(0)
     if block.background is None:
         return row_log_likelihood(d, y, any_censored)
@@ -291,16 +310,16 @@ def predictor_program(parametrisation: Parametrisation) -> Callable[..., Array]:
 
 @lru_cache(maxsize=256)
 def cumulative_hazards_program(parametrisation: Parametrisation, before_entry: bool) -> Callable[..., Array]:
-    """Those of `hazard_terms` and their derivatives in the slots, as (blocks, (1 + slots) × terms, rows)."""
+    """Those of `_frailty_terms` and their derivatives in the slots, as (blocks, (1 + slots) × terms, rows)."""
 
     def jaxsurv_cumulative_hazards(z: Array, blocks: Blocks, count: Array, tables: Tables | None = None) -> Array:
         def of_block(block: Blocks) -> Array:
             intercepts, shifts = _predictors(parametrisation, z, block)
             d = lambda at: distribution_at(parametrisation, at, shifts, tables)
-            value, slopes = with_partials(lambda at: hazard_terms(d(at), _outcomes(block), before_entry)[1], intercepts)
+            value, slopes = with_partials(lambda at: _frailty_terms(d(at), block, before_entry)[1], intercepts)
             return jnp.where(block.weight > 0, jnp.vstack([value, *slopes]), 0)
 
-        terms = 1 + (blocks.y.upper is not None) + before_entry
+        terms = 1 + has_factors(blocks) + before_entry
         return _for_each_block(of_block, (1 + len(parametrisation.slots)) * terms, blocks, count)
 
     return Program(jaxsurv_cumulative_hazards, parametrisation.identity(before_entry))

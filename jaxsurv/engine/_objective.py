@@ -1,55 +1,54 @@
-"""A regression to be solved: its parametrisation, its coordinates, and how its coefficients are reported."""
+"""The objective of a parametric regression, whose baseline may absorb the centring of its covariates."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from jaxsurv.solvers._coordinates import Coordinates
-from jaxsurv.solvers._newton import Evaluation, Settings, State, Status, covariance, maximise
-from jaxsurv.solvers._variance import LEAST_LOG_VARIANCE
+from jaxsurv.solvers._coordinates import Coordinates, Layout
+from jaxsurv.solvers._newton import State, Status, covariance
+from jaxsurv.solvers._objective import Objective
 
 from ._absorption import absorbing_move, absorbs
 from ._chunks import Packing
-from ._packed_rows import PackedRows
 from ._parametrisation import Parametrisation
 
 # Link values that stand for a hazard of 0, and for a discrete hazard of 1, and keep derivatives finite.
 LIMITS = (-300.0, 36.0)
 
 
-class OnEdge(float):
-    """A held value that is an estimate: it puts an edge of the support on a failure."""
-
-
-@dataclass(frozen=True)
-class Objective:
+@dataclass(frozen=True, kw_only=True)
+class ParametricObjective(Objective):
     parametrisation: Parametrisation
     packing: Packing
-    held: dict[int, float] = field(default_factory=dict)  # values of the user's coefficients
-    penalty: float = 0.0
     absorbing_times: np.ndarray | None = None  # set if the baseline absorbs the centring of an effect
+    layout: Layout = field(init=False)
+
+    def __post_init__(self) -> None:
+        parametrisation = self.parametrisation
+        layout = Layout(
+            has_units=tuple(slot.link.has_units for slot in parametrisation.slots),
+            targets=parametrisation.targets,
+            bases=self.packing.bases[: len(parametrisation.targets)],
+            offset_centre=self.packing.offset_centre,
+            variance=parametrisation.family_slots if parametrisation.frailty else None,
+        )
+        object.__setattr__(self, "layout", layout)
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        parametrisation, absorbs = self.parametrisation, self.absorbing_times is not None
-        effect = [len(parametrisation.slots) - 1] if parametrisation.effect else []
-        return Coordinates(
-            [slot.link.has_units for slot in parametrisation.slots],
-            parametrisation.targets,
-            self.packing.bases[: len(parametrisation.targets)],
-            self.packing.offset_centre,
-            held=self.held if absorbs else dict.fromkeys(effect, 0.0) | self.held,
-            held_internally=effect if absorbs else [],
-            penalty=self.penalty,
-        )
+        effect = [len(self.parametrisation.slots) - 1] if self.parametrisation.effect else []
+        if self.absorbing_times is None:
+            return Coordinates(self.layout, dict.fromkeys(effect, 0.0) | self.held, penalties=self.penalties)
+        return Coordinates(self.layout, self.held, held_internally=effect, penalties=self.penalties)
 
-    @property
-    def on_edge(self) -> list[int]:
-        """The entries that were estimated at an edge of the support."""
-        return [entry for entry, value in self.held.items() if isinstance(value, OnEdge)]
+    def ready_to_hold(self, entry: int, z: np.ndarray) -> tuple[Self, np.ndarray]:
+        if self.absorbing_times is None or self.holding({entry: z[entry]}).absorbs_at(z):
+            return self, z
+        return self.without_absorption(z)
 
-    def without_absorption(self, z: np.ndarray) -> tuple["Objective", np.ndarray]:
+    def without_absorption(self, z: np.ndarray) -> tuple[Self, np.ndarray]:
         """The same model with its baseline at covariates 0, and the point of it that z stands for."""
         reported = self.report(z)[0]
         values = np.where(np.isfinite(reported), reported, z)
@@ -77,38 +76,28 @@ class Objective:
             int(entry): LIMITS[int(step > 0.1)] for entry, step in zip(free[lost], state.direction[lost], strict=True)
         }
 
+    def stands_for_infinity(self, entry: int, value: float) -> bool:
+        is_period = entry < self.coordinates.slots and self.parametrisation.names[entry].endswith("]")
+        return (is_period and value in LIMITS) or super().stands_for_infinity(entry, value)
+
     def report(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The user's coefficients, and their Jacobian in z."""
+        if self.absorbing_times is None:
+            return super().report(z)
+        if z.ndim > 1:
+            each_values, each_jacobian = zip(*map(self.report, z), strict=True)
+            return np.array(each_values), np.array(each_jacobian)
+        # The baseline was fitted at the centre of the covariates, and is moved to covariates of 0.
         coordinates = self.coordinates
-        values, jacobian = coordinates.user(z), coordinates.to_user.copy()
-        if self.absorbing_times is not None:
-            effect = coordinates.slots - 1
-            move, level = absorbing_move(self.parametrisation, z[: effect + 1], self.absorbing_times), values[effect]
-            scaled, factor = move.growth != 0, np.exp(move.growth * level)
-            jacobian[:effect] = np.outer(move.velocity * factor, jacobian[effect])
-            jacobian[:effect, :effect] += np.diag(factor) + np.where(scaled[:, None], 0, level * move.jacobian)
-            values[:effect] = np.where(scaled, z[:effect] * factor, z[:effect] + level * move.velocity)
-            values[effect] = jacobian[effect] = 0
+        values = coordinates.user(z)
+        jacobian = coordinates.to_user.copy()
+        effect = coordinates.slots - 1
+        level = values[effect]
+        move = absorbing_move(self.parametrisation, z[: effect + 1], self.absorbing_times)
+        scaled = move.growth != 0
+        factor = np.exp(move.growth * level)
+        jacobian[:effect] = np.outer(move.velocity * factor, jacobian[effect])
+        jacobian[:effect, :effect] += np.diag(factor) + np.where(scaled[:, None], 0, level * move.jacobian)
+        values[:effect] = np.where(scaled, z[:effect] * factor, z[:effect] + level * move.velocity)
+        values[effect] = jacobian[effect] = 0
         jacobian[list(coordinates.held)] = 0
         return self._with_held(values), jacobian
-
-    def _with_held(self, values: np.ndarray) -> np.ndarray:
-        for entry, value in self.held.items():
-            name = self.parametrisation.names[min(entry, self.coordinates.slots - 1)]
-            is_limit = value in LIMITS and name.endswith("]") or (name, value) == ("frailty", LEAST_LOG_VARIANCE)
-            values[..., entry] = value * np.inf if is_limit else value
-        return values
-
-    def reported_values(self, zs: np.ndarray) -> np.ndarray:
-        """The user's coefficients for each row of `zs`."""
-        if self.absorbing_times is None:
-            return self._with_held(self.coordinates.user(zs))
-        return np.array([self.report(z)[0] for z in zs])
-
-    def evaluate(self, packed: PackedRows, x: np.ndarray, single: bool = False, rough: bool = False) -> Evaluation:
-        z = self.coordinates.internal(x)
-        return self.coordinates.evaluation(z, packed.sums(self.parametrisation, z, single, rough), packed.unit)
-
-    def solve(self, packed: PackedRows, x: np.ndarray, settings: Settings, single: bool = False) -> State:
-        rough = settings.rough and settings.tolerance >= 1e-3
-        return maximise(lambda x: self.evaluate(packed, x, single, rough), x, self.coordinates.gauge, settings)

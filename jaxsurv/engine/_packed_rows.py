@@ -1,9 +1,10 @@
-"""Sums over all the rows of a fit, wherever their chunks are kept."""
+"""The parametric likelihood: sums over all the rows of a fit, wherever their chunks are kept."""
 
 import copy
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
+from typing import Self
 
 import jax
 import numpy as np
@@ -51,7 +52,19 @@ def unpad(sums: np.ndarray, positions: np.ndarray) -> np.ndarray:
 class PackedRows:
     """Chunks in memory go to the devices once, if there is room. Others are sent on every pass, one at a time."""
 
-    def __init__(self, packing: Packing, placement: Placement, unit: float, chunks: list[Chunk] | Source) -> None:
+    least_log_variance = -np.inf
+
+    def __init__(
+        self,
+        parametrisation: Parametrisation,
+        packing: Packing,
+        unit: float,
+        chunks: list[Chunk] | Source,
+        placement: Placement | None = None,
+    ) -> None:
+        """By default the rows go to one device."""
+        self.parametrisation = parametrisation
+        placement = placement or Placement.single()
         self.packing, self.placement, self.unit, self.chunks = packing, placement, unit, chunks
         own = chunks if isinstance(chunks, list) else []
         self._resident = placement.on_cpu or placement.holds(
@@ -61,11 +74,21 @@ class PackedRows:
         self._compiled: set[tuple[Callable[..., jax.Array], bool]] = set()
         self.on_pass: Callable[[], None] = lambda: None
 
-    @classmethod
-    def of_rows(cls, rows: Rows, packing: Packing, placement: Placement) -> "PackedRows":
-        return cls(
-            packing, placement, 1.0 if rows.weight is None else rows.weight.mean(), pack(rows, packing, placement)
-        )
+    def of_rows(self, rows: Rows) -> "PackedRows":
+        """The same model's likelihood of other rows."""
+        unit = 1.0 if rows.weight is None else rows.weight.mean()
+        chunks = pack(rows, self.packing, self.placement)
+        return PackedRows(self.parametrisation, self.packing, unit, chunks, self.placement)
+
+    def under(self, parametrisation: Parametrisation) -> "PackedRows":
+        """Another model's likelihood of the same rows."""
+        changed = copy.copy(self)
+        changed.parametrisation = parametrisation
+        return changed
+
+    def opener(self) -> Callable[[], "PackedRows"]:
+        """Gives these rows again. It holds nothing on a device, so it can be kept and pickled."""
+        return partial(PackedRows, self.parametrisation, self.packing, self.unit, self.chunks)
 
     def _place(self, blocks: Blocks, count: EitherArray) -> PlacedChunk:
         return self.placement.put(blocks, axis=-1), self.placement.put(count)
@@ -103,10 +126,9 @@ class PackedRows:
             yield from map(work, islice(batches, 1))
         yield from in_threads(work, batches, self.placement.threads)
 
-    def sums(
-        self, parametrisation: Parametrisation, z: np.ndarray, single: bool = False, rough: bool = False
-    ) -> np.ndarray:
-        """The bordered Hessian [[value, scoreᵀ], [score, Hessian]] at z. If `rough`, hard integrals give NaN."""
+    def sums(self, z: np.ndarray, single: bool = False, rough: bool = False) -> np.ndarray:
+        """If `rough`, hard integrals give NaN."""
+        parametrisation = self.parametrisation
         positions, length = padded_positions(parametrisation, self.packing)
         program = sums_program(parametrisation, single and not integrands(parametrisation), self.placement.mesh)
         z, total = pad(z, positions, length), np.zeros((length + 1,) * 2)
@@ -128,11 +150,13 @@ class PackedRows:
         self.on_pass()
         return total
 
-    def by_row(
-        self, program: Callable[..., jax.Array], parametrisation: Parametrisation, z: np.ndarray
-    ) -> Iterator[np.ndarray]:
+    def value(self, z: np.ndarray) -> float:
+        return float(self.sums(z)[0, 0])
+
+    def by_row(self, program: Callable[..., jax.Array], z: np.ndarray) -> Iterator[np.ndarray]:
         """For each chunk in memory, what a program gives for its rows, which are on the last axis."""
         assert isinstance(self.chunks, list)
+        parametrisation = self.parametrisation
         z = pad(z, *padded_positions(parametrisation, self.packing))
 
         def of_chunk(pair: tuple[Chunk, PlacedChunk]) -> np.ndarray:
@@ -144,14 +168,12 @@ class PackedRows:
         yield from map(of_chunk, islice(pairs, 1))
         yield from in_threads(of_chunk, pairs, self.placement.threads)
 
-    def scores(
-        self, parametrisation: Parametrisation, z: np.ndarray
-    ) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
+    def scores(self, z: np.ndarray) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
         """For each chunk in memory: which rows it holds, and their unweighted scores in z, as (entries, rows)."""
         assert isinstance(self.chunks, list)
-        found = self.by_row(scores_program(parametrisation), parametrisation, z)
+        found = self.by_row(scores_program(self.parametrisation), z)
         for chunk, slots in zip(self.chunks, found, strict=True):
-            designs = zip(parametrisation.targets, chunk.blocks.designs, self.packing.bases, strict=True)
+            designs = zip(self.parametrisation.targets, chunk.blocks.designs, self.packing.bases, strict=True)
             yield (
                 chunk.rows,
                 np.vstack([slots, *(slots[s] * chunk.joined(x[:, : len(b.centre)]) for s, x, b in designs)]),
@@ -168,11 +190,11 @@ class PackedRows:
         assert isinstance(self.chunks, list)
         return np.concatenate([chunk.joined(part(chunk.blocks)) for chunk in self.chunks], axis=-1)
 
-    def reweighted(self, weight: np.ndarray) -> "PackedRows":
-        """`weight` is in the order of the input. A row that says nothing keeps its weight of 0."""
-        return self.with_fields(weight=weight[self.order] * (self.joined(lambda blocks: blocks.weight) > 0))
+    def reweighted(self, weights: np.ndarray) -> Self:
+        """A row that says nothing keeps its weight of 0."""
+        return self.with_fields(weight=weights[self.order] * (self.joined(lambda blocks: blocks.weight) > 0))
 
-    def with_fields(self, **fields: np.ndarray) -> "PackedRows":
+    def with_fields(self, **fields: np.ndarray) -> Self:
         """The same rows, with these fields of their blocks. The last axis of each runs over the rows of every chunk."""
         assert isinstance(self.chunks, list)
         changed, ends = copy.copy(self), np.cumsum([chunk.size for chunk in self.chunks])

@@ -27,6 +27,12 @@ class Slot(NamedTuple):
     link: Link
 
 
+def jumps_of(d: Distribution) -> np.ndarray:
+    """The times at which the hazard of one distribution jumps, on the host."""
+    with double_precision(), jax.transfer_guard("allow"):
+        return np.array([float(jump) for jump in d.hazard_jumps()])
+
+
 def _is_public_code(tree: jax.tree_util.PyTreeDef) -> bool:
     """A user's class may read anything, and constants such as knots come from the data."""
     if (node := tree.node_data()) is None:
@@ -117,8 +123,7 @@ class Parametrisation:
 
     @cached_property
     def has_jumps(self) -> bool:
-        with double_precision(), jax.transfer_guard("allow"):
-            return len(self.family.hazard_jumps()) > 0
+        return len(jumps_of(self.family)) > 0
 
     @property
     def has_direct_density(self) -> bool:

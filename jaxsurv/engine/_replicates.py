@@ -11,14 +11,14 @@ from jaxsurv.engine.tables._extents import Extent, extent_of
 from jaxsurv.engine.tables._integrands import Tables
 from jaxsurv.engine.tables._tabulation import through_tables
 from jaxsurv.runtime._devices import Placement, in_threads
-from jaxsurv.solvers._newton import Evaluation, Settings, State, maximise_each
+from jaxsurv.solvers._newton import Evaluation, State, maximise_each
+from jaxsurv.solvers._objective import REFIT_SETTINGS
 
 from ._chunks import Blocks, Chunk
 from ._kernel import replicate_sums_program
-from ._objective import Objective
+from ._objective import ParametricObjective
 from ._packed_rows import pad, padded_positions, unpad
 
-SETTINGS = Settings(tolerance=1e-7, max_steps=80, errors=False)
 _BATCH_BYTES = 2**28
 
 
@@ -29,7 +29,7 @@ def _trimmed(chunk: Chunk, capacity: int) -> Blocks:
 class Refitter:
     """`own` is a dict of the fields of `Blocks` that differ, each with one row a replicate and one column a row."""
 
-    def __init__(self, objective: Objective, chunks: list[Chunk], unit: float, placement: Placement) -> None:
+    def __init__(self, objective: ParametricObjective, chunks: list[Chunk], unit: float, placement: Placement) -> None:
         self.objective, self.chunks, self.unit, self.placement = objective, chunks, unit, placement
         (capacity, self.block), devices = chunks[0].blocks.weight.shape, len(placement.devices)
         self.capacity = min(capacity, 2 ** math.ceil(math.log2(max(chunk.count for chunk in chunks))))
@@ -112,4 +112,6 @@ class Refitter:
             z = coordinates.internal(x)
             return coordinates.evaluation(z, self._sums(z, members, blocks), self.unit)
 
-        return maximise_each(evaluate, np.tile(start, (len(jax.tree.leaves(own)[0]), 1)), coordinates.gauge, SETTINGS)
+        return maximise_each(
+            evaluate, np.tile(start, (len(jax.tree.leaves(own)[0]), 1)), coordinates.gauge, REFIT_SETTINGS
+        )

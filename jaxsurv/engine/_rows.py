@@ -7,12 +7,10 @@ from typing import NamedTuple, Protocol, TypeVar
 import jax
 import numpy as np
 
-from jaxsurv.inference._sandwich import is_sampled
 from jaxsurv.likelihood._surv import Surv
+from jaxsurv.solvers._warm_start import SMALL_COHORT
 
 T = TypeVar("T")
-
-SMALL_COHORT = 8192
 
 
 class Rows(NamedTuple):
@@ -44,10 +42,10 @@ class Census(NamedTuple):
     time: float = 0.0  # tells whether two fits are of the same data
     events_at_zero: tuple[int, ...] = ()  # positions in the caller's data
     failed_before_zero: tuple[int, ...] = ()
-    sampled: int = 0  # batches whose weights are read as sampling weights. If any is, all are.
+    fractional: int = 0  # batches in which some weight is not a whole number
 
     @classmethod
-    def of(cls, rows: Rows, positions: np.ndarray | None, weight_type: str | None) -> "Census":
+    def of(cls, rows: Rows, positions: np.ndarray | None) -> "Census":
         y, failed = rows.y, has_failed(rows.y)
 
         def total(values: np.ndarray) -> float:
@@ -64,8 +62,12 @@ class Census(NamedTuple):
             total(lived),
             where(y.event & (y.time == 0)) if y.time.min() <= 0 else (),
             () if y.upper is None else where(y.upper <= 0),
-            int(is_sampled(rows.weight, weight_type)),
+            int(not are_counts(rows.weight)),
         )
+
+    @property
+    def mean_weight(self) -> float:
+        return self.weight / self.size
 
     def plus(self, other: "Census") -> "Census":
         return Census(*map(operator.add, self, other))
@@ -75,6 +77,7 @@ class Source(Protocol):
     """Rows in memory, on disk, or shared among processes."""
 
     census: Census
+    has_sampling_weights: bool
     sample: Rows  # all the rows of a small cohort, else a weighted few
 
     def batches(self, clusters: bool = False) -> Iterable[Rows]:
@@ -82,6 +85,10 @@ class Source(Protocol):
 
     def gather(self, value: T) -> list[T]:
         """`value` from every process."""
+
+
+def are_counts(weight: np.ndarray | None) -> bool:
+    return weight is None or bool(np.all(weight == np.round(weight)))
 
 
 def has_failed(y: Surv) -> np.ndarray:
@@ -145,8 +152,9 @@ def merged(batches: Iterable[Rows], size: int) -> Iterator[Rows]:
 
 
 class InMemory:
-    def __init__(self, rows: Rows, positions: np.ndarray | None = None, weight_type: str | None = None) -> None:
-        self.rows, self.census = rows, Census.of(rows, positions, weight_type)
+    def __init__(self, rows: Rows, positions: np.ndarray | None = None, has_sampling_weights: bool = False) -> None:
+        self.has_sampling_weights = has_sampling_weights
+        self.rows, self.census = rows, Census.of(rows, positions)
         self.sample = subsample(rows, sample_size(rows.size))
 
     def batches(self, clusters: bool = False) -> Iterable[Rows]:

@@ -42,6 +42,15 @@ class CauseCoding(NamedTuple):
         return [_first_level_text(self.censored)] if self.is_first_level else []
 
 
+class OneCause(NamedTuple):
+    """In place of a formula: the events of one cause, with those of the others as censoring."""
+
+    formula: str  # whose outcome has causes
+    censored: Hashable | CauseCoding
+    cause: Hashable
+    title: str | None = None  # the formula that the fit shows, if it is not the same
+
+
 class Causes(NamedTuple):
     codes: np.ndarray  # a position in `levels`, or −1 for a row that is censored
     levels: list[Hashable]  # those that occur
@@ -174,13 +183,14 @@ def read_causes(
     data: Frame | None,
     missing: str,
     censored: Hashable | CauseCoding,
+    ancillary: Iterable[str] = (),
     **options: LabelColumns | None,
 ) -> tuple[Request, Complete, pd.Index, Causes]:
     """As `read`. In the rows, an event is one of any cause."""
     if not isinstance(formula, str | Outcome):
         raise TypeError("Give a formula such as 'Surv(time, cause) ~ arm'. A js.Surv cannot hold causes.")
     table = table_for(formula, data)
-    request = Request.of(formula, tuple(table.names), missing, (), **options)
+    request = Request.of(formula, tuple(table.names), missing, ancillary, **options)
     outcome = request.outcome
     if (
         not isinstance(outcome, Outcome)

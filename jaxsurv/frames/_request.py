@@ -2,7 +2,7 @@
 
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,15 @@ class Complete(NamedTuple):
 
     def codes(self, role: LabelRole) -> np.ndarray | None:
         return label_codes(self.options[role])[0] if role in self.options else None
+
+    def take(self, rows: np.ndarray) -> "Complete":
+        """Some of the rows, as an analysis of their own."""
+        options: Untyped = {
+            role: values.iloc[rows].reset_index(drop=True) if isinstance(values, pd.DataFrame) else values[rows]
+            for role, values in cast(dict[str, Untyped], self.options).items()
+        }
+        positions = rows if self.positions is None else self.positions[rows]
+        return Complete(self.y[rows], take_rows(self.columns, rows), options, positions, {}, 0, self.finite)
 
 
 def take_rows(columns: Columns, kept: np.ndarray | None) -> Columns:

@@ -14,15 +14,17 @@ Two subjects can meet by chance, as when ages are whole years. So a junction cou
 after `split`, or if no two rows with its covariates are ever at risk together, so that they can all be one subject's.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.engine._rows import has_failed
+from jaxsurv.engine._rows import Rows, has_failed
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.likelihood._ties import tie_ranks
+
+from ._request import Complete
 
 _LEVELS = 2**32  # into which a column's range is cut, so that round-off in a term does not tell equal rows apart
 
@@ -129,3 +131,58 @@ class Spells(NamedTuple):
         is_end = weights > 0
         is_end[self.leaving] &= some_stop[self.leaving_at]
         return is_end
+
+
+def subjects_of(y: Surv, columns: Iterable[np.ndarray]) -> np.ndarray:
+    """A code for each row, shared by the episodes of a spell. Rows that are alike at a junction are paired in order."""
+    spells = Spells.of(y, columns)
+
+    def places(junctions: np.ndarray) -> np.ndarray:
+        """Tell apart the rows of one junction."""
+        turn = pd.Series(junctions).groupby(junctions).cumcount().to_numpy()
+        return junctions * len(y) + turn
+
+    _, leaving, entering = np.intersect1d(places(spells.leaving_at), places(spells.entering_at), return_indices=True)
+    earliest = np.arange(len(y))
+    earliest[spells.entering[entering]] = spells.leaving[leaving]
+    while not np.array_equal(earliest, earliest[earliest]):
+        earliest = earliest[earliest]
+    return np.unique(earliest, return_inverse=True)[1]
+
+
+def shared_by_episodes(complete: Complete, rows: Rows) -> Iterator[np.ndarray]:
+    """Two episodes of one spell of a regression share their columns, offset, stratum and cluster."""
+    for design in rows.designs:
+        yield from design
+    for values in (rows.offset, complete.codes("strata"), complete.codes("cluster")):
+        if values is not None:
+            yield values
+
+
+def joined_episodes(y: Surv, subject: np.ndarray) -> tuple[Surv, np.ndarray]:
+    """An outcome for each subject, from its first entry to its last exit, and the row of that exit."""
+    assert y.entry is not None
+    order = np.lexsort((y.time, y.entry, subject))
+    first = order[np.diff(subject[order], prepend=-1) != 0]
+    last = order[np.diff(subject[order], append=-1) != 0]
+    return y[last]._replace(entry=y.entry[first]), last
+
+
+def seem_to_be_episodes(y: Surv, cluster: np.ndarray | None) -> bool:
+    """Whether some rows plainly continue others.
+
+    That is so if every row that enters late takes the place of one that is censored just then. It is also so if some
+    do that within a cluster, and no cluster has two rows at risk together.
+    """
+    if y.entry is None:
+        return False
+    start, stop = tie_ranks(y.entry, y.time)
+    is_late = start >= stop.min()
+    if not is_late.any():
+        return False
+    times = stop.max() + 1
+    if np.all(np.bincount(start[is_late], minlength=times) <= np.bincount(stop[~y.event], minlength=times)):
+        return True
+    if cluster is None or _has_company(cluster, start, stop).any():
+        return False
+    return bool(np.isin((cluster * times + start)[is_late], (cluster * times + stop)[~y.event]).any())

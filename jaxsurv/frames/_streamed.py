@@ -13,6 +13,7 @@ from jaxsurv._errors import DataError, listed
 from jaxsurv._types import Untyped
 from jaxsurv.engine._rows import Census, Rows, concatenate, sample_size, subsample
 from jaxsurv.frames.formula._expression import Expression
+from jaxsurv.inference._units import are_sampling_weights
 from jaxsurv.runtime._machines import Team
 
 from ._columns import Columns, holds_long_numbers, plain, stacked_columns
@@ -84,7 +85,9 @@ class Streamed:
         self._missing: Counter[str] = Counter()
         total = scan.n_rows if same else sum(rows for _, rows in shares)
         self.encoder = self._survey()
-        self._count(total, weight_type)
+        self._count(total)
+        is_weighted = "weights" in request.options
+        self.has_sampling_weights = are_sampling_weights(is_weighted, self.census.fractional > 0, weight_type)
 
     def _each(self, work: Callable[[Complete], _Result]) -> Iterator[_Result]:
         """One pass over this process's complete rows."""
@@ -156,14 +159,14 @@ class Streamed:
             learned[e.name] = learn_factor(e, columns, len(columns[e.columns[0]]) if columns else 1, None, state)[:2]
         return Encoder.of(self.request, learned, typed, min(self._parquet.n_rows, BATCH_ROWS))
 
-    def _count(self, total: int, weight_type: str | None) -> None:
+    def _count(self, total: int) -> None:
         rate = sample_size(total) / total
 
         def summarise(complete: Complete) -> tuple[Census, Rows]:
             self.request.require_row_wise(complete.columns)
             rows = self.encoder.arrays(complete)
             sample = subsample(rows, int(np.ceil(rate * rows.size)))
-            return Census.of(rows, complete.positions, weight_type), sample.take(np.arange(sample.size))
+            return Census.of(rows, complete.positions), sample.take(np.arange(sample.size))
 
         parts = list(self._each(summarise))
         everyone = self.gather((parts, self._missing, self._dropped))

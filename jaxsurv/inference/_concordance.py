@@ -8,7 +8,7 @@ from jaxsurv.likelihood._surv import Surv
 from jaxsurv.likelihood._ties import require_right_censored
 from jaxsurv.likelihood._timeline import Timeline
 
-from ._sandwich import meat_of
+from ._units import Units
 
 
 class Concordance(NamedTuple):
@@ -56,19 +56,12 @@ def tied_ranks(risk: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(np.diff(values) > 1e-14 * finite.max(initial=0))])[ranks]
 
 
-def concordance(
-    y: Surv,
-    risk: np.ndarray,
-    weights: np.ndarray | None,
-    strata: np.ndarray | None = None,
-    cluster: np.ndarray | None = None,
-    sampled: bool = False,
-    copies_clusters: bool = False,
-) -> Concordance:
+def concordance(y: Surv, risk: np.ndarray, units: Units, strata: np.ndarray | None = None) -> Concordance:
     line = Timeline(require_right_censored(y, "Concordance", "the likelihood or the AIC to judge the fit"), strata)
     event, point = line.event, line.point
     first = np.zeros_like(point) if line.spans.first is None else line.spans.first
-    weight = np.ones(len(point)) if weights is None else weights[line.order]
+    units = units.take(line.order)
+    weight = units.weights
     ranks = tied_ranks(risk[line.order])
 
     # A censored row outlives the events at its own time; tied events are not compared with each other.
@@ -88,7 +81,5 @@ def concordance(
         return Concordance(np.nan, np.nan, 0.0, 0.0, 0.0)
     estimate = (concordant + tied / 2) / pairs
     influence = (involved[0] + involved[1] / 2 - estimate * involved.sum(axis=0)) / pairs
-    # w copies of a cluster with the influence U add w·U² to the variance, and not (w·U)².
-    mass = np.sqrt(weight) if copies_clusters else weight
-    meat = meat_of(influence[None], mass, None if cluster is None else cluster[line.order], sampled)
-    return Concordance(*map(float, (estimate, np.sqrt(meat[0, 0]), concordant, discordant, tied)))
+    se = np.sqrt(units.variance(influence))
+    return Concordance(*map(float, (estimate, se, concordant, discordant, tied)))

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxsurv.numerics._either import pick
+from jaxsurv.numerics._either import pick, totals_before, totals_onward
 
 from ._spans import Spans
 from ._surv import Surv, refuse
@@ -82,6 +82,26 @@ class Timeline:
         if values is not None and len(self.time) == len(self.point):
             return values.astype(float)
         return np.bincount(self.point, values, len(self.time)).astype(float, copy=False)
+
+    def totals_before(self, values: np.ndarray) -> np.ndarray:
+        """At each point, the sum of the values at the earlier points of its stratum."""
+        if self.strata_count == 1:
+            return totals_before(values)[:-1]
+        return np.concatenate([totals_before(part)[:-1] for part in np.split(values, self.bounds[1:-1])])
+
+    def totals_onward(self, values: np.ndarray) -> np.ndarray:
+        """At each point, the sum of its value and those at the later points of its stratum."""
+        totals = values.astype(float)
+        for part in np.split(totals, self.bounds[1:-1]):
+            totals_onward(part)
+        return totals
+
+    def products_before(self, factors: np.ndarray) -> np.ndarray:
+        """At each point, the product of the factors at the earlier points of its stratum. It is kept above 0."""
+        products = np.ones(len(factors))
+        for first, stop in zip(self.bounds[:-1], self.bounds[1:], strict=True):
+            np.cumprod(factors[first:stop][:-1], out=products[first + 1 : stop])
+        return np.maximum(products, 1e-300)
 
     def only_at(self, kept: np.ndarray) -> Spans:
         """The spans, numbered over just the kept points."""

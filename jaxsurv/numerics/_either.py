@@ -58,3 +58,9 @@ def totals_onward(values: EitherArray) -> EitherArray:
         return jax.lax.cumsum(values, values.ndim - 1, reverse=True)
     np.cumsum(values[..., ::-1], axis=-1, out=values[..., ::-1])
     return values
+
+
+def members_of(codes: np.ndarray) -> list[np.ndarray]:
+    """On the host: the positions of each code that occurs, in order of code."""
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []

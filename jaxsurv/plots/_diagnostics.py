@@ -125,10 +125,12 @@ def cox_snell(fit: Fit | CoxFit, *, level: float = 0.95, ax: Axes | None = None)
     y = model.cumulative_hazard_outcome()
     curve: Curve | Turnbull
     if y.upper is None:
-        rows = model.rows
-        curve = nelson_aalen(y, weights=rows.weight, weight_type=rows.weight_type, cluster=rows.cluster, level=level)
+        rows = model.sample
+        curve = nelson_aalen(
+            y, weights=rows.units.weight, weight_type=rows.units.weight_type, cluster=rows.units.cluster, level=level
+        )
     else:
-        curve = turnbull(y, weights=model.rows.weight)
+        curve = turnbull(y, weights=model.sample.units.weight)
     ax = _style.axes(ax, (4.8, 4.6))
     line = draw_steps(ax, estimate_of(curve), 0, "cumulative_hazard", _style.line_style(0), band=True)
     top = 1.05 * float(np.nanmax(np.asarray(line.get_xdata(), float)))

@@ -20,7 +20,7 @@ Members = np.ndarray | slice
 
 def covariates(model: FittedModel) -> pd.DataFrame:
     """The model's columns in the fitted rows."""
-    rows = model.kept_rows
+    rows = model.kept_sample
     if not model.columns:
         return pd.DataFrame(index=range(rows.size if rows else 1))
     if rows is None:
@@ -30,7 +30,7 @@ def covariates(model: FittedModel) -> pd.DataFrame:
 
 def time_span(model: FittedModel) -> tuple[float, float]:
     """From the first entry to the last time seen."""
-    y = model.rows.y
+    y = model.sample.y
     times = representative_times(y)
     last = max(times.max(), -np.inf if y.upper is None else y.upper[np.isfinite(y.upper)].max(initial=-np.inf))
     return float(min(times.min(), 0) if y.entry is None else y.entry.min()), float(last)
@@ -38,10 +38,10 @@ def time_span(model: FittedModel) -> tuple[float, float]:
 
 def nonparametric(model: FittedModel, members: Members) -> Estimate | None:
     """The Kaplan–Meier or Turnbull estimate of some fitted rows; None where neither estimates what the fit does."""
-    rows = model.kept_rows
+    rows = model.kept_sample
     if rows is None or rows.background is not None:
         return None
-    y, weight = rows.y[members], None if rows.weight is None else rows.weight[members]
+    y, weight = rows.y[members], None if rows.units.weight is None else rows.units.weight[members]
     bounded = y.upper is not None and np.isfinite(y.upper).any()
     if y.right_truncation is not None or representative_times(y).min() < 0 or (bounded and y.entry is not None):
         return None
@@ -60,7 +60,7 @@ def draw_observed(
         ) else "Kaplan–Meier"
     if curve is None or isinstance(curve, IntervalCurves):
         return None
-    rows, (steps,) = model.rows, curve.steps
+    rows, (steps,) = model.sample, curve.steps
     if quantity == "hazard" and steps.events.any() and model.step_times() is None:
         y, (start, _) = rows.y[members], time_span(model)
         failures = y.time[has_failed(y)]

@@ -57,6 +57,14 @@ def _rows(models: Sequence[FittedModel], new: Frame | None) -> tuple[pd.DataFram
     ]
 
 
+def _last_time(model: FittedModel) -> float:
+    """The last that is known of it; 0 for a saved fit with a continuous family."""
+    steps = model.step_times()
+    if model.last_time() or model.kept_sample:
+        return model.last_time() or time_span(model)[1]
+    return 0.0 if steps is None else float(steps.max())
+
+
 def _curves(
     result: Result, new: Frame | None, times: ArrayLike | None, start: Hashable, level: float | None
 ) -> _Curves:
@@ -78,11 +86,14 @@ def _curves(
         )
     else:
         models = [model_of(result)] if isinstance(result, FineGrayFit) else process_of(result).models
-        (rows, groups), stepped = _rows(models, new), models[0].last_time() is not None
-        if times is None and not stepped and any(model.kept_rows is None for model in models):
+        rows, groups = _rows(models, new)
+        each_steps = [model.step_times() for model in models]
+        steps_of_some = [each for each in each_steps if each is not None]
+        stepped = len(steps_of_some) == len(models)
+        if times is None and not steps_of_some and any(model.kept_sample is None for model in models):
             raise ValueError("This model does not have its rows. Give times=, the times to draw.")
-        last = 0.0 if times is not None else max(model.last_time() or time_span(model)[1] for model in models)
-        at = _grid([np.asarray(model.step_times()) for model in models] if stepped else None, last, times)
+        last = 0.0 if times is not None else max(map(_last_time, models))
+        at = _grid(steps_of_some if stepped else None, last, times)
         if isinstance(result, FineGrayFit):
             states = entered = [models[0].statistics.cause]
             table = result.predict(rows, "incidence", at, level)

@@ -35,7 +35,7 @@ def _quietly(model: FittedModel, question: Question, level: float | None) -> pd.
 
 
 def time_grid(model: FittedModel, rows: pd.DataFrame) -> np.ndarray:
-    if model.kept_rows is not None:
+    if model.kept_sample is not None:
         start, stop = time_span(model)
     elif (last := model.last_time()) is not None:
         start, stop = 0.0, last
@@ -49,7 +49,7 @@ def time_grid(model: FittedModel, rows: pd.DataFrame) -> np.ndarray:
 
 def stand_ins(model: FittedModel, frame: pd.DataFrame, members: np.ndarray) -> pd.DataFrame:
     """Rows that stand, unweighted, for some of the fitted ones."""
-    weight = model.rows.weights[members]
+    weight = model.sample.weights[members]
     if len(members) > _ROWS_AVERAGED or np.ptp(weight):
         members = members[
             np.searchsorted(np.cumsum(weight) / weight.sum(), (np.arange(_ROWS_AVERAGED) + 0.5) / _ROWS_AVERAGED)
@@ -87,7 +87,7 @@ def traces_of(
         and len((found := label_codes(frame))[1]) <= _MOST_PATTERNS
     ):
         return [Trace(name, found[1].iloc[[k]], found[0] == k) for k, name in enumerate(group_names(found[1]))]
-    codes, labels = (np.zeros(len(frame), int), None) if by is None else label_codes(model.rows.labels(by, "by"))
+    codes, labels = (np.zeros(len(frame), int), None) if by is None else label_codes(model.sample.labels(by, "by"))
     groups = [np.flatnonzero(codes == k) for k in range(codes.max() + 1)]
     if not model.standardises or quantity not in ("survival", "hazard", "cumulative_hazard"):
         names = (
@@ -101,7 +101,7 @@ def traces_of(
 
 
 def _first_entry(model: FittedModel) -> float:
-    return max(time_span(model)[0], 0) if model.kept_rows is not None else 0.0
+    return max(time_span(model)[0], 0) if model.kept_sample is not None else 0.0
 
 
 def times_reached(model: FittedModel, rows: pd.DataFrame, fractions: list[float]) -> np.ndarray:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._newton import Evaluation
+from ._penalties import PenaltyBlock
 
 
 class Basis(NamedTuple):
@@ -28,36 +29,55 @@ class Basis(NamedTuple):
         return centred if self.mix is None else self.mix @ centred
 
 
+class Layout(NamedTuple):
+    """The entries of z: the slots, and then the columns of each design."""
+
+    has_units: tuple[bool, ...]  # for each slot: whether its size depends on the unit of time
+    targets: tuple[
+        int | None, ...
+    ]  # for each design: the slot that it moves, or None if a free baseline takes its level
+    bases: tuple[Basis, ...]
+    offset_centre: float = 0.0  # taken from the offset, and so added to the first design's slot
+    variance: int | None = None  # the slot that holds the log of a variance, which may run to 0
+
+
 class Coordinates:
     def __init__(
         self,
-        has_units: Sequence[bool],
-        targets: Sequence[int],
-        bases: Sequence[Basis],
-        offset_centre: float = 0.0,
-        held: dict[int, float] | None = None,
+        layout: Layout,
+        held: dict[int, float],
         held_internally: Sequence[int] = (),
-        penalty: float = 0.0,
+        penalties: Sequence[PenaltyBlock] = (),
     ) -> None:
         """`held` gives values of the user's coefficients; `held_internally` lists entries of z that stay 0."""
-        self.slots = slots = len(has_units)
-        self.size = size = slots + sum(len(basis.centre) for basis in bases)
-        self.to_user, self.user_shift = np.eye(size), np.zeros(size)
-        self.user_shift[targets[0]] = -offset_centre
+        self.slots = slots = len(layout.has_units)
+        self.size = size = slots + sum(len(basis.centre) for basis in layout.bases)
+        self.to_user = np.eye(size)
+        self.user_shift = np.zeros(size)
+        if layout.targets[0] is not None:
+            self.user_shift[layout.targets[0]] = -layout.offset_centre
         self.slopes: list[slice] = []
-        metric, reach = np.eye(size), np.r_[np.logical_not(has_units), np.zeros(size - slots)]
-        for slot, basis in zip(targets, bases, strict=True):
+        metric = np.eye(size)
+        reach = np.r_[np.logical_not(layout.has_units), np.zeros(size - slots)]
+        without_intercept = {}
+        for slot, basis in zip(layout.targets, layout.bases, strict=True):
             first = self.slopes[-1].stop if self.slopes else slots
-            self.slopes.append(own := slice(first, first + len(basis.centre)))
+            block = slice(first, first + len(basis.centre))
+            self.slopes.append(block)
             if basis.mix is not None:
-                self.to_user[own, own] = basis.mix.T
-            self.to_user[slot, own] = -basis.centre @ self.to_user[own, own]
-            entries = np.r_[slot, own]
+                self.to_user[block, block] = basis.mix.T
+            if slot is None:
+                metric[block, block] = basis.moments[1:, 1:]
+                reach[block] = basis.reach
+                continue
+            self.to_user[slot, block] = -basis.centre @ self.to_user[block, block]
+            entries = np.r_[slot, block]
             metric[np.ix_(entries, entries)] = basis.moments
-            reach[own] = reach[slot] * basis.reach
+            reach[block] = reach[slot] * basis.reach
+            if not basis.intercept:
+                without_intercept[slot] = 0.0
 
-        held = {slot: 0.0 for slot, basis in zip(targets, bases, strict=True) if not basis.intercept} | (held or {})
-        self.held = held
+        self.held = held = without_intercept | held
         tied = [*held, *held_internally]
         self.free = np.delete(np.arange(size), tied)
         self.from_free, self.base = np.eye(size)[:, self.free], np.zeros(size)
@@ -67,8 +87,12 @@ class Coordinates:
             self.from_free[tied] = -np.linalg.solve(constraints[:, tied], constraints[:, self.free])
             self.base[tied] = np.linalg.solve(constraints[:, tied], values)
         self.gauge = reach[:, None] * self.from_free
-        self.penalty = penalty * self.to_user[slots:].T @ self.to_user[slots:]
-        self._metric, self._penalised = metric, penalty > 0
+        self.penalty = np.zeros((size, size))  # the sum of the blocks, as a matrix over z
+        for penalty in penalties:
+            to_slopes = self.to_user[self.slopes[penalty.design]][penalty.columns]
+            self.penalty += penalty.strength * to_slopes.T @ penalty.matrix @ to_slopes
+        self._metric = metric
+        self._penalised = len(penalties) > 0
         self._tied = bool(self.from_free[tied].any())
 
     def internal(self, x: np.ndarray) -> np.ndarray:
@@ -90,6 +114,10 @@ class Coordinates:
 
     def penalty_at(self, z: np.ndarray) -> np.ndarray:
         return np.sum((z @ self.penalty) * z, axis=-1) / 2
+
+    def gradient(self, z: np.ndarray, score: np.ndarray) -> np.ndarray:
+        """Of the penalised objective in x, from the likelihood's score in z."""
+        return (score - z @ self.penalty) @ self.from_free
 
     def evaluation(self, z: np.ndarray, sums: np.ndarray, unit: np.ndarray | float) -> Evaluation:
         """The penalised objective in x, from bordered Hessians in z, per `unit` of weight."""

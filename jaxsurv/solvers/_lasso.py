@@ -30,7 +30,7 @@ class Point(NamedTuple):
 RowLikelihood = Callable[[np.ndarray, np.ndarray], Point]
 
 
-class Solution(NamedTuple):
+class LassoSolution(NamedTuple):
     """Its vectors hold the leading coefficients, and then a slope for every column."""
 
     coef: np.ndarray
@@ -125,7 +125,7 @@ class _Quadratic:
 
 
 class Lasso:
-    """Each solution starts from the last. `x` is (columns, rows), and the other vectors are as a `Solution`'s."""
+    """Each solution starts from the last. `x` is (columns, rows), and the other vectors are as a `LassoSolution`'s."""
 
     def __init__(
         self, likelihood: RowLikelihood, x: np.ndarray, start: np.ndarray, factors: np.ndarray, ridge: np.ndarray
@@ -143,9 +143,9 @@ class Lasso:
         with np.errstate(all="ignore"):
             self.last = self._solution(start, likelihood(start[: self._lead], start[self._lead :] @ x), False)
 
-    def _solution(self, coef: np.ndarray, point: Point, converged: bool) -> Solution:
+    def _solution(self, coef: np.ndarray, point: Point, converged: bool) -> LassoSolution:
         gradient = np.r_[point.gradient, self._x @ point.scores] - self._ridge * coef
-        return Solution(coef, gradient, point.value, converged)
+        return LassoSolution(coef, gradient, point.value, converged)
 
     def _widen(self, l1: np.ndarray) -> bool:
         """Whether any column outside the working set should enter. Those nearest to doing so come in with it."""
@@ -164,7 +164,7 @@ class Lasso:
         self._quadratic = None
         return True
 
-    def _climb(self, l1: np.ndarray, guess: np.ndarray, tolerance: float) -> Solution:
+    def _climb(self, l1: np.ndarray, guess: np.ndarray, tolerance: float) -> LassoSolution:
         """Maximises over the working set."""
         working = self._working
         l1 = l1[working]
@@ -223,7 +223,7 @@ class Lasso:
         guess = coef + (coef - earlier) * min(np.log(near / strength) / np.log(far / near), 1)
         return np.where((guess * coef > 0) | (self._factors == 0), guess, 0.0)
 
-    def solve(self, strength: float, tolerance: float) -> Solution:
+    def solve(self, strength: float, tolerance: float) -> LassoSolution:
         """`tolerance` is on the gain that a further step would bring."""
         with np.errstate(all="ignore"):
             l1 = np.minimum(strength * self._factors, _GREATEST_L1)
@@ -259,7 +259,7 @@ def culprits_among(
     The lasso's steps stop when they gain nothing, as they also do on the way to infinity. The ordinary Newton solver
     tells the two apart, if it starts where the information has not yet faded into round-off.
 
-    `free` holds sorted positions in a `Solution`'s vectors, and `x` is (columns, rows). `reach` turns a step in each
+    `free` holds sorted positions in a solution's vectors, and `x` is (columns, rows). `reach` turns a step in each
     free coefficient into a change for which 1 is large. `weights` are the rows', and are positive.
     """
     lead = len(start) - len(x)

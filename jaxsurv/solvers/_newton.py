@@ -28,6 +28,7 @@ class Status:
     STALLED = 4  # no step improves the likelihood
     OUT_OF_STEPS = 5
     NOT_FINITE = 6  # at the start
+    AT_BOUNDARY = 7  # the caller has seen that the maximum lies on a boundary
 
 
 class Settings(NamedTuple):
@@ -210,14 +211,21 @@ def maximise_each(
 
 
 def maximise(
-    evaluate: Callable[[np.ndarray], Evaluation], start: np.ndarray, gauge: np.ndarray, settings: Settings
+    evaluate: Callable[[np.ndarray], Evaluation],
+    start: np.ndarray,
+    gauge: np.ndarray,
+    settings: Settings,
+    is_at_boundary: Callable[[np.ndarray, Evaluation], bool] | None = None,
 ) -> State:
-    """Maximise one objective from the host."""
+    """Maximise one objective from the host. `is_at_boundary` is asked at every point, and can end the search."""
     state = _first_state(np, start)
     if not len(start):
         return _without_parameters(state, evaluate(start))
     while state.status == Status.RUNNING:
         found = evaluate(state.trial)
+        if is_at_boundary and is_at_boundary(state.trial, found):
+            state = state._replace(status=np.array(Status.AT_BOUNDARY))
+            break
         with np.errstate(all="ignore"):
             state = _advance(np, state, found, gauge, settings)
     return State(*[field[()] for field in state])

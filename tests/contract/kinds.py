@@ -1,9 +1,11 @@
 """Every kind of model. A new one joins all the checks of the contract by one entry in `KINDS`."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import jaxsurv as js
+from jaxsurv.models.results._refusals import Trait, refusal_for
 
 
 @dataclass(frozen=True)
@@ -14,7 +16,7 @@ class Kind:
     status: str = "event"  # the outcome's last column
     row_options: dict = field(default_factory=dict)  # the options with a value a row that it is fitted with
     copies_clusters: bool = False  # whether a frequency counts copies of a cluster, and not of a row
-    refuses: dict = field(default_factory=dict)  # operation or variation → words of its refusal
+    refuses: dict = field(default_factory=dict)  # operation → words of its refusal
     lacks: tuple = ()  # the operations for which it has no method
 
 
@@ -44,10 +46,9 @@ CURVE = {
     "refuses": {"cross_validation": "parametric, Cox or Fine–Gray"},
 }
 STATES = {"status": "cause", "lacks": ("residuals", "concordance")}
-NO_FOLDS = {"cross_validation": "parametric, Cox or Fine–Gray"}
-NO_INCIDENCE = NO_FOLDS | dict.fromkeys(("score", "calibration"), "can be left again")
+NO_INCIDENCE = dict.fromkeys(("score", "calibration", "cross_validation"), "can be left again")
 FRAILTY = {"row_options": {"frailty": "family"}, "copies_clusters": True}
-LASSO = {"bootstrap": "lasso fit has no bootstrap"}
+LASSO = {"bootstrap": re.escape(refusal_for({Trait.LASSO, Trait.ERRORS}).message.format(what="bootstrap"))}
 
 # Cox's ties are Breslow's. Efron's follow R, in which tied copies of a row differ from one row with a weight.
 KINDS = {
@@ -57,24 +58,24 @@ KINDS = {
     "weibull": Kind(regression(js.fit, "weibull"), row_options=OFFSET),
     "spline": Kind(regression(js.fit, js.spline(1))),
     "cox": Kind(regression(js.cox, "breslow"), row_options=OFFSET | {"strata": "site"}),
-    "fine_gray": Kind(
-        regression(js.fine_gray, 1),
-        "cause",
-        OFFSET,
-        refuses={"episodes": "cannot take delayed entry or start-stop", "standardise": "no standardised curves"},
-        lacks=("residuals", "concordance"),
+    "fine_gray": Kind(regression(js.fine_gray, 1), "cause", OFFSET, lacks=("residuals", "concordance")),
+    "fine_gray_strata": Kind(regression(js.fine_gray, 1), "cause", {"strata": "site"}, lacks=STATES["lacks"]),
+    "weibull_causes": Kind(regression(js.competing_risks, "weibull"), row_options=OFFSET, **STATES),
+    "cox_causes": Kind(regression(js.competing_risks, "cox", ties="breslow"), row_options={"strata": "site"}, **STATES),
+    "mixed_causes": Kind(
+        regression(js.competing_risks, {1: "cox", 2: "weibull"}, ties="breslow"), row_options=OFFSET, **STATES
     ),
-    "weibull_causes": Kind(regression(js.competing_risks, "weibull"), row_options=OFFSET, refuses=NO_FOLDS, **STATES),
-    "cox_causes": Kind(
-        regression(js.competing_risks, "cox", ties="breslow"),
-        row_options={"strata": "site"},
-        refuses=NO_FOLDS,
-        **STATES,
+    "clustered_causes": Kind(
+        regression(js.competing_risks, "cox", ties="breslow"), row_options={"cluster": "family"}, **STATES
+    ),
+    "lasso_causes": Kind(
+        regression(js.competing_risks, "weibull", lasso=1.0), row_options=OFFSET, refuses=LASSO, **STATES
     ),
     "weibull_states": Kind(illness_and_death("weibull"), row_options=OFFSET, refuses=NO_INCIDENCE, **STATES),
     "cox_states": Kind(illness_and_death("cox"), refuses=NO_INCIDENCE, **STATES),
     "weibull_frailty": Kind(regression(js.fit, "weibull"), **FRAILTY),
-    "cox_frailty": Kind(regression(js.cox, "breslow"), refuses={"standardise": "no standardised curves"}, **FRAILTY),
+    "cox_frailty": Kind(regression(js.cox, "breslow"), **FRAILTY),
+    "cox_frailty_robust": Kind(regression(js.cox, "breslow", robust=True), **FRAILTY),
     "weibull_lasso": Kind(regression(js.fit, "weibull", lasso=2.0), row_options=OFFSET, refuses=LASSO),
     "cox_lasso": Kind(regression(js.cox, "breslow", lasso=2.0), row_options={"strata": "site"}, refuses=LASSO),
 }

@@ -57,10 +57,8 @@ def bootstrap(model, kind, study):
 
 def judged(call, model, kind, study, times, **options):
     options |= {"cause": 1} if kind.status == "cause" else {}
-    options |= {"outcome": f"Surv(time, {kind.status})"} if study.cuts else {}
-    return call(model, study.frame(seen(study)), times * study.unit, weights=study.weights, **options).drop(
-        columns="time"
-    )
+    rows = study.fitted_rows(kind) if study.cuts else seen(study)
+    return call(model, study.frame(rows), times * study.unit, weights=study.weights, **options).drop(columns="time")
 
 
 def score(model, kind, study):
@@ -72,10 +70,11 @@ def calibration(model, kind, study):
 
 
 def cross_validation(model, kind, study):
-    """The loss out of folds is free of the unit of time. Episodes have no scores."""
-    validation = js.cross_validate(model, "fold", None if study.cuts else TIMES * study.unit)
-    loss = [model.log_likelihood - validation.log_likelihood]
-    return loss if study.cuts else [*loss, *validation.scores.drop(columns="time").to_numpy().ravel()]
+    """The loss out of folds is free of the unit of time."""
+    is_of_states = isinstance(model, js.MultiState)
+    validation = js.cross_validate(model, "fold", TIMES * study.unit, cause=1 if is_of_states else None)
+    fitted = sum(fit.log_likelihood for fit in model.fits.values()) if is_of_states else model.log_likelihood
+    return [fitted - validation.log_likelihood, *validation.scores.drop(columns="time").to_numpy().ravel()]
 
 
 OPERATIONS = {

@@ -37,9 +37,7 @@ def plain(name):
 def assert_same(got, want, rtol):
     for operation in got:
         assert np.isfinite(got[operation]).all(), operation
-        shared = len(got[operation])  # cross-validation has no scores for episodes
-        expected = want[operation][:shared] if operation == "cross_validation" else want[operation]
-        np.testing.assert_allclose(got[operation], expected, rtol, rtol / 10, err_msg=operation)
+        np.testing.assert_allclose(got[operation], want[operation], rtol, rtol / 10, err_msg=operation)
 
 
 @pytest.mark.parametrize("variation", VARIATIONS)
@@ -47,10 +45,6 @@ def assert_same(got, want, rtol):
 def test_the_form_of_the_data_changes_nothing(name, variation):
     kind = KINDS[name]
     varied, usual = variations(kind)[variation]
-    if variation in kind.refuses:
-        with pytest.raises(js.DataError, match=kind.refuses[variation]):
-            varied.fit(kind)
-        return
     got = results(varied.fit(kind), kind, varied)
     is_plain = variation not in ("frequencies", "arrays")
     want = results(usual.fit(kind), kind, usual) if not is_plain else plain(name)[2]
@@ -95,7 +89,8 @@ def test_pickling_changes_nothing(name, as_arrays):
     if "bootstrap" in offered(kind):
         close(copy.bootstrap(2).coef, model.bootstrap(2).coef, 1e-9)
     if "cross_validation" in offered(kind) and "lasso" not in name:
-        close(js.cross_validate(copy, 2, [1.5]).risks, js.cross_validate(model, 2, [1.5]).risks, 1e-9)
+        risks = lambda fit: js.cross_validate(fit, 2, [1.5], cause=1 if kind.status == "cause" else None).risks
+        close(risks(copy), risks(model), 1e-9)
 
 
 @pytest.mark.parametrize("name", [name for name, kind in KINDS.items() if "save" not in kind.lacks])

@@ -44,7 +44,7 @@ def test_padding_at_most_doubles_the_rows(accelerator):
 
 
 def test_bytes_placed_and_scratch_stay_within_their_bounds(accelerator, x64):
-    rows = js.fit(FORMULA, cohort(140_000))._model.rows
+    rows = js.fit(FORMULA, cohort(140_000))._model.solution
     assert sum(accelerator.placed) < 2 * 140_000 * 8 * 15 + 2**22  # twelve padded columns, and the outcome
     parametrisation, packing = rows.objective.parametrisation, rows.objective.packing
     refitter, z = (
@@ -67,11 +67,11 @@ def test_small_files_are_joined_and_large_data_stay_on_the_host(accelerator, tmp
     same_fit(js.fit(FORMULA, js.scan(tmp_path)), want)
     assert max(accelerator.placed) < 2**20 and sum(accelerator.placed) < 2**24
 
-    rows, accelerator.free = want._model.rows, 2**20
+    rows, accelerator.free = want._model.solution, 2**20
     accelerator.placed.clear()
-    packed = PackedRows(rows.objective.packing, Placement.of(), 1.0, rows.chunks)
+    packed = PackedRows(rows.objective.parametrisation, rows.objective.packing, 1.0, rows.chunks, Placement.of())
     assert not accelerator.placed
-    close(rows.objective.evaluate(packed, rows.x).value, want.log_likelihood, 1e-12)
+    close(rows.objective.evaluate(packed, rows.state.x).value, want.log_likelihood, 1e-12)
 
 
 def test_cox_runs_on_an_accelerator_by_default(accelerator, veteran):
@@ -80,7 +80,7 @@ def test_cox_runs_on_an_accelerator_by_default(accelerator, veteran):
 
 
 def test_float32_products_are_taken_in_full(x64):
-    rows = js.fit(FORMULA, cohort(200))._model.rows
+    rows = js.fit(FORMULA, cohort(200))._model.solution
     blocks, count, _, _ = rows.chunks[0]
     gengamma = type(rows.objective.parametrisation).of(js.GenGamma(0.0, 1.0, 1.0))
     x, y = np.ones((9, 2), np.float32), js.Surv(np.ones(9, np.float32))

@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions._links import SIMPLEX
-from jaxsurv.engine._objective import Objective
+from jaxsurv.engine._objective import ParametricObjective
 from jaxsurv.engine._packed_rows import PackedRows
+from jaxsurv.engine._parametrisation import jumps_of
 from jaxsurv.engine._rows import Rows, concatenate, has_failed, representative_times, subsample
 from jaxsurv.solvers._guesses import Guesses
 from jaxsurv.solvers._newton import Evaluation, Settings, State, Status, covariance, maximise_each
@@ -25,7 +26,7 @@ _SPIKE = 1e9  # information a row, on a scale where a change of 1 is large
 _RIDGE = 0.25
 
 
-def is_spike(objective: Objective, state: State, rows: int) -> bool:
+def is_spike(objective: ParametricObjective, state: State, rows: int) -> bool:
     """Whether the density is collapsing onto single times, where the likelihood has no bound."""
     coordinates = objective.coordinates
     scales = coordinates.gauge[coordinates.free, np.arange(len(coordinates.free))]
@@ -43,7 +44,7 @@ def _few_rows(sample: Rows, size: int) -> Rows:
 class _Landscape:
     """The likelihood of some rows, and the ends of the climbs made on it."""
 
-    def __init__(self, objective: Objective, packed: PackedRows, rows: int, partial: bool) -> None:
+    def __init__(self, objective: ParametricObjective, packed: PackedRows, rows: int, partial: bool) -> None:
         self.objective, self.packed, self.rows = objective, packed, rows
         self.ends: list[State] = []
         # A few rows may not determine every slope, as when they miss a rare level.
@@ -106,11 +107,10 @@ class _Landscape:
 def _has_changepoint(family: Distribution) -> bool:
     """Whether a parameter moves a jump of the hazard."""
     other = family._mapped(lambda owner, parameter: 0.7 * getattr(owner, parameter.name))
-    jumps = lambda d: np.array(d.hazard_jumps())
-    return family._jumps_within_support and not np.array_equal(jumps(family), jumps(other))
+    return family._jumps_within_support and not np.array_equal(jumps_of(family), jumps_of(other))
 
 
-def _is_plain(objective: Objective) -> bool:
+def _is_plain(objective: ParametricObjective) -> bool:
     """Whether a few climbs that agree can be trusted. A vector of coefficients counts as one parameter."""
     family = objective.parametrisation.family
     parameters = [parameter for _, parameter in family._walk()]
@@ -160,12 +160,14 @@ def _higher_edge(landscape: _Landscape, whole: _Landscape, best: State) -> list[
     return [highest.x]
 
 
-def search(objective: Objective, starts: list[np.ndarray], sample: Rows, packed: PackedRows) -> list[np.ndarray]:
+def search(
+    objective: ParametricObjective, starts: list[np.ndarray], sample: Rows, packed: PackedRows
+) -> list[np.ndarray]:
     """The best point found, then other points at which the likelihood of the sample is likely to be finite."""
     size = max(_ROWS, _ROWS_A_COEFFICIENT * objective.coordinates.size)
     whole = landscape = _Landscape(objective, packed, sample.size, partial=False)
     if sample.size > size:
-        few = PackedRows.of_rows(_few_rows(sample, size), packed.packing, packed.placement)
+        few = packed.of_rows(_few_rows(sample, size))
         landscape = _Landscape(objective, few, size, partial=True)
 
     few_given, plain = len(starts) <= _ALWAYS_CLIMBED, _is_plain(objective)

@@ -1,17 +1,17 @@
 """Solves a regression: on a sample first, then by Newton's method on all rows."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxsurv.distributions._starts import Links
-from jaxsurv.engine._objective import Objective
+from jaxsurv.engine._objective import ParametricObjective
 from jaxsurv.engine._packed_rows import PackedRows
-from jaxsurv.engine._rows import SMALL_COHORT, Rows, representative_times
-from jaxsurv.engine._surrogate import approach
+from jaxsurv.engine._rows import Rows, representative_times
 from jaxsurv.runtime._programs import meanwhile
-from jaxsurv.solvers._newton import Settings, State, Status
+from jaxsurv.solvers._newton import Settings, Status
+from jaxsurv.solvers._objective import Optimum
+from jaxsurv.solvers._warm_start import settings_for, solve_from_sample
 
 from ._search import is_spike, search
 from ._starting import in_order, starts_from
@@ -28,17 +28,6 @@ _LEAVES_EDGE = (
 )
 
 
-class Optimum(NamedTuple):
-    objective: Objective
-    state: State
-    obstacle: str | None  # why there is no maximum, if that is known
-
-
-def settings_for(rows: int) -> Settings:
-    # On a large cohort a pass is dear, and standard errors to six digits are enough.
-    return Settings(tolerance=1e-10 if rows <= SMALL_COHORT else 1e-6)
-
-
 def _absorbing_times(sample: Rows, origin: float) -> np.ndarray:
     times = representative_times(sample.y)
     inside = np.sort(times[times > origin])
@@ -48,10 +37,10 @@ def _absorbing_times(sample: Rows, origin: float) -> np.ndarray:
 
 
 def solve(
-    objective: Objective, packed: PackedRows, sample: Rows, size: int, mixed: bool, start: Links | None
+    objective: ParametricObjective, packed: PackedRows, sample: Rows, size: int, mixed: bool, start: Links | None
 ) -> Optimum:
     """`packed` has `size` rows. With `mixed`, all but the last passes compute in float32."""
-    sampled = packed if sample.size == size else PackedRows.of_rows(sample, objective.packing, packed.placement)
+    sampled = packed if sample.size == size else packed.of_rows(sample)
     # A start may come from the fit of a simpler family, which has a program of its own to compile.
     with meanwhile(lambda: objective.evaluate(sampled, np.zeros(len(objective.coordinates.free)))):
         starts, obstacle = starts_from(objective, start, sample, sampled)
@@ -66,21 +55,23 @@ def solve(
     x = crude[0] if start else in_order(objective, crude[0])
     rough = Settings(1e-2, min(settings.max_steps, 60), rough=True)
     if sampled is not packed or objective.absorbing_times is not None:
-        x = objective.solve(sampled, x, rough).x
+        on_sample = objective.solve(sampled, x, rough)
+        x = on_sample.x
 
-    def uncentred(x: np.ndarray) -> tuple[Objective, np.ndarray]:
+    def uncentred(x: np.ndarray) -> tuple[ParametricObjective, np.ndarray]:
         plain = replace(objective, absorbing_times=None)
         return plain, plain.coordinates.nearest_free(objective.coordinates.internal(x))
 
     if objective.absorbing_times is not None and not objective.absorbs_at(objective.coordinates.internal(x)):
         crude, (objective, x) = [uncentred(point)[1] for point in crude], uncentred(x)
-        x = objective.solve(sampled, x, rough).x
-    state = None
+        on_sample = objective.solve(sampled, x, rough)
+        x = on_sample.x
     if sampled is not packed:
-        x, state = approach(objective, packed, sampled, x, size, mixed)
-    elif mixed:
-        x = objective.solve(packed, x, rough._replace(max_steps=20), single=True).x
-    state = state or objective.solve(packed, x, settings)
+        state = solve_from_sample(objective, packed, sampled, on_sample, size, settings, mixed)
+    else:
+        if mixed:
+            x = objective.solve(packed, x, rough._replace(max_steps=20), single=True).x
+        state = objective.solve(packed, x, settings)
     for point in crude[:_MOST_RETRIES]:
         # The sample's estimate can be impossible for a row outside it: below a threshold, or where a spline falls.
         if state.status == Status.NOT_FINITE and point is not x:
@@ -89,7 +80,7 @@ def solve(
         objective, x = uncentred(state.x)
         state = objective.solve(packed, x, settings)
     if limits := objective.at_limits(state):
-        z, objective = objective.coordinates.internal(state.x), replace(objective, held=objective.held | limits)
+        z, objective = objective.coordinates.internal(state.x), objective.holding(limits)
         state = objective.solve(packed, objective.coordinates.nearest_free(z), settings)
     if state.status != Status.CONVERGED and (start or len(free) > 1) and is_spike(objective, state, size):
         obstacle = obstacle or _UNBOUNDED
@@ -98,6 +89,7 @@ def solve(
 
 def settled_on_edge(optimum: Optimum, packed: PackedRows) -> Optimum:
     """The peak at an edge of the support, if that is what stalled the search. Otherwise the optimum as it is."""
+    assert isinstance(optimum.objective, ParametricObjective)
     peak = peak_at_edge(optimum.objective, packed, optimum.state, Settings())
     return optimum if peak is None else Optimum(peak.objective, peak.state, None)
 
@@ -105,6 +97,7 @@ def settled_on_edge(optimum: Optimum, packed: PackedRows) -> Optimum:
 def with_edge_checked(optimum: Optimum, packed: PackedRows) -> Optimum:
     """For a fit that kept the edge of a simpler model: it has not converged unless it peaks there too."""
     objective, state, _ = optimum
+    assert isinstance(objective, ParametricObjective)
     if not objective.on_edge or is_peak(objective, packed, state):
         return optimum
     return Optimum(objective, state._replace(status=Status.STALLED), _LEAVES_EDGE)

@@ -5,14 +5,14 @@ import numpy as np
 from jaxsurv.distributions._links import SIMPLEX
 from jaxsurv.distributions._starts import Links
 from jaxsurv.engine._basis import stacked
-from jaxsurv.engine._objective import Objective
+from jaxsurv.engine._objective import ParametricObjective
 from jaxsurv.engine._packed_rows import PackedRows
 from jaxsurv.engine._parametrisation import Parametrisation
 from jaxsurv.engine._rows import Rows, has_failed, representative_times
 from jaxsurv.solvers._newton import Settings
 
 
-def level_start(objective: Objective, links: Links) -> np.ndarray:
+def level_start(objective: ParametricObjective, links: Links) -> np.ndarray:
     """In z, with no slopes."""
     z = np.zeros(objective.coordinates.size)
     z[: objective.coordinates.slots] = objective.parametrisation.flatten(links)
@@ -20,13 +20,13 @@ def level_start(objective: Objective, links: Links) -> np.ndarray:
 
 
 def _log_time_slopes(
-    objective: Objective, sample: Rows, time: np.ndarray, failed: np.ndarray
+    objective: ParametricObjective, sample: Rows, time: np.ndarray, failed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Slopes, and the times less their effect. They are 0 unless least squares on log time is a fair guess."""
     parametrisation, basis, y = objective.parametrisation, objective.packing.bases[0], sample.y
     share, columns = failed.mean(), len(basis.centre)
     plain = (
-        not (parametrisation.effect or objective.held or objective.penalty)
+        not (parametrisation.effect or objective.held or objective.penalties)
         and y.entry is None
         and sample.offset is None
     )
@@ -43,7 +43,7 @@ def _log_time_slopes(
     return (slopes, time * np.exp(-shift)) if np.abs(shift).max() < 10 * log_time.std() else (np.zeros(columns), time)
 
 
-def _crude_starts(objective: Objective, sample: Rows) -> list[np.ndarray]:
+def _crude_starts(objective: ParametricObjective, sample: Rows) -> list[np.ndarray]:
     failed = has_failed(sample.y)
     with np.errstate(all="ignore"):
         slopes, time = _log_time_slopes(objective, sample, representative_times(sample.y), failed)
@@ -55,13 +55,20 @@ def _crude_starts(objective: Objective, sample: Rows) -> list[np.ndarray]:
     return starts
 
 
-def candidate_starts(objective: Objective, sample: Rows, packed: PackedRows) -> tuple[list[np.ndarray], str | None]:
+def candidate_starts(
+    objective: ParametricObjective, sample: Rows, packed: PackedRows
+) -> tuple[list[np.ndarray], str | None]:
     """Starts in z, and any reason found on the way to expect no maximum."""
     parametrisation = objective.parametrisation
     simpler = None if parametrisation.effect else parametrisation.family._nested_start()
     if simpler is None:
         return _crude_starts(objective, sample), None
-    nested = Objective(Parametrisation.of(simpler.family), objective.packing, penalty=objective.penalty)
+    nested = ParametricObjective(
+        parametrisation=Parametrisation.of(simpler.family),
+        packing=objective.packing,
+        penalties=tuple(penalty for penalty in objective.penalties if penalty.design == 0),
+    )
+    packed = packed.under(nested.parametrisation)
     start = nested.coordinates.nearest_free(candidate_starts(nested, sample, packed)[0][0])
     settings = Settings(1e-7 if simpler.family._direct_density else 1.0, max_steps=60, rough=True)
     z = nested.coordinates.internal(nested.solve(packed, start, settings).x)
@@ -73,7 +80,7 @@ def candidate_starts(objective: Objective, sample: Rows, packed: PackedRows) -> 
 
 
 def starts_from(
-    objective: Objective, given: Links | None, sample: Rows, packed: PackedRows
+    objective: ParametricObjective, given: Links | None, sample: Rows, packed: PackedRows
 ) -> tuple[list[np.ndarray], str | None]:
     """As `candidate_starts`, but for the values that the caller gave. If those are all, they are the one start."""
     parametrisation, slots = objective.parametrisation, objective.coordinates.slots
@@ -85,7 +92,7 @@ def starts_from(
     return completed if completed and lacks_only_shares else [*completed, *starts], obstacle
 
 
-def in_order(objective: Objective, x: np.ndarray) -> np.ndarray:
+def in_order(objective: ParametricObjective, x: np.ndarray) -> np.ndarray:
     """The same model with like components in their standard order, unless slopes or held values tell them apart."""
     parametrisation, coordinates = objective.parametrisation, objective.coordinates
     own = coordinates.slots - bool(parametrisation.effect)

@@ -20,10 +20,11 @@ import numpy as np
 import scipy
 
 from jaxsurv.engine._chunks import Chunk, pack
-from jaxsurv.engine._objective import Objective, OnEdge
+from jaxsurv.engine._objective import ParametricObjective
 from jaxsurv.engine._packed_rows import PackedRows
 from jaxsurv.engine._rows import Source
 from jaxsurv.solvers._newton import Evaluation, Settings, State, Status, maximise
+from jaxsurv.solvers._objective import OnEdge
 
 _NEAR = 1e-2  # a stalled search is this close to its wall, as a share of the time
 _MARGIN = 16 * np.finfo(float).eps  # rounding must not carry the edge past a failure
@@ -32,7 +33,7 @@ _BARRIER_SETTINGS = Settings(1e-2, max_steps=40, rough=True)
 
 
 class Peak(NamedTuple):
-    objective: Objective
+    objective: ParametricObjective
     state: State
 
 
@@ -116,7 +117,7 @@ def _failures(packed: PackedRows) -> _Failures:
     return _Failures(time, designs, offset, min(map(_first_interval, packed.chunks)))
 
 
-def _walls_of(objective: Objective, failures: _Failures, slot: int) -> Iterator[_Wall]:
+def _walls_of(objective: ParametricObjective, failures: _Failures, slot: int) -> Iterator[_Wall]:
     """The walls that there would be if this slot were a threshold, and if it were an upper bound."""
     parametrisation, coordinates = objective.parametrisation, objective.coordinates
     link = parametrisation.slots[slot].link
@@ -152,11 +153,11 @@ def _walls_of(objective: Objective, failures: _Failures, slot: int) -> Iterator[
         yield _Wall(slot, -1.0, -normals, -limits, unit)
 
 
-def _evaluate(objective: Objective, packed: PackedRows, z: np.ndarray) -> Evaluation:
+def _evaluate(objective: ParametricObjective, packed: PackedRows, z: np.ndarray) -> Evaluation:
     return objective.evaluate(packed, z[objective.coordinates.free])
 
 
-def _is_real(objective: Objective, packed: PackedRows, wall: _Wall, z: np.ndarray) -> bool:
+def _is_real(objective: ParametricObjective, packed: PackedRows, wall: _Wall, z: np.ndarray) -> bool:
     """Whether the likelihood keeps a steady slope up to the wall, and beyond it is 0 or turns down at a corner.
 
     A density that is infinite at the edge, or 0 there, gives a slope that grows as 1 / slack.
@@ -176,7 +177,9 @@ def _is_real(objective: Objective, packed: PackedRows, wall: _Wall, z: np.ndarra
     return bool(np.isfinite(at_wall.value) and is_steady and (is_cliff or is_corner))
 
 
-def _walls_at(objective: Objective, packed: PackedRows, failures: _Failures, z: np.ndarray) -> Iterator[_Wall]:
+def _walls_at(
+    objective: ParametricObjective, packed: PackedRows, failures: _Failures, z: np.ndarray
+) -> Iterator[_Wall]:
     """The walls that z lies against, of the slots whose intercepts are free."""
     for slot in range(objective.parametrisation.family_slots):
         if slot not in objective.coordinates.free:
@@ -187,7 +190,7 @@ def _walls_at(objective: Objective, packed: PackedRows, failures: _Failures, z: 
                 yield wall
 
 
-def _along_wall(objective: Objective, packed: PackedRows, wall: _Wall, z: np.ndarray) -> np.ndarray:
+def _along_wall(objective: ParametricObjective, packed: PackedRows, wall: _Wall, z: np.ndarray) -> np.ndarray:
     """Where slopes move the edge: the maximum of ℓ(z) / μ + Σᵢ log slackᵢ(z), followed as μ falls towards 0."""
     coordinates = objective.coordinates
     normals = wall.normals @ coordinates.from_free
@@ -213,15 +216,15 @@ def _along_wall(objective: Objective, packed: PackedRows, wall: _Wall, z: np.nda
     return coordinates.internal(x)
 
 
-def _holding(objective: Objective, wall: _Wall, z: np.ndarray) -> Objective:
+def _holding(objective: ParametricObjective, wall: _Wall, z: np.ndarray) -> ParametricObjective:
     """With every free coefficient that moves the edge held at its value in z."""
     coordinates = objective.coordinates
     values = coordinates.user(z)
     entries = [int(entry) for entry in coordinates.free if wall.normals[:, entry].any()]
-    return replace(objective, held=objective.held | {entry: OnEdge(values[entry]) for entry in entries})
+    return objective.holding({entry: OnEdge(values[entry]) for entry in entries})
 
 
-def is_peak(objective: Objective, packed: PackedRows, state: State) -> bool:
+def is_peak(objective: ParametricObjective, packed: PackedRows, state: State) -> bool:
     """Whether no move of the coefficients on an edge could raise the likelihood.
 
     By the Karush–Kuhn–Tucker condition their score is Σᵢ λᵢ·normalᵢ, over the failures on the edge, with each λᵢ ≥ 0.
@@ -245,7 +248,7 @@ def is_peak(objective: Objective, packed: PackedRows, state: State) -> bool:
     return bool(residual <= 1e-4 * np.linalg.norm(score / scale))
 
 
-def peak_at_edge(objective: Objective, packed: PackedRows, stalled: State, settings: Settings) -> Peak | None:
+def peak_at_edge(objective: ParametricObjective, packed: PackedRows, stalled: State, settings: Settings) -> Peak | None:
     """The maximum on the edge of the support against which a search has stalled, or None if there is none."""
     if not has_stalled(stalled):
         return None

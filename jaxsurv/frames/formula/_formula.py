@@ -3,6 +3,7 @@
 import ast
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -127,3 +128,24 @@ def parse_formula(text: str, available: tuple[str, ...], taken: tuple[str, ...] 
     left, right = sides_of(text)
     outcome = parse_outcome(left, available)
     return outcome, parse_terms(right, available, (*taken, *outcome.columns))
+
+
+class Comparison(NamedTuple):
+    outcome: str  # such as 'Surv(time, cause)'
+    value: str | float
+
+
+def compared_cause(outcome: str) -> Comparison | None:
+    """The parts of an outcome that a user wrote as Surv(time, cause == 1); None for any other. Nothing is run."""
+    try:
+        call = parse_python(outcome)
+        if not (isinstance(call, ast.Call) and call.args):
+            return None
+        event = call.args[-1]
+        if not (isinstance(event, ast.Compare) and [type(operator) for operator in event.ops] == [ast.Eq]):
+            return None
+        value = ast.literal_eval(event.comparators[0])
+        call.args[-1] = event.left
+        return Comparison(text_of(call), value) if isinstance(value, str | int | float) else None
+    except (ValueError, TypeError, SyntaxError, MemoryError, RecursionError):
+        return None

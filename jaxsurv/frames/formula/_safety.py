@@ -190,11 +190,16 @@ def _admitted(expression: Expression, may_be_basis: bool = False) -> Expression:
     return replace(expression, trusted=False)
 
 
+def is_bounded(text: str) -> bool:
+    """Whether it is small enough to be parsed quickly."""
+    return len(text) <= MOST_CHARACTERS and text.count("!") <= _MOST_NEGATIONS
+
+
 @contextmanager
 def _refusing(text: str, role: str) -> Iterator[None]:
     """Whatever goes wrong in reading the text becomes one refusal. An error that names a column or a limit stays."""
     try:
-        _require(len(text) <= MOST_CHARACTERS and text.count("!") <= _MOST_NEGATIONS)
+        _require(is_bounded(text))
         yield
     except DataError:
         raise

@@ -9,6 +9,8 @@ from ._equation import CoxEquation
 
 def averaged_hazard(equation: CoxEquation, hazard: np.ndarray) -> np.ndarray:
     """The marginal cumulative hazard, and its derivatives in the conditional one and in the log variance."""
+    if not equation.frailty:
+        return np.array([hazard, np.ones_like(hazard), np.zeros_like(hazard)])
     flat, integrals = np.minimum(np.ravel(hazard), 1e200), FrailtyIntegrals(str(equation.frailty))
     if not flat.size:
         return np.zeros((3, *np.shape(hazard)))
@@ -19,22 +21,17 @@ def averaged_hazard(equation: CoxEquation, hazard: np.ndarray) -> np.ndarray:
     )
 
 
-def averaged(equation: CoxEquation, before: np.ndarray, parts: np.ndarray) -> np.ndarray:
-    """The marginal parts over a span, from the conditional ones before it and over it."""
+def averaged(
+    equation: CoxEquation, before: np.ndarray, parts: np.ndarray, between: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """The marginal parts over a span, from the conditional ones before it and over it.
+
+    `between` is the covariance of those two hazards if the coefficients were known.
+    """
     start, stop = averaged_hazard(equation, before[0]), averaged_hazard(equation, before[0] + parts[0])
     change = stop[1] - start[1]
     found = stop[1] * parts + change * before
-    found[0], found[1] = np.maximum(stop[0] - start[0], 0), stop[1] ** 2 * parts[1] + change**2 * before[1]
+    found[0] = np.maximum(stop[0] - start[0], 0)
+    found[1] = stop[1] ** 2 * parts[1] + change**2 * before[1] + 2 * stop[1] * change * between
     found[2 + len(equation.beta)] += stop[2] - start[2]
     return np.where(parts[0] == 0, 0.0, found)
-
-
-def averaged_areas(equation: CoxEquation, before: np.ndarray, steps: np.ndarray, areas: np.ndarray) -> np.ndarray:
-    """The variance and gradient of restricted means, from the marginal areas after each step, as (steps, horizons)."""
-    start, each = averaged_hazard(equation, before[0]), averaged_hazard(equation, before[0] + np.cumsum(steps[0]))
-    pieces = -np.diff(areas, axis=0, append=0)
-    on_steps, on_before = np.cumsum((each[1, :, None] * pieces)[::-1], axis=0)[::-1], (each[1] - start[1]) @ pieces
-    found = steps[1:] @ on_steps + before[1:, None] * on_before
-    found[0] = steps[1] @ on_steps**2 + before[1] * on_before**2
-    found[1 + len(equation.beta)] += (each[2] - start[2]) @ pieces
-    return found

@@ -7,12 +7,12 @@ import pandas as pd
 import scipy
 from numpy.typing import ArrayLike
 
-from jaxsurv.inference._sandwich import meat_of
+from jaxsurv.frames._sample import Sample
 from jaxsurv.likelihood._timeline import Timeline
+from jaxsurv.models.results._refusals import Trait
 from jaxsurv.models.results._residuals import checked_kind, deviance, dfbeta
 
 from ._fitted_model import CoxModel
-from ._fitted_rows import CoxRows
 
 KINDS = ("martingale", "deviance", "cox_snell", "score", "dfbeta", "schoenfeld", "scaled_schoenfeld")
 Transform = str | Callable[[np.ndarray], ArrayLike]
@@ -25,33 +25,38 @@ def _to_user(model: CoxModel, values: np.ndarray) -> np.ndarray:
 
 
 def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
-    kind, rows, sums = checked_kind(kind, KINDS), model.rows, model.rows.sums()
-    columns = model.index[: len(rows.beta)]
-    if kind in KINDS[3:]:
-        model.require_errors(f"{kind} residuals")
+    kind = checked_kind(kind, KINDS)
+    sample = model.sample
+    if kind in KINDS[:3]:
+        martingale = model.martingale()
+        event = sample.y.event
+        each = {"martingale": martingale, "cox_snell": event - martingale, "deviance": deviance(martingale, event)}
+        return pd.Series(each[kind], sample.index, name=kind)
+    model.require_errors(f"{kind} residuals")
     if kind == "dfbeta":
         return dfbeta(model)
+
+    likelihood = model.likelihood
+    sums = likelihood.risk_sums(model.internal)
+    columns = model.index[: len(model.equation.beta)]
     if kind == "score":
-        return pd.DataFrame(rows.sets.in_input_order(_to_user(model, sums.scores())).T, rows.index, columns)
-    if kind.endswith("schoenfeld"):
-        line, values = rows.sets.timeline, sums.schoenfeld()
-        if kind == "scaled_schoenfeld":
-            internal = model.equation.beta[:, None] + model.statistics.n_events * np.linalg.solve(
-                sums.information(), values
-            )
-            values = rows.coordinates.to_user[1:, 1:] @ internal
-        else:
-            values = _to_user(model, values)
-        return pd.DataFrame(values.T, pd.Index(line.time[line.point[sums.rows.events]], name="time"), columns)
-    martingale, event = rows.martingale(), rows.y.event
-    values = {"martingale": martingale, "cox_snell": event - martingale, "deviance": deviance(martingale, event)}[kind]
-    return pd.Series(values, rows.index, name=kind)
+        return pd.DataFrame(likelihood.sets.in_input_order(_to_user(model, sums.scores())).T, sample.index, columns)
+    values = sums.schoenfeld()
+    if kind == "scaled_schoenfeld":
+        changes = model.statistics.n_events * np.linalg.solve(sums.information(), values)
+        values = model.equation.beta[:, None] + changes
+        mix = model.equation.basis.mix
+        values = values if mix is None else mix.T @ values
+    else:
+        values = _to_user(model, values)
+    line = likelihood.sets.timeline
+    return pd.DataFrame(values.T, pd.Index(line.time[line.point[sums.rows.events]], name="time"), columns)
 
 
-def _share_failed_or_rank(rows: CoxRows, times: np.ndarray, transform: Transform) -> np.ndarray:
+def _share_failed_or_rank(rows: Sample, times: np.ndarray, transform: Transform) -> np.ndarray:
     """A frequency counts as that many rows. Sampling weights do not count here, as in R."""
     line = Timeline(rows.y)
-    copies = rows.weights[line.order] if rows.weight_type == "frequency" else np.ones(rows.size)
+    copies = rows.weights[line.order] if rows.units.weight_type == "frequency" else np.ones(rows.size)
     if transform == "rank":
         exits = line.at_exits(copies)
         values = np.cumsum(exits) - (exits - 1) / 2
@@ -66,7 +71,7 @@ def _transformed_times(model: CoxModel, times: np.ndarray, transform: Transform)
     if callable(transform):
         return np.asarray(transform(times), float)
     if transform in ("km", "rank"):
-        return _share_failed_or_rank(model.rows, times, transform)
+        return _share_failed_or_rank(model.sample, times, transform)
     if transform not in ("identity", "log") or (transform == "log" and times.min() <= 0):
         raise ValueError("transform must be 'km', 'rank', 'identity', a function, or 'log' if event times are positive")
     return np.log(times) if transform == "log" else times
@@ -75,18 +80,22 @@ def _transformed_times(model: CoxModel, times: np.ndarray, transform: Transform)
 def proportional_hazards_test(model: CoxModel, transform: Transform, robust: bool | None) -> pd.DataFrame:
     model.require_errors("test of proportional hazards")
     terms = np.array(model.equation.encoder.designs[0].terms)
-    if model.statistics.penalty or model.frailty or not model.converged or not len(terms):
-        raise ValueError("The test needs a converged fit with covariates, and with no penalty or frailty.")
-    sums, sets = model.rows.sums(), model.rows.sets
+    model.require(Trait.PROPORTIONALITY_TEST)
+    if not model.converged or not len(terms):
+        raise ValueError("The test needs a converged fit with covariates.")
+    likelihood = model.likelihood
+    sets = likelihood.sets
+    sums = likelihood.risk_sums(model.internal)
     g = _transformed_times(model, sets.timeline.time[sets.points], transform)
     g = g - g[sets.rows.event_point].mean()
     score = sums.schoenfeld() @ (sets.failures.of_events * g[sets.rows.event_point])
     cross = sums.information(g)
     # The information about the terms x·g(t) that is left once the fitted coefficients are allowed for.
-    explained = np.linalg.solve(sums.information(), cross).T
+    free = model.solution.objective.coordinates.from_free
+    explained = (free @ np.linalg.solve(free.T @ sums.information() @ free, free.T @ cross)).T
     if model.statistics.weights == "sampling" if robust is None else robust:
-        scores = sums.scores(g) - explained @ sums.scores()
-        information = meat_of(scores, sets.weight, sets.in_order(model.rows.cluster), model.rows.sampled)
+        scores = likelihood.sorted_scores(sums, g) - explained @ likelihood.sorted_scores(sums)
+        information = model.sorted_units.covariance(scores)
     else:
         information = sums.information(g * g) - explained @ cross
     score, information = _to_user(model, score), _to_user(model, _to_user(model, information).T)

@@ -1,6 +1,6 @@
 """The fitted equation of a Cox model, which maps a new row to its risk, and each stratum's baseline."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxsurv.frames._encoder import Encoder, NewRows
 from jaxsurv.frames._factors import Factor
 from jaxsurv.frames._types import Frame
 from jaxsurv.inference._influence import Influence
+from jaxsurv.inference._units import Units
 from jaxsurv.likelihood._surv import refuse
 from jaxsurv.numerics._either import sums_by
 from jaxsurv.solvers._coordinates import Basis
@@ -41,21 +42,22 @@ class Baseline(NamedTuple):
         times = line.time[sets.points], line.time[line.bounds[1:] - 1]
         return cls(bounds, times[0], sums.hazard, sums.squares[0], sums.hazard_slopes, times[1], sums.risks.scale)
 
-    def robust(self, sets: RiskSets, sums: Sums, on_beta: np.ndarray, cluster: np.ndarray | None) -> "Baseline":
-        """`on_beta` is each row's unweighted influence. It and `cluster` are in the timeline's order."""
-        rows, weight, jump = sets.rows, sets.weights, np.zeros(len(sets.weights))
+    def robust(self, sets: RiskSets, sums: Sums, on_beta: np.ndarray, units: Units) -> "Baseline":
+        """`on_beta` is each row's unweighted influence on the coefficients. Rows are in the timeline's order."""
+        rows = sets.rows
+        mass = units.mass
+        jump = np.zeros(len(mass))
         jump[rows.events] = (sums.hazard / sums.failures.at_points)[rows.event_point]
         jump[rows.ties.rows] += sums.tied_risk * sums.squares[1][rows.ties.group]
-        jump, on_beta, log_risk = jump * weight, on_beta * weight, sums.eta + np.log(weight)
-        if cluster is not None:
-            on_beta = sums_by(on_beta, cluster, cluster.max() + 1)[:, cluster]
-        shared = sums_by((on_beta * jump)[:, rows.events], rows.event_point, len(self.time))
-        shared -= self.variance * sums.risks.at_points(on_beta * weight, 1)
-        first, log_risk[rows.idle] = (
-            np.zeros_like(rows.spans.stop) if rows.spans.first is None else rows.spans.first,
-            -np.inf,
-        )
-        influence = Influence(first, rows.spans.stop, jump, log_risk, cluster, self.variance, self.scale)
+        jump *= mass
+        log_risk = sums.eta + np.log(mass)
+        log_risk[rows.idle] = -np.inf
+
+        of_unit = units.totals(on_beta)[:, units.codes]
+        shared = sums_by((of_unit * jump)[:, rows.events], rows.event_point, len(self.time))
+        shared -= self.variance * sums.risks.at_points(of_unit * mass, 1)
+        first = np.zeros_like(rows.spans.stop) if rows.spans.first is None else rows.spans.first
+        influence = Influence(first, rows.spans.stop, jump, log_risk, units.cluster, self.variance, self.scale)
         return self._replace(influence=influence, shared=shared)
 
     def unknown_in(self, is_empty: np.ndarray) -> "Baseline":
@@ -99,6 +101,16 @@ class CoxEquation:
     @property
     def strata_columns(self) -> tuple[str, ...]:
         return tuple(name for factor in self.strata_factors for name in factor.expression.columns)
+
+    @property
+    def internal(self) -> np.ndarray:
+        """As the solver has them: any log variance, and then the slopes."""
+        return np.append(self.log_variance, self.beta) if self.frailty else self.beta
+
+    def at(self, internal: np.ndarray) -> "CoxEquation":
+        if self.frailty:
+            return replace(self, log_variance=internal[0], beta=internal[1:])
+        return replace(self, beta=internal)
 
     def strata_labels(self) -> pd.DataFrame:
         columns = {

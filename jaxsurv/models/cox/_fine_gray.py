@@ -1,73 +1,75 @@
 """`fine_gray`: proportional subdistribution hazards, and its result."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, NoReturn, Unpack
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import TYPE_CHECKING, ClassVar, Unpack
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv._errors import DataError
-from jaxsurv.engine._replicates import SETTINGS as REPLICATE_SETTINGS
-from jaxsurv.frames._causes import read_causes
+from jaxsurv._errors import DataWarning, warn
+from jaxsurv.frames._causes import OneCause
+from jaxsurv.frames._sample import read_regression
+from jaxsurv.frames._spells import joined_episodes, seem_to_be_episodes, shared_by_episodes, subjects_of
 from jaxsurv.frames._table import collected
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
-from jaxsurv.inference._sandwich import kind_of_errors
+from jaxsurv.inference._intervals import Limits
 from jaxsurv.inference._tests import Test
 from jaxsurv.models.results._checks import checked_penalty
-from jaxsurv.models.results._fitted_model import PointPredictor, Refits, Replicates
+from jaxsurv.models.results._fitted_model import PointPredictor
 from jaxsurv.models.results._plot_options import StatePlotOptions
 from jaxsurv.models.results._query import Query, Question, SetWeights, check_quantity
+from jaxsurv.models.results._refusals import Trait
 from jaxsurv.models.results._regression_fit import RegressionFit
-from jaxsurv.models.results._standardisation import CohortQuestion
-from jaxsurv.solvers._newton import State
+from jaxsurv.models.results._standardisation import CohortQuestion, Standardisation
 
+from ._diagnostics import Transform, proportional_hazards_test
 from ._equation import Baseline
+from ._errors import Derivatives
 from ._fitted_model import CoxModel
-from ._fitted_rows import CoxRows
-from ._passes import Passes
-from ._problem import CoxProblem
+from ._problem import CoxChoices, CoxProblem
 from ._risk_sets import RiskSets
-from ._solving import solve
-from ._subdistribution import Influences, with_lingering
-from ._sums import Sums
+from ._standardise import CoxStandardisation
+from ._subdistribution import SubdistributionLikelihood
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass
-class FineGrayRows(CoxRows):
-    competing: np.ndarray  # in the timeline's order
+class _MeanIncidence(CoxStandardisation):
+    """One less the mean of what a Cox model calls survival."""
 
-    def sets_under(self, weights: np.ndarray) -> RiskSets:
-        return with_lingering(self.sets.reweighted(weights), self.competing)
+    def __init__(self, model: CoxModel, question: CohortQuestion) -> None:
+        check_quantity(question.quantity, ("incidence",))
+        super().__init__(model.equation, model.baseline, model.baseline_under, question._replace(quantity="survival"))
+        self._model = model
 
-    @property
-    def other_causes(self) -> np.ndarray:
-        return self.sets.in_input_order(self.competing)
+    def from_means(self, means: np.ndarray) -> np.ndarray:
+        incidence = -means
+        incidence[:, 0] += 1
+        return incidence
 
-    def internal_influence(self, sums: Sums) -> np.ndarray:
-        return self.bread @ Influences(self.sets, sums, self.competing).scores()
+    def limits(self, value: np.ndarray, se: np.ndarray, z: float) -> Limits:
+        lower, upper = super().limits(1 - value, se, z)
+        return 1 - upper, 1 - lower
 
-    def baseline(self, is_robust: bool) -> Baseline:
-        sums, weights = self.sums(), self.sets.weights
-        mass = weights if self.sampled or self.cluster is not None else np.sqrt(weights)
-        return Influences(self.sets, sums, self.competing).baseline(
-            self.internal_influence(sums), mass, self.sets.in_order(self.cluster)
-        )
-
-    def batch_size(self) -> int:
-        return 1
-
-    def with_weights(self, weights: np.ndarray) -> Replicates:
-        """Each replicate has its own estimate of censoring."""
-        states = [
-            solve(Passes(self.sets_under(own), None), self.coordinates, self.unit, self.beta, REPLICATE_SETTINGS)
-            for own in weights
-        ]
-        return self.replicates(State(*map(np.array, zip(*states, strict=True))))
+    def variance(self, derivatives: np.ndarray) -> np.ndarray:
+        """The baseline has the variance of each stratum's cumulative hazard, but a cluster may lie in several."""
+        model = self._model
+        if len(self.equation.strata) == 1 or model.statistics.errors != "clustered":
+            return super().variance(derivatives)
+        if model.kept_solution is None:
+            raise ValueError(
+                "A saved Fine–Gray model does not hold the covariances that clusters give to its strata, which the "
+                "limits of a mean over strata need. Give level=None, or use the fit itself."
+            )
+        likelihood = model.likelihood
+        assert isinstance(likelihood, SubdistributionLikelihood)
+        sums = likelihood.risk_sums(model.internal)
+        units = model.sorted_units
+        of_mean = Derivatives.of_stack(self.equation, derivatives)
+        own = np.array([units.variance(likelihood.influence_on_sum(sums, column)) for column in of_mean.in_steps.T])
+        return of_mean.variance(self.equation, self.baseline, own)
 
 
 class FineGrayModel(CoxModel):
@@ -75,7 +77,10 @@ class FineGrayModel(CoxModel):
     name = "Fine–Gray"
     likelihood_name = "Pseudo log-likelihood"
     default_quantity = "incidence"
-    kept_rows: FineGrayRows | None
+    traits_of_kind: ClassVar[set[Trait]] = {Trait.COX, Trait.FINE_GRAY}
+
+    def _estimated_baseline(self) -> Baseline:
+        return self.likelihood.baseline(self.internal, self.solution.bread, self.sorted_units)
 
     def title(self) -> str:
         return f"Fine–Gray model of the cause {self.statistics.cause}"
@@ -88,9 +93,7 @@ class FineGrayModel(CoxModel):
 
     def _as_survival(self, question: Question) -> Question:
         if question.given is not None:
-            raise ValueError(
-                "A Fine–Gray model cannot take given=, as it ignores the other causes. Use js.competing_risks."
-            )
+            self.require(Trait.GIVEN)
         is_incidence = check_quantity(question.quantity, ("incidence", "cumulative_hazard")) == "incidence"
         if question.times is None:
             raise TypeError(f"Predicting {question.quantity!r} needs times=.")
@@ -111,17 +114,8 @@ class FineGrayModel(CoxModel):
 
         return query, incidence if question.quantity == "incidence" else at
 
-    def refits(self, devices: Sequence[jax.Device] | None) -> Refits:
-        if devices is not None:
-            raise ValueError("A Fine–Gray model is refitted on the host, so it takes no devices=.")
-        assert isinstance(self.rows, FineGrayRows)
-        return self.rows
-
-    def cohort_curves(self, question: CohortQuestion) -> NoReturn:
-        raise ValueError("A Fine–Gray model has no standardised curves. Use js.competing_risks.")
-
-    def cumulative_hazard_outcome(self) -> NoReturn:
-        raise ValueError("A Fine–Gray model has no Cox–Snell residuals.")
+    def cohort_curves(self, question: CohortQuestion) -> Standardisation:
+        return _MeanIncidence(self, question)
 
 
 class FineGrayFit(RegressionFit):
@@ -149,6 +143,19 @@ class FineGrayFit(RegressionFit):
         """
         return self._model.predict(Question(new, quantity, times), level)
 
+    def proportional_hazards_test(self, transform: Transform = "km") -> pd.DataFrame:
+        """Test whether effects on the subdistribution hazard drift with a function of time.
+
+        The score's variance is a sandwich that allows for the estimate of censoring (Zhou, Fine and Laird 2013).
+
+        Args:
+            transform: That function: 'km', 'rank', 'log', 'identity', or your own function of an array of times.
+
+        Returns:
+            The score test's `statistic`, `df` and `p_value` for each term, and for all together as `GLOBAL`.
+        """
+        return proportional_hazards_test(self._model, transform, robust=True)
+
     def plot(self, new: Frame | None = None, **options: Unpack[StatePlotOptions]) -> "Axes":
         """Draw predicted incidence, with bands.
 
@@ -164,12 +171,44 @@ class FineGrayFit(RegressionFit):
         return incidence(self, new, **options)
 
 
+class _FineGrayProblem(CoxProblem):
+    family = "fine_gray"
+
+    def likelihood_of(self, sets: RiskSets, unit: float, rows: np.ndarray | slice) -> SubdistributionLikelihood:
+        assert self.sample.other_causes is not None
+        return SubdistributionLikelihood(sets, unit, self.sample.other_causes[rows][sets.timeline.order])
+
+    def _join_episodes(self) -> None:
+        """The sandwich needs each subject as one unit. Rows that only continue another are known to be its."""
+        sample = self.sample
+        if sample.y.entry is None or sample.units.cluster is not None:
+            return
+        of_any_cause = sample.y._replace(event=sample.y.event | sample.other_causes)
+        subjects = subjects_of(of_any_cause, [*shared_by_episodes(self.reading.complete, self.rows), sample.weights])
+        if seem_to_be_episodes(joined_episodes(of_any_cause, subjects)[0], None):
+            warn(
+                "Some rows begin where others are censored, but with other covariates, so they are taken to be "
+                "independent. If they are episodes of one subject, give its label as cluster=.",
+                DataWarning,
+            )
+        if subjects.max() + 1 < sample.size:
+            sample.units = sample.units.joining(subjects)
+
+    def fitted(self) -> FineGrayModel:
+        objective, naming = self.specified()
+        likelihood = self.likelihood_of(self.sets, self.unit, slice(None))
+        likelihood.require_finite_weights()
+        self._join_episodes()
+        return self.model(FineGrayModel, self.maximum(objective, likelihood), likelihood, naming)
+
+
 def fine_gray(
     formula: str,
     data: Frame,
     cause: Hashable = None,
     *,
     censored: Hashable = None,
+    strata: LabelColumns | None = None,
     cluster: LabelColumns | None = None,
     weights: NumberColumn | None = None,
     weight_type: str | None = None,
@@ -182,11 +221,13 @@ def fine_gray(
     As in cmprsk's crr, ties are Breslow's, and the errors are a sandwich that allows for the estimate of censoring.
 
     Args:
-        formula: A formula whose outcome is Surv(time, cause).
+        formula: A formula whose outcome is Surv(time, cause) or, with Geskus's weights, Surv(entry, time, cause).
         data: A pandas, polars or Arrow frame, or a dictionary of columns.
         cause: The cause of interest.
         censored: The value that means no event: by default 0, or a category's first level.
-        cluster: Labels of dependent rows, as a column or one value a row.
+        strata: As for `js.cox`. Each stratum has its own baseline and its own estimate of censoring.
+        cluster: Labels of dependent rows, as a column or one value a row. If covariates change between a subject's
+            rows, give the subject.
         weights: As for `js.cox`.
         weight_type: As for `js.cox`.
         offset: A known term of the log subdistribution hazard.
@@ -197,37 +238,16 @@ def fine_gray(
         The fit. Print it for a table, and check `converged`.
 
     Raises:
-        DataError: If the data cannot be fitted, as when the cause has no events or rows enter late.
+        DataError: If the data cannot be fitted, as when the cause has no events.
     """
-    data, penalty = collected(data), checked_penalty(penalty)
-    request, complete, index, causes = read_causes(
-        formula, data, missing, censored, cluster=cluster, weights=weights, offset=offset
-    )
-    if complete.y.entry is not None and complete.y.entry.any():
-        raise DataError("A Fine–Gray model cannot take delayed entry or start-stop rows. Use js.competing_risks.")
-    is_own = causes.codes == (position := causes.position(cause))
-    problem = CoxProblem(
-        request,
-        complete._replace(y=complete.y._replace(event=is_own, entry=None)),
-        index,
-        data,
-        False,
-        penalty,
-        weight_type,
-    )
-    competing = (complete.y.event & ~is_own)[problem.sets.timeline.order]
-    problem.sets = with_lingering(problem.sets, competing)
-
-    def for_sample(sets: RiskSets, chosen: np.ndarray) -> RiskSets:
-        return with_lingering(sets, (complete.y.event & ~is_own)[chosen][sets.timeline.order])
-
-    state = problem.solve(Passes(problem.sets, None), for_sample)
-    plain = problem.fitted_rows(state)
-    rows = FineGrayRows(**{own.name: getattr(plain, own.name) for own in fields(plain)}, competing=competing)
-    with np.errstate(all="ignore"):
-        inverse = problem.sandwich(rows, Influences(problem.sets, rows.sums(), competing).scores())
-    coefficients, statistics, equation = problem.results(
-        state, rows, inverse, kind_of_errors(rows.cluster is not None, True, None)
-    )
-    statistics = replace(statistics, family="fine_gray", cause=str(causes.levels[position]), coding=causes.coding)
-    return FineGrayFit(FineGrayModel(coefficients, statistics, equation, "breslow", rows))
+    choices = CoxChoices("breslow", checked_penalty(penalty), weight_type, robust=True)
+    options = {"strata": strata, "cluster": cluster, "weights": weights, "offset": offset}
+    reading = read_regression(OneCause(formula, censored, cause), collected(data), missing, True, (), **options)
+    y = reading.complete.y
+    if y.entry is not None and not y.entry.any():
+        reading = reading._replace(complete=reading.complete._replace(y=y._replace(entry=None)))
+    model = _FineGrayProblem(reading, choices).fitted()
+    causes = reading.causes
+    assert causes
+    model.statistics = replace(model.statistics, cause=str(causes.levels[causes.position(cause)]), coding=causes.coding)
+    return FineGrayFit(model)

@@ -1,6 +1,7 @@
 """A fitted Cox model, as its public result and other packages see it."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -8,27 +9,29 @@ import pandas as pd
 
 from jaxsurv.frames._factors import Factor
 from jaxsurv.inference._tests import Test, chi_squared, wald_statistic
+from jaxsurv.inference._units import Units
 from jaxsurv.likelihood._surv import Surv
-from jaxsurv.models.results._clusters import checked_kind
+from jaxsurv.models.frailty._clusters import checked_kind
 from jaxsurv.models.results._coefficients import Coefficients
-from jaxsurv.models.results._fitted_model import FittedModel, LogRatios, PointPredictor, Profile, Refits
-from jaxsurv.models.results._fitted_rows import required
+from jaxsurv.models.results._fitted_model import FittedModel, LogRatios, PointPredictor, Refits
 from jaxsurv.models.results._query import Query, Question
+from jaxsurv.models.results._refusals import Trait
 from jaxsurv.models.results._standardisation import CohortQuestion, Standardisation
 from jaxsurv.models.results._statistics import FitStatistics
+from jaxsurv.solvers._newton import covariance
 
 from . import _predict
 from ._equation import Baseline, CoxEquation
-from ._fitted_rows import CoxRefits, CoxRows
+from ._likelihood import PartialLikelihood
+from ._refits import CoxRefits
 from ._standardise import CoxStandardisation
-from ._sums import Sums
 
 
 class CoxModel(FittedModel):
     kind = "cox"
     name = "Cox"
     likelihood_name = "Partial log-likelihood"
-    kept_rows: CoxRows | None
+    traits_of_kind: ClassVar[set[Trait]] = {Trait.COX}
     known_tests: dict[str, Test] | None = None
 
     def __init__(
@@ -37,30 +40,54 @@ class CoxModel(FittedModel):
         statistics: FitStatistics,
         equation: CoxEquation,
         ties: str,
-        rows: CoxRows | None = None,
         baseline: Baseline | None = None,
     ) -> None:
-        """It needs either its rows or the baseline that they gave."""
-        internal = np.append(equation.beta, [equation.log_variance] * bool(equation.frailty))
-        super().__init__(coefficients, statistics, equation.encoder, internal, equation.covariance, rows)
-        self.equation, self.ties, self._baseline = equation, ties, baseline
+        """Without a `baseline`, it must be given its sample and its solution."""
+        super().__init__(coefficients, statistics, equation.encoder, equation.internal, equation.covariance)
+        self.equation = equation
+        self.ties = ties
+        self._baseline = baseline
 
     @property
-    def rows(self) -> CoxRows:
-        return required(self.kept_rows)
+    def likelihood(self) -> PartialLikelihood:
+        likelihood = self.solution.likelihood()
+        assert isinstance(likelihood, PartialLikelihood)
+        return likelihood
+
+    @property
+    def sorted_units(self) -> Units:
+        """In the timeline's order."""
+        return self.sample.units.take(self.likelihood.sets.timeline.order)
+
+    def _estimated_baseline(self) -> Baseline:
+        is_robust = self.sample.units.cluster is not None or self.statistics.weights == "sampling"
+        return self.likelihood.baseline(self.internal, self.solution.bread, self.sorted_units if is_robust else None)
 
     @property
     def baseline(self) -> Baseline:
         if self._baseline is None:
-            self._baseline = self.rows.baseline(self.rows.cluster is not None or self.statistics.weights == "sampling")
+            self._baseline = self._estimated_baseline()
         return self._baseline
 
-    def baseline_under(self, beta: np.ndarray, weights: np.ndarray | None) -> Baseline:
+    def baseline_under(self, internal: np.ndarray, weights: np.ndarray | None) -> Baseline:
         """For estimates alone: that of a refit with these weights, or else the fit's own."""
+        baseline = self.baseline._replace(influence=None)
         if weights is None:
-            return self.baseline._replace(influence=None)
-        sets = self.rows.sets_under(weights)
-        return Baseline.of(sets, Sums.of(sets, beta)).unknown_in(self.rows.strata_without(weights))
+            return baseline
+        with np.errstate(all="ignore"):
+            sums = self.likelihood.reweighted(weights).risk_sums(internal)
+        strata = self.sample.strata
+        is_empty = np.zeros(1, bool) if strata is None else np.bincount(strata, weights) == 0
+        return baseline._replace(hazard=sums.hazard, scale=sums.risks.scale).unknown_in(is_empty)
+
+    def martingale(self) -> np.ndarray:
+        likelihood = self.likelihood
+        return self.sample.y.event - likelihood.sets.in_input_order(likelihood.risk_sums(self.internal).expected)
+
+    def linear_predictor(self) -> np.ndarray:
+        """Of the fitted rows, without any frailty."""
+        sets = self.likelihood.sets
+        return sets.in_input_order(sets.rows.predictor(self.equation.beta))
 
     @property
     def strata_factors(self) -> list[Factor]:
@@ -92,19 +119,21 @@ class CoxModel(FittedModel):
         terms = self.encoder.designs[0].names
         return LogRatios(terms, self.coefficients.values[: len(terms)], np.eye(len(terms), len(self.internal)))
 
+    def _null_statistics(self) -> dict[str, float]:
+        sums = self.likelihood.risk_sums(0 * self.internal)
+        is_robust = self.statistics.errors != "model"
+        score = sums.gradient()
+        variance = self.sorted_units.covariance(sums.scores()) if is_robust else sums.information()
+        statistics = {} if is_robust else {"likelihood ratio": 2 * (self.statistics.log_likelihood - sums.value())}
+        statistics["Wald"] = wald_statistic(self.internal, self.internal_covariance)
+        statistics["score"] = score @ covariance(np, variance) @ score
+        return statistics
+
     def null_tests(self) -> dict[str, Test]:
-        own, size = self.statistics, len(self.internal)
-        if (
-            self.known_tests is None
-            and self.kept_rows
-            and size
-            and self.converged
-            and not (own.penalty or self.frailty)
-        ):
-            null, score = self.rows.null_statistics(is_robust := own.errors != "model")
-            statistics = {} if is_robust else {"likelihood ratio": 2 * (own.log_likelihood - null)}
-            statistics |= {"Wald": wald_statistic(self.internal, self.internal_covariance), "score": score}
-            self.known_tests = {name: chi_squared(value, size) for name, value in statistics.items()}
+        is_plain = not (self.statistics.penalty or self.frailty or any(self.coefficients.held))
+        size = len(self.internal)
+        if self.known_tests is None and self.kept_solution and size and self.converged and is_plain:
+            self.known_tests = {name: chi_squared(value, size) for name, value in self._null_statistics().items()}
         return self.known_tests or {}
 
     def step_times(self) -> np.ndarray:
@@ -120,25 +149,21 @@ class CoxModel(FittedModel):
     def point_predictor(self, question: Question) -> tuple[Query, PointPredictor]:
         quantity, query, rows = _predict.prepare(self.equation, self.baseline, question)
 
-        def at(beta: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-            return _predict.values_for(
-                self.equation, self.baseline_under(beta, weights), beta, rows, query, quantity, 1.0
-            )[0]
+        def at(internal: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+            baseline = self.baseline_under(internal, weights)
+            return _predict.values_for(self.equation.at(internal), baseline, rows, query, quantity, 1.0)[0]
 
-        return query, lambda betas, weights: np.array([at(beta, weights(k)) for k, beta in enumerate(betas)])
+        return query, lambda sets, weights: np.array([at(internal, weights(k)) for k, internal in enumerate(sets)])
 
     def cohort_curves(self, question: CohortQuestion) -> Standardisation:
         return CoxStandardisation(self.equation, self.baseline, self.baseline_under, question)
 
-    def profile(self, position: int) -> Profile:
-        return self.rows.profile(self.equation.basis, self.statistics.penalty, position)
-
-    def refits(self, devices: Sequence[jax.Device] | None) -> Refits:
-        return CoxRefits(self.rows, devices)
-
-    def influence(self) -> np.ndarray:
-        return self.rows.influence()
+    def batched_refits(self, devices: Sequence[jax.Device] | None) -> Refits | None:
+        likelihood = self.likelihood
+        is_plain = type(likelihood) is PartialLikelihood  # in any other, the weights change more than the sums
+        return CoxRefits(self.solution, likelihood.sets, devices) if is_plain else None
 
     def cumulative_hazard_outcome(self) -> Surv:
-        rows = self.rows
-        return Surv(np.maximum(rows.y.event - rows.martingale(), 0), rows.y.event)
+        self.require(Trait.COX_SNELL)
+        event = self.sample.y.event
+        return Surv(np.maximum(event - self.martingale(), 0), event)

@@ -1,36 +1,36 @@
 """`cox`: a formula and data in, a Cox fit out."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import jax
 
-from jaxsurv.frames._request import read
+from jaxsurv.frames._sample import Reading, read_regression
 from jaxsurv.frames._table import collected
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
-from jaxsurv.inference._sandwich import kind_of_errors
 from jaxsurv.likelihood._partial import checked_ties
 from jaxsurv.likelihood._surv import Surv
+from jaxsurv.models.frailty._clusters import frailty_clusters
 from jaxsurv.models.lasso._problem import Penalties, checked_lasso
 from jaxsurv.models.results._checks import checked_penalty
-from jaxsurv.models.results._clusters import frailty_clusters
-from jaxsurv.runtime._devices import Placement
+from jaxsurv.models.results._coefficients import Fixed
+from jaxsurv.models.results._fitted_model import FittedModel
+from jaxsurv.models.results._refusals import Trait
 
-from ._fitted_model import CoxModel
 from ._frailty import with_frailty
 from ._lasso import CoxLasso
-from ._passes import Passes, placement_for
-from ._problem import CoxProblem
+from ._problem import CoxChoices, CoxProblem
 from ._result import CoxFit
-from ._sums import Sums
 
 
-def _fitted(ties: str, errors: str, placement: Placement | None, problem: CoxProblem) -> CoxModel:
-    passes = Passes(problem.sets, placement and Placement.of(placement.devices[:1]))
-    rows = problem.fitted_rows(state := problem.solve(passes))
-    errors = "model" if problem.candidates else errors
-    inverse = rows.bread if errors == "model" else problem.sandwich(rows, passes.one(Sums.scores, state.x))
-    return CoxModel(*problem.results(state, rows, inverse, errors), ties, rows)
+def fitted_cox(reading: Reading, choices: CoxChoices, lasso: float, lasso_exempt: str | Sequence[str]) -> FittedModel:
+    sharing = frailty_clusters(reading.complete, choices.frailty_family)
+    traits = {Trait.COX: True, Trait.FRAILTY: sharing, Trait.ROBUST: choices.robust, Trait.FIXED: choices.fixed}
+    lasso = checked_lasso(lasso, lasso_exempt, traits | {Trait.DEVICES: choices.devices is not None})
+    if lasso:
+        problem = CoxProblem(reading, choices._replace(penalty=0.0), for_lasso=True)
+        return CoxLasso(problem, lasso_exempt).model(Penalties(lasso, choices.penalty, standardised=False))
+    problem = CoxProblem(reading, choices)
+    return with_frailty(problem, sharing) if sharing else problem.fitted()
 
 
 def cox(
@@ -43,6 +43,7 @@ def cox(
     weights: NumberColumn | None = None,
     weight_type: str | None = None,
     robust: bool = False,
+    fixed: Fixed | None = None,
     offset: NumberColumn | None = None,
     penalty: float = 0.0,
     lasso: float = 0.0,
@@ -66,6 +67,8 @@ def cox(
             the sandwich and the bootstrap read weights as frequencies if all are whole, and otherwise as sampling
             weights.
         robust: Whether to give sandwich standard errors.
+        fixed: Values to hold: a term's coefficient, as in {'age': 0.03}, or the variance of a frailty, as in
+            {'frailty': 0.5}.
         offset: A known term of the log hazard, given as `weights` is.
         penalty: The ridge penalty: penalty/2 times the sum of squared coefficients is taken from the log-likelihood.
         lasso: The lasso: this times the sum of the absolute slopes, in their own units, is taken from the
@@ -83,23 +86,9 @@ def cox(
     Raises:
         DataError: If the data cannot be fitted. It names the column, the first offending rows and the fix.
     """
-    efron, penalty, data = checked_ties(ties) == "efron", checked_penalty(penalty), collected(data)
-    placement = placement_for(devices)
-    reading = read(
-        formula, data, missing, strata=strata, cluster=cluster, weights=weights, offset=offset, frailty=frailty
+    choices = CoxChoices(
+        checked_ties(ties), checked_penalty(penalty), weight_type, robust, fixed, frailty_family, devices
     )
-    shared = frailty_clusters(reading[1], frailty_family)
-    lasso = checked_lasso(lasso, lasso_exempt, **{"a frailty": shared, "robust=": robust, "devices=": devices})
-    problem = CoxProblem(*reading, data, efron, 0.0 if lasso else penalty, weight_type, lasso > 0)
-    errors = kind_of_errors(problem.cluster is not None, robust, weight_type)
-    if lasso:
-        selection = CoxLasso(problem, lasso_exempt, partial(_fitted, ties, errors, None))
-        return CoxFit(selection.model(Penalties(lasso, penalty, standardised=False)))
-    if not shared:
-        return CoxFit(_fitted(ties, errors, placement, problem))
-    if errors != "model" or devices is not None:
-        raise ValueError(
-            "A Cox model with a frailty takes no devices=, and no cluster=, robust= or weight_type='sampling'. "
-            "For robust errors, use its bootstrap."
-        )
-    return CoxFit(with_frailty(problem, problem.solve(Passes(problem.sets, None)), ties, *shared, frailty_family))
+    options = {"strata": strata, "cluster": cluster, "weights": weights, "offset": offset, "frailty": frailty}
+    reading = read_regression(formula, collected(data), missing, True, (), **options)
+    return CoxFit(fitted_cox(reading, choices, lasso, lasso_exempt))

@@ -5,22 +5,25 @@ is the penalised partial likelihood. The information about b is never formed: co
 with a vector, which is one pass over the risk sets.
 """
 
-from typing import NamedTuple
+import copy
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
 
 from jaxsurv.engine._frailty_integrals import FrailtyIntegrals, Moments
+from jaxsurv.models.frailty._clusters import Sharing
 from jaxsurv.numerics._either import pick, sums_by
-from jaxsurv.solvers._coordinates import Coordinates
-from jaxsurv.solvers._newton import Evaluation, Settings, State
-from jaxsurv.solvers._variance import LEAST_LOG_VARIANCE, maximise_above_zero, negligible_log_variance
+from jaxsurv.solvers._variance import LEAST_LOG_VARIANCE, negligible_log_variance
 
+from ._likelihood import PartialLikelihood
 from ._risk_sets import RiskSets, by_column
 from ._sums import Sums
 
-VARIANCE_ENTRY = 1  # of z, between the intercept that the baseline absorbs and the coefficients
 _MOST_STEPS = 60
+_SAME_POINT = 1e-5  # a solver's last step is shorter than this, and leaves the directions as they were
 
 
 class Settled(NamedTuple):
@@ -34,19 +37,28 @@ class Settled(NamedTuple):
         return self.moments.mean**2 / self.moments.variance
 
 
-class FrailtyLikelihood:
-    """Each evaluation starts from the last one's offsets."""
+class FrailtyLikelihood(PartialLikelihood):
+    """Its z is the log variance λ, and then the slopes β. Each evaluation starts from the last one's offsets."""
 
-    def __init__(self, sets: RiskSets, cluster: np.ndarray, family: str) -> None:
-        self.sets, self.cluster, self.integrals = sets, pick(cluster, sets.timeline.order), FrailtyIntegrals(family)
-        self.count = int(cluster.max()) + 1
-        self.events, self.weight = (
-            np.bincount(self.cluster[sets.rows.events], minlength=self.count),
-            np.zeros(self.count),
-        )
+    def __init__(self, sets: RiskSets, unit: float, sharing: Sharing) -> None:
+        super().__init__(sets, unit)
+        self.sharing = sharing
+        self.cluster = pick(sharing.codes, sets.timeline.order)
+        self.integrals = FrailtyIntegrals(sharing.family)
+        self.count = len(sharing.labels)
+        self.events = np.bincount(self.cluster[sets.rows.events], minlength=self.count)
+        self.weight = np.zeros(self.count)
         self.weight[self.cluster] = sets.weights
+        self.least_log_variance = negligible_log_variance(self.events, self.weight)
+        self._differentiated_at = np.full(len(sets.rows.x) + 1, np.inf)  # where the directions were last found
         self.directions = np.zeros((len(sets.rows.x) + 1, self.count))  # of the offsets, in β and then in λ
         self._last = np.zeros(len(self.directions)), np.zeros(self.count)
+
+    def opener(self) -> Callable[[], Self]:
+        return partial(copy.copy, self)
+
+    def reweighted(self, weights: np.ndarray) -> Self:
+        return type(self)(self.sets.reweighted(weights), self.unit, self.sharing)
 
     def _over(self, values: np.ndarray) -> np.ndarray:
         return sums_by(values, self.cluster, self.count)
@@ -70,11 +82,11 @@ class FrailtyLikelihood:
         by_column(solve, len(right), len(self.cluster))
         return found
 
-    def settled(self, beta: np.ndarray, log_variance: float) -> Settled | None:
-        eta, point = (
-            self.sets.rows.predictor(beta),
-            np.append(beta, log_variance := max(log_variance, LEAST_LOG_VARIANCE)),
-        )
+    def settled(self, z: np.ndarray) -> Settled | None:
+        """None if the offsets cannot be found."""
+        log_variance = max(z[0], LEAST_LOG_VARIANCE)
+        eta = self.sets.rows.predictor(z[1:])
+        point = np.append(z[1:], log_variance)
         offsets = self._last[1] + np.clip((point - self._last[0]) @ self.directions, -1, 1)
         for step in range(_MOST_STEPS):
             sums = Sums.of_predictor(self.sets, eta + pick(offsets, self.cluster))
@@ -93,41 +105,77 @@ class FrailtyLikelihood:
             offsets = offsets + change / max(np.abs(change).max() / 2, 1)
         return None
 
-    def bordered_hessian(self, beta: np.ndarray, log_variance: float) -> np.ndarray:
-        """In β and then λ."""
-        found, weight = np.zeros((len(beta) + 2,) * 2), self.weight
-        if (at := self.settled(beta, log_variance)) is None:
-            return found + np.nan
-        sums, moments, x = at.sums, at.moments, self.sets.rows.x
-        lean, mixed = moments.cross / moments.variance, np.empty(self.directions.shape)
-        by_column(lambda j: np.copyto(mixed[j], -self._over(sums.curvature_along(x[j, None])[0])), *x.shape)
-        mixed[-1] = weight * moments.mean * lean
-        self.directions = self.solved(at, mixed, self.directions, 1e-7)
-        found[0, 0] = sums.value() + weight @ (
-            moments.value + np.exp(at.offsets) * at.hazard - self.events * at.offsets
-        )
-        found[0, 1:] = np.append(sums.gradient(), weight @ moments.score)
-        found[1:-1, 1:-1], found[-1, -1] = -sums.information(), weight @ (moments.curvature - moments.cross * lean)
-        found[1:, 1:] += ((through := self.directions @ mixed.T) + through.T) / 2
-        return found
+    def risk_sums(self, z: np.ndarray) -> Sums:
+        at = self.settled(z)
+        return at.sums if at else Sums.of(self.sets, np.nan * z[1:])
 
-    def evaluation(self, coordinates: Coordinates, unit: float, x: np.ndarray) -> Evaluation:
-        z = coordinates.internal(x)
+    def _value(self, at: Settled) -> float:
+        of_clusters = at.moments.value + np.exp(at.offsets) * at.hazard - self.events * at.offsets
+        return float(at.sums.value() + self.weight @ of_clusters)
+
+    def value(self, z: np.ndarray) -> float:
         with np.errstate(all="ignore"):
-            found = np.pad(self.bordered_hessian(z[2:], z[VARIANCE_ENTRY]), (0, 1))
-        order = np.r_[0, -1, -2, 1 : len(z) - 1]
-        return coordinates.evaluation(z, found[np.ix_(order, order)], unit)
+            at = self.settled(z)
+            return self._value(at) if at else np.nan
 
-    def maximise(self, coordinates: Coordinates, unit: float, z: np.ndarray, settings: Settings) -> State | None:
-        """None if the variance runs to 0."""
-        return maximise_above_zero(
-            lambda x: self.evaluation(coordinates, unit, x),
-            coordinates.nearest_free(z),
-            coordinates.gauge,
-            settings,
-            None if VARIANCE_ENTRY in coordinates.held else 0,
-            negligible_log_variance(self.events, self.weight),
-        )
+    def _lean(self, at: Settled) -> np.ndarray:
+        return at.moments.cross / at.moments.variance
+
+    def _differentiate(self, z: np.ndarray, at: Settled) -> np.ndarray:
+        """Finds the directions, and returns the second derivatives between (β, λ) and the offsets that give them."""
+        x = self.sets.rows.x
+        mixed = np.empty(self.directions.shape)
+        by_column(lambda j: np.copyto(mixed[j], -self._over(at.sums.curvature_along(x[j, None])[0])), *x.shape)
+        mixed[-1] = self.weight * at.moments.mean * self._lean(at)
+        self.directions = self.solved(at, mixed, self.directions, 1e-7)
+        self._differentiated_at = z
+        return mixed
+
+    def sums(self, z: np.ndarray, single: bool = False, rough: bool = False) -> np.ndarray:
+        bordered = np.zeros((len(z) + 1,) * 2)
+        with np.errstate(all="ignore"):
+            at = self.settled(z)
+            if at is None:
+                return bordered + np.nan
+            mixed = self._differentiate(z, at)
+            bordered[0, 0] = self._value(at)
+            bordered[0, 1] = self.weight @ at.moments.score
+            bordered[0, 2:] = at.sums.gradient()
+            bordered[1, 1] = self.weight @ (at.moments.curvature - at.moments.cross * self._lean(at))
+            bordered[2:, 2:] = -at.sums.information()
+            through_offsets = np.roll(self.directions @ mixed.T, 1, axis=(0, 1))
+            bordered[1:, 1:] += (through_offsets + through_offsets.T) / 2
+        return bordered
+
+    def settled_with_directions(self, z: np.ndarray) -> Settled:
+        at = self.settled(z)
+        if at is None:
+            raise ValueError("The frailties of this fit could not be found, because it has not converged.")
+        if not np.allclose(z, self._differentiated_at, rtol=0, atol=_SAME_POINT):
+            self._differentiate(z, at)
+        return at
+
+    def sums_along(self, at: Settled, directions: np.ndarray) -> Sums:
+        """With a column for each direction of the offsets. The first ones move the slopes too."""
+        columns = directions[:, self.cluster]
+        columns[: len(self.sets.rows.x)] += self.sets.rows.x
+        return Sums.of_predictor(self.sets.changed(x=columns), at.sums.eta)
+
+    def scores_along(self, at: Settled, directions: np.ndarray) -> np.ndarray:
+        """Each row's score in β, λ and any further directions, while the offsets follow. In the timeline's order.
+
+        The likelihood is Cox's under the offsets b, plus a term g(b, λ) for each cluster. As b is at its best, ∂g/∂b
+        is minus the cluster's martingale residuals. ∂g/∂λ is shared equally among its rows.
+        """
+        martingale = -at.sums.expected
+        martingale[self.sets.rows.events] += 1
+        scores = self.sums_along(at, directions).scores() - directions[:, self.cluster] * martingale
+        scores[len(self.sets.rows.x)] += (at.moments.score / np.bincount(self.cluster))[self.cluster]
+        return scores
+
+    def scores(self, z: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        at = self.settled_with_directions(z)
+        yield self.sets.timeline.order, np.roll(self.scores_along(at, self.directions), 1, axis=0)
 
     def hidden_directions(self, at: Settled, count: int) -> np.ndarray:
         """Independent unit errors in the offsets, which carry their whole effect on the baseline at some knots."""

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsurv.engine._groups import GROUP_SETTINGS, SolvedGroups, batches_of_groups, meat_by_group
-from jaxsurv.engine._rows import Rows
+from jaxsurv.engine._groups import GROUP_SETTINGS, SolvedGroups, batches_of_groups
 from jaxsurv.numerics._either import sums_by
+from jaxsurv.solvers._coordinates import Coordinates
 from jaxsurv.solvers._newton import Evaluation, maximise_each
+from jaxsurv.solvers._objective import Objective
 
 from ._passes import bordered_hessian
 from ._problem import CoxProblem, centred_within
 from ._risk_sets import RiskSets
-from ._solving import evaluation_of
 from ._sums import Products, Sums
 
 _ROWS_A_BATCH = 2**14
@@ -38,35 +38,35 @@ def _by_group(sets: RiskSets, group: np.ndarray, count: int) -> Products:
 
 
 def _solve_batch(
-    problem: CoxProblem, rows: Rows, strata: np.ndarray | None, sizes: np.ndarray, sampled: bool | None
+    problem: CoxProblem, coordinates: Coordinates, members: np.ndarray, sizes: np.ndarray, with_scores: bool
 ) -> SolvedGroups:
-    group, coordinates = np.repeat(np.arange(len(sizes)), sizes), problem.coordinates
+    rows = problem.rows.take(members)
+    strata = None if problem.sample.strata is None else problem.sample.strata[members]
+    group = np.repeat(np.arange(len(sizes)), sizes)
     strata = group if strata is None else np.unique(group * (strata.max() + 1) + strata, return_inverse=True)[1]
     basis = problem.basis._replace(centre=0 * problem.basis.centre)
-    sets = RiskSets.of(centred_within(rows, strata)[0], strata, basis, problem.efron)
+    sets = RiskSets.of(centred_within(rows, strata)[0], strata, basis, problem.choices.ties == "efron")
     products, unit = _by_group(sets, group, len(sizes)), np.bincount(group, rows.weights) / sizes
     offset = 0.0 if sets.rows.offset is None else sets.rows.offset
 
     def sums_at(x: np.ndarray, members: np.ndarray) -> Sums:
-        betas = np.zeros((len(sizes), x.shape[1]))
-        betas[members] = x
+        betas = np.zeros((len(sizes), coordinates.size))
+        betas[members] = coordinates.internal(x)
         return Sums.of_predictor(sets, np.einsum("rp,pr->r", betas[group], sets.rows.x) + offset)
 
     def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
         found = bordered_hessian(sums_at(x, members), products)[members]
-        return evaluation_of(coordinates, coordinates.internal(x), found, unit[members])
+        return coordinates.evaluation(coordinates.internal(x), found, unit[members])
 
-    state = maximise_each(evaluate, np.zeros((len(sizes), len(problem.names))), coordinates.gauge, GROUP_SETTINGS)
-    if sampled is None:
-        return SolvedGroups(state, None)
-    scores = sets.in_input_order(sums_at(state.x, np.arange(len(sizes))).scores())
-    return SolvedGroups(state, meat_by_group(scores, rows, sizes, sampled))
+    starts = np.tile(coordinates.nearest_free(np.zeros(coordinates.size)), (len(sizes), 1))
+    state = maximise_each(evaluate, starts, coordinates.gauge, GROUP_SETTINGS)
+    scores = sets.in_input_order(sums_at(state.x, np.arange(len(sizes))).scores()) if with_scores else None
+    return SolvedGroups(state, members, sizes, scores)
 
 
-def solve_cox_groups(problem: CoxProblem, codes: np.ndarray, sampled: bool | None) -> Iterator[SolvedGroups]:
+def solve_cox_groups(
+    problem: CoxProblem, objective: Objective, codes: np.ndarray, with_scores: bool
+) -> Iterator[SolvedGroups]:
     """As `solve_groups`."""
-    rows = problem.rows._replace(cluster=problem.cluster)
     for members, sizes in batches_of_groups(codes, 1, _ROWS_A_BATCH):
-        yield _solve_batch(
-            problem, rows.take(members), None if problem.strata is None else problem.strata[members], sizes, sampled
-        )
+        yield _solve_batch(problem, objective.coordinates, members, sizes, with_scores)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -24,10 +25,11 @@ from jaxsurv.likelihood._spans import ExactSpans, Spans
 from jaxsurv.likelihood._surv import refuse
 from jaxsurv.models.results._query import Query, Question, check_quantity, numbers, read_query
 from jaxsurv.models.results._steps import areas_after, is_beyond, step_quantile, steps_taken, warn_beyond_follow_up
-from jaxsurv.numerics._either import totals_before
+from jaxsurv.numerics._either import members_of, totals_before
 
-from ._averaging import averaged, averaged_areas, averaged_hazard
+from ._averaging import averaged, averaged_hazard
 from ._equation import Baseline, Covariates, CoxEquation
+from ._errors import Derivatives, delta_variance
 
 QUANTITIES = ("survival", "cumulative_hazard", "restricted_mean", "quantile", "median")
 
@@ -71,10 +73,8 @@ def _summer(baseline: Baseline, points: slice, from_start: bool) -> Callable[...
 
 
 def _se(parts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    gradient, shared = parts[2 : 2 + len(covariance)], parts[2 + len(covariance) :]
-    with np.errstate(over="ignore", invalid="ignore"):
-        through = np.tensordot(covariance, gradient, 1) + (2 * shared if len(shared) else 0)
-        return np.sqrt(np.maximum(parts[1] + np.sum(gradient * through, axis=0), 0))
+    gradient, shared = np.split(parts[2:], [len(covariance)])
+    return np.sqrt(delta_variance(parts[1], gradient, shared, covariance))
 
 
 def _columns(quantity: str, parts: np.ndarray, covariance: np.ndarray, z: float) -> Interval:
@@ -101,34 +101,65 @@ def _quantiles(time: np.ndarray, curve: Interval, p: np.ndarray, last: float, z:
 
 
 def _restricted_means(
+    equation: CoxEquation,
     baseline: Baseline,
     points: slice,
+    passed: int,
     x: np.ndarray,
     log_risk: float,
     start: float,
     stops: np.ndarray,
-    equation: CoxEquation,
-    before: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    steps, covariance = row_steps(baseline, points, x, log_risk), equation.covariance
-    hazard = np.cumsum(steps[0])
+    """Of one row that has survived the first `passed` of its stratum's steps, with their standard errors.
+
+    The mean is the sum of the pieces of area between steps. A step lowers each later piece by the piece times the
+    slope of the marginal cumulative hazard. Under a frailty, so do the steps that were passed, as that slope changes.
+    """
+    if not equation.frailty:
+        points = slice(points.start + passed, points.stop)
+        passed = 0
+    with np.errstate(over="ignore", invalid="ignore"):
+        risk = np.exp(log_risk - (0 * baseline.time[points] if baseline.scale is None else baseline.scale[points]))
+        steps = np.where(baseline.hazard[points] == 0, 0.0, risk * baseline.hazard[points])
+    marginal = averaged_hazard(equation, totals_before(steps)[passed:])
+    hazard, slope_change, in_variance = marginal[:, 1:] - marginal[:, :1]
+    each = [areas_after(baseline.time[points][passed:], np.exp(-hazard), start, stop) for stop in stops]
+    estimate = np.array([mean for mean, _ in each])
+    areas = np.array([after for _, after in each]).T  # (steps, horizons)
+
+    pieces = -np.diff(areas, axis=0, append=0)
+    on_passed = np.tile(slope_change @ pieces, (passed, 1))
+    on_later = np.cumsum((marginal[1, 1:, None] * pieces)[::-1], axis=0)[::-1] if equation.frailty else areas
+    on_steps = np.vstack([on_passed, on_later])
+    matters = on_steps.any(axis=1)
+    in_coefficients = x[:, None] * (np.where(matters, steps, 0.0) @ on_steps)
     if equation.frailty:
-        hazard = averaged_hazard(equation, before[0] + hazard)[0] - averaged_hazard(equation, before[0])[0]
-    found = [areas_after(baseline.time[points], np.exp(-hazard), start, stop) for stop in stops]
-    estimate, areas = np.array([mean for mean, _ in found]), np.array([after for _, after in found]).T
-    steps = np.where(areas.any(axis=1), steps, 0.0)
-    if equation.frailty:
-        return estimate, _se(np.vstack([estimate, averaged_areas(equation, before, steps, areas)]), covariance)
-    variance = steps[1] @ areas**2
-    if baseline.influence:
-        own, risk = baseline.influence.part(points.start, points.stop), steps[0] / baseline.hazard[points]
-        variance = np.array([own.variance_of_sum(risk * after) for after in areas.T])
-    return estimate, _se(np.vstack([estimate, variance, steps[2:] @ areas]), covariance)
+        in_coefficients[len(equation.beta)] += in_variance @ pieces
+    derivatives = Derivatives(in_coefficients, np.where(matters, risk, 0.0)[:, None] * on_steps, points)
+    return estimate, np.sqrt(derivatives.variance(equation, baseline))
 
 
-def members_of(codes: np.ndarray) -> list[np.ndarray]:
-    order = np.argsort(codes, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []
+def _marginal(
+    equation: CoxEquation,
+    baseline: Baseline,
+    points: slice,
+    first: np.ndarray,
+    stop: np.ndarray,
+    x: np.ndarray,
+    log_risk: np.ndarray,
+    parts: np.ndarray,
+) -> np.ndarray:
+    """Averages over the frailty the `parts` of some rows, from step `first` (rows, 1) to each `stop` (rows, k).
+
+    Survival of the earlier steps makes a small frailty likely, so those matter too.
+    """
+    before = _for_rows(_summer(baseline, points, True)(0, first, log_risk[:, None]), x[:, :, None])
+    if not (baseline.influence and first.any()):
+        return averaged(equation, before, parts)
+    influence = baseline.influence.part(points.start, points.stop)
+    before[1] = influence.variance_after(first, log_risk[:, None])
+    between = (influence.variance_after(stop, log_risk[:, None]) - before[1] - parts[1]) / 2
+    return averaged(equation, before, parts, between)
 
 
 def _at_times(
@@ -147,41 +178,42 @@ def _at_times(
 
 
 def values_for(
-    equation: CoxEquation, baseline: Baseline, beta: np.ndarray, rows: Covariates, query: Query, quantity: str, z: float
+    equation: CoxEquation, baseline: Baseline, rows: Covariates, query: Query, quantity: str, z: float
 ) -> np.ndarray:
     """The estimate, standard error and limits, as (4, rows, arguments a row)."""
-    count, width, covariance = len(rows.stratum), query.arguments.shape[1], equation.covariance
-    arguments, given = np.broadcast_to(query.complete_arguments, (count, width)), query.complete_given
-    log_risk, results = rows.log_risk(beta), np.empty((4, count, width))
+    shape = len(rows.stratum), query.arguments.shape[1]
+    arguments = np.broadcast_to(query.complete_arguments, shape)
+    given = query.complete_given
+    log_risk = rows.log_risk(equation.beta)
+    results = np.empty((4, *shape))
     for members in members_of(rows.stratum):
-        points = baseline.points(stratum := rows.stratum[members[0]])
+        stratum = rows.stratum[members[0]]
+        points = baseline.points(stratum)
         time = baseline.time[points]
+        marginal = partial(_marginal, equation, baseline, points)
         first = np.zeros(len(members), np.intp) if given is None else steps_taken(time, given[members])
-        before = np.zeros((0, len(members), 1))  # matters only to a frailty, which survival makes likely to be small
-        if equation.frailty:
-            sums = _summer(baseline, points, True)(0, first[:, None], log_risk[members, None])
-            before = _for_rows(sums, rows.x[:, members, None])
         if quantity in ("survival", "cumulative_hazard"):
             stop = np.maximum(steps_taken(time, arguments[members]), first[:, None])
             for own, parts in _at_times(baseline, points, first, stop, rows.x[:, members], log_risk[members]):
-                parts = averaged(equation, before[:, own], parts) if equation.frailty else parts
-                results[:, members[own]] = _columns(quantity, parts, covariance, z)
+                block = members[own]
+                if equation.frailty:
+                    parts = marginal(first[own, None], stop[own], rows.x[:, block], log_risk[block], parts)
+                results[:, block] = _columns(quantity, parts, equation.covariance, z)
             continue
-        for row, passed, earlier in zip(members, first, before.swapaxes(0, 1), strict=True):
-            own_row, asked = (
-                (baseline, slice(points.start + passed, points.stop), rows.x[:, row], log_risk[row]),
-                arguments[row],
-            )
+        for row, passed in zip(members, first.tolist(), strict=True):
+            x = rows.x[:, row]
+            asked = arguments[row]
             if quantity == "restricted_mean":
                 origin = 0.0 if given is None else given[row]
-                estimate, se = _restricted_means(*own_row, origin, asked, equation, earlier[:, 0])
+                estimate, se = _restricted_means(equation, baseline, points, passed, x, log_risk[row], origin, asked)
                 results[:, row] = estimate, se, *bounded_limits(estimate, se, z, origin, asked)
-            else:
-                parts = _whole_curve(*own_row)
-                curve = _columns(
-                    "survival", averaged(equation, earlier, parts) if equation.frailty else parts, covariance, z
-                )
-                results[:, row] = _quantiles(time[passed:], curve, asked, baseline.last_time[stratum], z)
+                continue
+            parts = _whole_curve(baseline, slice(points.start + passed, points.stop), x, log_risk[row])
+            if equation.frailty:
+                every_stop = np.arange(passed, len(time))[None] + 1
+                parts = marginal(np.array([[passed]]), every_stop, x[:, None], log_risk[[row]], parts[:, None])[:, 0]
+            curve = _columns("survival", parts, equation.covariance, z)
+            results[:, row] = _quantiles(time[passed:], curve, asked, baseline.last_time[stratum], z)
     results[:, np.isnan(arguments) | (False if given is None else np.isnan(given)[:, None])] = np.nan
     results[:, np.isnan(baseline.last_time[rows.stratum])] = np.nan
     return results
@@ -207,7 +239,7 @@ def predict(
     z = critical_value(0.95 if level is None else level)
     quantity, query, rows = prepare(equation, baseline, question)
     baseline = baseline._replace(influence=None) if level is None else baseline
-    return query.frame(named_columns(values_for(equation, baseline, equation.beta, rows, query, quantity, z), level))
+    return query.frame(named_columns(values_for(equation, baseline, rows, query, quantity, z), level))
 
 
 def baseline_table(equation: CoxEquation, baseline: Baseline, reference: Frame | None, level: float) -> pd.DataFrame:

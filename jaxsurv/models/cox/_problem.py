@@ -1,49 +1,76 @@
 """From checked rows to sorted risk sets, and from a solution to the parts of a fitted model."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-import pandas as pd
 
-from jaxsurv._errors import ConvergenceWarning, DataError, warn
+from jaxsurv._errors import DataError
+from jaxsurv.distributions._links import LOG
 from jaxsurv.engine._basis import learn_basis
 from jaxsurv.engine._rows import InMemory, Rows
-from jaxsurv.engine.maximum._solving import settings_for
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._factors import Factor, sorted_levels
-from jaxsurv.frames._request import Complete, Request, label_codes
-from jaxsurv.frames._table import snapshot
-from jaxsurv.frames._types import Frame
+from jaxsurv.frames._sample import Reading, Sample
 from jaxsurv.frames.formula._expression import Expression
-from jaxsurv.inference._sandwich import meat_of
+from jaxsurv.inference._solution import Solution
+from jaxsurv.inference._units import kind_of_errors
 from jaxsurv.likelihood._ties import require_right_censored
-from jaxsurv.models.lasso._problem import learn_encoder
+from jaxsurv.models.lasso._candidates import learn_encoder
 from jaxsurv.models.results._checks import require_events
-from jaxsurv.models.results._coefficients import Coefficients, diagnosis, entry_labels
-from jaxsurv.models.results._fitted_rows import snapshot_labels, snapshot_options
-from jaxsurv.models.results._statistics import FitStatistics, reading_of_weights
-from jaxsurv.solvers._coordinates import Basis
-from jaxsurv.solvers._newton import Settings, State, covariance
+from jaxsurv.models.results._clusters import LABEL
+from jaxsurv.models.results._coefficients import Fixed, held_values
+from jaxsurv.models.results._estimates import Naming, Setting, results_of, warn_of_trouble
+from jaxsurv.runtime._devices import Placement
+from jaxsurv.solvers._coordinates import Basis, Layout
+from jaxsurv.solvers._newton import Settings
+from jaxsurv.solvers._objective import Objective, Optimum
+from jaxsurv.solvers._penalties import ridges
+from jaxsurv.solvers._warm_start import settings_for, solve_from_sample
 
 from ._equation import CoxEquation
-from ._fitted_rows import CoxRows
-from ._passes import Passes
+from ._fitted_model import CoxModel
+from ._likelihood import PartialLikelihood
+from ._passes import placement_for
 from ._risk_sets import RiskSets
-from ._solving import coordinates_for, solve, solve_from_sample
+
+_Model = TypeVar("_Model", bound=CoxModel)
 
 
-def _strata(request: Request, complete: Complete) -> tuple[np.ndarray | None, list[Factor], np.ndarray]:
-    if "strata" not in complete.options:
-        return None, [], np.zeros((1, 0), np.intp)
-    codes, labels = label_codes(complete.options["strata"])
-    named = request.options["strata"]
+class CoxChoices(NamedTuple):
+    """The options of `cox` that are not columns."""
+
+    ties: str
+    penalty: float
+    weight_type: str | None
+    robust: bool = False
+    fixed: Fixed | None = None
+    frailty_family: str = "gamma"
+    devices: Sequence[jax.Device] | None = None
+
+
+def _strata_levels(reading: Reading, strata: np.ndarray | None) -> tuple[list[Factor], np.ndarray]:
+    """The factors that name the strata, and each stratum's level of each."""
+    if strata is None:
+        return [], np.zeros((1, 0), np.intp)
+    some_row = np.zeros(strata.max() + 1, np.intp)
+    some_row[strata] = np.arange(len(strata))
+    labels = reading.complete.options["strata"].iloc[some_row].reset_index(drop=True)
+    named = reading.request.options["strata"]
     expressions = named if isinstance(named, list) else [Expression("strata", "_0", ("strata",))]
-    found = [sorted_levels(labels[name]) for name in labels.columns]
-    factors = [Factor(e, levels) for e, (_, levels) in zip(expressions, found, strict=True)]
-    return codes, factors, np.column_stack([own for own, _ in found])
+    coded = [sorted_levels(labels[name]) for name in labels.columns]
+    factors = [Factor(expression, levels) for expression, (_, levels) in zip(expressions, coded, strict=True)]
+    return factors, np.column_stack([codes for codes, _ in coded])
+
+
+def with_cox_design(reading: Reading) -> Reading:
+    """The baseline takes the place of an intercept, so factors are coded as if there were one."""
+    reading.request.designs[0] = reading.request.designs[0]._replace(intercept=True)
+    y = require_right_censored(reading.complete.y, "A Cox model")
+    return reading._replace(complete=reading.complete._replace(y=y))
 
 
 def centred_within(rows: Rows, strata: np.ndarray | None) -> tuple[Rows, np.ndarray]:
@@ -59,143 +86,115 @@ def centred_within(rows: Rows, strata: np.ndarray | None) -> tuple[Rows, np.ndar
 
 
 class CoxProblem:
-    def __init__(
-        self,
-        request: Request,
-        complete: Complete,
-        index: pd.Index,
-        data: Frame | None,
-        efron: bool,
-        penalty: float,
-        weight_type: str | None,
-        for_lasso: bool = False,
-    ) -> None:
-        self.request, self.complete, self._index, self._data = request, complete, index, data
-        self.efron, self.penalty, self._weight_type = efron, penalty, weight_type
-        request.designs[0] = request.designs[0]._replace(intercept=True)
-        self.encoder, rows, self.candidates = learn_encoder(
-            request, complete._replace(y=require_right_censored(complete.y, "A Cox model")), for_lasso
-        )
-        self.strata, self._strata_factors, self._strata_levels = _strata(request, complete)
-        self.rows, self._centres = centred_within(rows, self.strata)
-        # A sample carries each row's position in place of a cluster.
-        self.source = InMemory(self.rows._replace(cluster=np.arange(rows.size)), None, weight_type)
-        self.names, self.cluster, census = self.encoder.designs[0].names, complete.codes("cluster"), self.source.census
-        require_events(census.events)
-        self.basis, self.unit = self._learn_basis(), census.weight / census.size
-        self.coordinates = coordinates_for(self.basis, penalty)
+    """A regression on risk sets. A subclass may give the rows other risk sets than Cox's."""
 
-    def with_request(self, request: Request) -> "CoxProblem":
-        return CoxProblem(request, self.complete, self._index, self._data, self.efron, 0.0, self._weight_type)
+    family = "cox"
+
+    def __init__(self, reading: Reading, choices: CoxChoices, for_lasso: bool = False) -> None:
+        self.reading = reading = with_cox_design(reading)
+        self.choices = choices
+        self.encoder, rows, self.candidates = learn_encoder(reading, for_lasso)
+        self.sample = Sample.of(reading, choices.weight_type)
+        self._strata_factors, self._strata_levels = _strata_levels(reading, self.sample.strata)
+        self.rows, self._centres = centred_within(rows, self.sample.strata)
+        # The source's own sample carries each row's position in place of a cluster.
+        self.source = InMemory(self.rows._replace(cluster=np.arange(rows.size)))
+        require_events(self.source.census.events)
+        self.names = self.encoder.designs[0].names
+        self.basis = self._learn_basis()
+        self.unit = self.source.census.mean_weight
+        self.errors = kind_of_errors(self.sample.units.cluster is not None, choices.robust, choices.weight_type)
 
     def with_offset(self, encoder: Encoder, predictor: np.ndarray, centre: float) -> "CoxProblem":
         """`predictor` is in the timeline's order."""
         changed = copy.copy(self)
-        vars(changed).update(
-            encoder=encoder,
-            sets=self.sets.changed(offset=self.sets.rows.offset + predictor),
-            _centres=self._centres + centre,
-        )
+        changed.encoder = encoder
+        changed.sets = self.sets.changed(offset=self.sets.rows.offset + predictor)
+        changed._centres = self._centres + centre  # noqa: SLF001
         return changed
 
     def _learn_basis(self) -> Basis:
         try:
-            return learn_basis(self.source, 0, self.names, True, self.penalty > 0)
+            return learn_basis(self.source, 0, self.names, True, self.choices.penalty > 0)
         except DataError as error:
-            within = "" if self.strata is None else " within strata"
+            within = "" if self.sample.strata is None else " within strata"
             raise DataError(str(error).replace("is constant", f"is constant{within}")) from None
+
+    def specified(self, with_frailty: bool = False) -> tuple[Objective, Naming]:
+        """A frailty's log variance is the first entry of z, and the last coefficient."""
+        slots = [LABEL] if with_frailty else []
+        labels = [*slots, *(("ph", name) for name in self.names)]
+        reported = np.roll(np.arange(len(labels)), -len(slots))
+        held = held_values(self.choices.fixed or {}, labels, reported, [LOG] * len(slots))
+        layout = Layout((False,) * len(slots), (None,), (self.basis,), variance=0 if with_frailty else None)
+        objective = Objective(layout=layout, held=held, penalties=ridges(self.choices.penalty, [len(self.names)]))
+        return objective, Naming(labels, reported, ["log"] * len(labels), set(held))
 
     @cached_property
     def sets(self) -> RiskSets:
-        return RiskSets.of(self.rows, self.strata, self.basis, self.efron, self.complete.positions)
+        is_efron = self.choices.ties == "efron"
+        return RiskSets.of(self.rows, self.sample.strata, self.basis, is_efron, self.sample.positions)
 
-    def solve(self, passes: Passes, adapt: Callable[[RiskSets, np.ndarray], RiskSets] = lambda sets, _: sets) -> State:
-        """`adapt` changes the risk sets of a sample, given its rows, as those of `passes` were changed."""
-        sample, start, settings = self.source.sample, np.zeros(len(self.names)), settings_for(self.rows.size)
-        if sample.size == self.rows.size or len(self._strata_levels) >= sample.size / 50 or not self.names:
-            return solve(passes, self.coordinates, self.unit, start, settings)
-        few, unit = (
-            RiskSets.of(sample, None if self.strata is None else self.strata[sample.cluster], self.basis, self.efron),
-            self.source.census.weight / sample.size,
-        )
-        rough = solve(
-            Passes(adapt(few, np.asarray(sample.cluster)), None),
-            self.coordinates,
-            unit,
-            start,
-            Settings(0.1, 10, rough=True),
-        )
-        return solve_from_sample(passes, self.coordinates, self.unit, rough, unit, settings)
+    def likelihood_of(self, sets: RiskSets, unit: float, rows: np.ndarray | slice) -> PartialLikelihood:
+        """`sets` hold these of the problem's rows."""
+        placement = placement_for(self.choices.devices) if sets is self.sets and not self.candidates else None
+        return PartialLikelihood(sets, unit, placement and Placement.of(placement.devices[:1]))
 
-    def fitted_rows(self, state: State) -> CoxRows:
-        with np.errstate(all="ignore"):
-            bread = covariance(np, state.information * self.unit) if self.names else np.zeros((0, 0))
-        return CoxRows(
-            jax.tree.map(np.array, self.rows.y),
-            self.rows.weight,
-            self.cluster,
-            self._index,
-            self.complete.positions,
-            snapshot(self._data),
-            self.sets,
-            self.strata,
-            self.coordinates,
-            self.unit,
-            state.x,
-            bread,
-            sampled=bool(self.source.census.sampled),
-            cluster_labels=snapshot_labels(self.complete),
-            kept_columns=snapshot_options(self.complete),
-        )
+    def likelihood(self) -> PartialLikelihood:
+        return self.likelihood_of(self.sets, self.unit, slice(None))
 
-    def sandwich(self, rows: CoxRows, scores: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return (
-                rows.bread
-                @ meat_of(scores, self.sets.weight, self.sets.in_order(self.cluster), rows.sampled)
-                @ rows.bread
-            )
+    def maximum(self, objective: Objective, likelihood: PartialLikelihood) -> Optimum:
+        few = self.source.sample
+        start = objective.coordinates.nearest_free(np.zeros(len(self.names)))
+        settings = settings_for(self.rows.size)
+        if few.size == self.rows.size or len(self._strata_levels) >= few.size / 50 or not len(start):
+            return Optimum(objective, objective.solve(likelihood, start, settings))
+        chosen = np.asarray(few.cluster)
+        strata = None if self.sample.strata is None else np.unique(self.sample.strata[chosen], return_inverse=True)[1]
+        sets = RiskSets.of(few, strata, self.basis, self.choices.ties == "efron")
+        sampled = self.likelihood_of(sets, self.source.census.weight / few.size, chosen)
+        rough = objective.solve(sampled, start, Settings(0.1, 10, rough=True))
+        return Optimum(objective, solve_from_sample(objective, likelihood, sampled, rough, self.rows.size, settings))
 
-    def statistics(
-        self, log_likelihood: float, df: float, steps: int, errors: str, trouble: str | None
-    ) -> FitStatistics:
-        census = self.source.census
-        return FitStatistics(
-            formula=self.request.text,
-            family="cox",
-            log_likelihood=log_likelihood,
-            df=df,
-            n_obs=census.weight,
-            n_events=census.events,
-            n_dropped=self.complete.dropped,
-            total_time=census.time,
-            steps=steps,
-            errors=errors,
-            penalty=self.penalty,
-            trouble=trouble,
-            weights=reading_of_weights(self.rows.weight is not None, bool(census.sampled), errors),
-        )
-
-    def results(
-        self, state: State, rows: CoxRows, inverse: np.ndarray, errors: str
-    ) -> tuple[Coefficients, FitStatistics, CoxEquation]:
+    def model(self, kind: type[_Model], optimum: Optimum, likelihood: PartialLikelihood, naming: Naming) -> _Model:
         """Warns if the fit has not converged."""
-        coordinates, size = self.coordinates, len(self.names)
-        to_user, labels = coordinates.to_user[1:, 1:], entry_labels(["ph"], [0], [self.names])
-        coefficients = Coefficients(
-            labels[1:], to_user @ state.x, to_user @ inverse @ to_user.T, ["log"] * size, [False] * size
+        sample = self.sample
+        reading = self.reading
+        z = optimum.z
+        errors = "model" if self.candidates else self.errors
+        meat = None
+        if errors != "model":
+            with np.errstate(all="ignore"):
+                ((order, scores),) = likelihood.scores(z)
+                meat = sample.units.take(order).covariance(scores)
+        census = self.source.census
+        dropped = reading.complete.dropped
+        setting = Setting(
+            reading.request, self.family, census, dropped, sample.units.sampled, errors, self.choices.penalty
         )
-        statistics = self.statistics(
-            float(state.value * self.unit + coordinates.penalty_at(coordinates.internal(state.x))),
-            float(size - (np.sum(rows.bread * coordinates.penalty[1:, 1:]) if self.penalty else 0)),
-            int(state.steps),
-            errors,
-            diagnosis(state, coordinates, coordinates.to_user * (np.arange(size + 1) > 0)[:, None], labels, None),
-        )
-        if statistics.trouble:
-            warn(statistics.trouble, ConvergenceWarning)
-        return coefficients, statistics, self.equation(state.x, inverse)
+        coefficients, statistics, covariance = results_of(optimum, naming, setting, meat)
+        warn_of_trouble(statistics)
 
-    def equation(self, beta: np.ndarray, inverse: np.ndarray) -> CoxEquation:
-        strata = self._centres, self._strata_factors, self._strata_levels
-        return CoxEquation(self.encoder, self.basis, *strata, beta, inverse, self.request.episode_columns)
+        has_frailty = optimum.objective.layout.variance is not None
+        equation = CoxEquation(
+            self.encoder,
+            self.basis,
+            self._centres,
+            self._strata_factors,
+            self._strata_levels,
+            beta=np.zeros(0),
+            covariance=covariance[np.ix_(naming.reported, naming.reported)],
+            episode_columns=reading.request.episode_columns,
+            frailty=self.choices.frailty_family if has_frailty else None,
+        )
+        model = kind(coefficients, statistics, equation.at(z), self.choices.ties)
+        model.kept_sample = sample
+        model.kept_solution = Solution(
+            optimum.objective, optimum.state, likelihood.opener(), self.unit, naming.reported, sample.size
+        )
+        return model
+
+    def fitted(self) -> CoxModel:
+        objective, naming = self.specified()
+        likelihood = self.likelihood()
+        return self.model(CoxModel, self.maximum(objective, likelihood), likelihood, naming)

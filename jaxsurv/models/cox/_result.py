@@ -138,7 +138,9 @@ class CoxFit(RegressionFit):
                 last two use the sandwich, and the first is left out.
         """
         if not (tests := self._model.null_tests()):
-            raise ValueError("These tests need the rows of a converged fit with covariates, and no penalty or frailty.")
+            raise ValueError(
+                "These tests need the rows of a converged fit with covariates, and no penalty, frailty or fixed=."
+            )
         return pd.DataFrame(list(tests.values()), pd.Index(list(tests), name="test"))
 
     def concordance(self) -> Concordance:
@@ -147,10 +149,8 @@ class CoxFit(RegressionFit):
         Returns:
             A named tuple of the `estimate`, its `se`, and the counts of pairs.
         """
-        rows = self._model.rows
-        return concordance(
-            rows.y, rows.linear_predictor(), rows.weight, rows.strata, rows.cluster, rows.sampled, rows.copies_clusters
-        )
+        sample = self._model.sample
+        return concordance(sample.y, self._model.linear_predictor(), sample.units, sample.strata)
 
     def plot(self, quantity: str = "survival", new: Frame | None = None, **options: Unpack[FitPlotOptions]) -> "Axes":
         """Draw predicted curves.

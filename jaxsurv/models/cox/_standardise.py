@@ -1,6 +1,7 @@
 """A Cox model's predictions, averaged over a cohort. Derivatives are in the coefficients, then the baseline's steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,52 +10,66 @@ from jaxsurv.frames._table import Table
 from jaxsurv.models.results._query import SetWeights, check_quantity
 from jaxsurv.models.results._standardisation import CohortQuestion, Standardisation
 from jaxsurv.models.results._steps import is_beyond, steps_taken, warn_beyond_follow_up
-from jaxsurv.numerics._either import totals_before
+from jaxsurv.numerics._either import members_of, totals_before
 
-from ._equation import Baseline, CoxEquation
-from ._predict import members_of
+from ._averaging import averaged_hazard
+from ._equation import Baseline, Covariates, CoxEquation
+from ._errors import Derivatives
 
 _NUMBERS_A_BLOCK = 2**20
 
 
-def variance_of(equation: CoxEquation, baseline: Baseline, derivatives: np.ndarray) -> np.ndarray:
-    """Of each column's quantity. Its derivatives in the coefficients hold the baseline's steps fixed."""
-    in_beta, in_steps = np.split(derivatives, [len(equation.beta)])
-    in_beta = in_beta - baseline.slopes @ in_steps
-    through = equation.covariance @ in_beta + (0 if baseline.shared is None else 2 * baseline.shared @ in_steps)
-    own = (
-        [baseline.influence.variance_of_sum(column) for column in in_steps.T]
-        if baseline.influence
-        else baseline.variance @ in_steps**2
-    )
-    return own + np.sum(in_beta * through, axis=0)
+class _Sums(NamedTuple):
+    """Of a block of rows, with the times on the last axis."""
+
+    value: np.ndarray  # of each row
+    in_log_risk: np.ndarray  # each row's derivative
+    in_log_variance: np.ndarray  # likewise, of a frailty
+    in_steps: np.ndarray  # the derivatives of the weighted sum, as (steps or 1, times)
+
+
+def _survival(equation: CoxEquation, cumulative: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Marginal survival, and minus its derivatives in the cumulative hazard and in the log variance of a frailty."""
+    if not equation.frailty:
+        survival = np.exp(-cumulative)
+        return survival, survival, np.zeros((1, cumulative.shape[1]))
+    hazard, slope, in_log_variance = averaged_hazard(equation, cumulative)
+    survival = np.exp(-hazard)
+    return survival, survival * slope, survival * in_log_variance
 
 
 def _survival_sums(
-    time: np.ndarray, hazard: np.ndarray, risk: np.ndarray, weight: np.ndarray, at: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    taken = steps_taken(time, at)
-    survival = np.exp(-(cumulative := risk * totals_before(hazard)[taken]))
-    return survival, -survival * cumulative, -(weight @ (survival * risk))[None]
+    equation: CoxEquation, time: np.ndarray, hazard: np.ndarray, risk: np.ndarray, weight: np.ndarray, at: np.ndarray
+) -> _Sums:
+    cumulative = risk * totals_before(hazard)[steps_taken(time, at)]
+    survival, fall, in_log_variance = _survival(equation, cumulative)
+    return _Sums(survival, -fall * cumulative, -in_log_variance, -(weight @ (fall * risk))[None])
 
 
 def _stepwise_sums(
-    time: np.ndarray, hazard: np.ndarray, risk: np.ndarray, weight: np.ndarray, at: np.ndarray, is_area: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each row's value and its derivative in the row's log risk, and the derivatives of their sum in the steps."""
+    equation: CoxEquation,
+    time: np.ndarray,
+    hazard: np.ndarray,
+    risk: np.ndarray,
+    weight: np.ndarray,
+    at: np.ndarray,
+    is_area: bool,
+) -> _Sums:
+    """From the whole curve of each row. `lengths` (steps + 1, times) says how much each level of it counts."""
     cumulative = totals_before(risk * hazard)
-    survival, edges = np.exp(-cumulative), np.concatenate([[0.0], time, [np.inf]])[:, None]
-    lengths = (
-        np.diff(np.minimum(edges, at), axis=0)
-        if is_area
-        else 1.0 * (np.arange(len(time) + 1)[:, None] == steps_taken(time, at))
-    )
-    if risk.shape[1] == 1:
-        in_steps = -np.cumsum(((weight * risk[:, 0]) @ survival[:, 1:])[::-1, None] * lengths[:0:-1], axis=0)[::-1]
+    survival, fall, in_log_variance = _survival(equation, cumulative)
+    if is_area:
+        edges = np.concatenate([[0.0], time, [np.inf]])[:, None]
+        lengths = np.diff(np.minimum(edges, at), axis=0)
     else:
-        later = (np.cumsum((survival * own)[:, :0:-1], axis=1)[:, ::-1] for own in lengths.T)
+        lengths = 1.0 * (np.arange(len(time) + 1)[:, None] == steps_taken(time, at))
+    if risk.shape[1] == 1:
+        in_steps = -np.cumsum(((weight * risk[:, 0]) @ fall[:, 1:])[::-1, None] * lengths[:0:-1], axis=0)[::-1]
+    else:
+        later = (np.cumsum((fall * own)[:, :0:-1], axis=1)[:, ::-1] for own in lengths.T)
         in_steps = -np.array([weight @ np.where(own > 0, own * risk, 0) for own in later]).T
-    return survival @ lengths, -np.where(survival > 0, survival * cumulative, 0) @ lengths, in_steps
+    in_log_risk = -np.where(fall > 0, fall * cumulative, 0) @ lengths
+    return _Sums(survival @ lengths, in_log_risk, -in_log_variance @ lengths, in_steps)
 
 
 class CoxStandardisation(Standardisation):
@@ -67,43 +82,56 @@ class CoxStandardisation(Standardisation):
     ) -> None:
         """`under` gives the baseline for other coefficients and weights."""
         check_quantity(question.quantity, ("survival", "restricted_mean"))
-        columns, strata = equation.encoder.columns, equation.strata_columns
-        super().__init__(question, [*columns, *strata], {*equation.encoder.required_columns, *strata}, equation.beta)
+        strata = equation.strata_columns
+        columns = [*equation.encoder.columns, *strata]
+        super().__init__(question, columns, {*equation.encoder.required_columns, *strata}, equation.internal)
         require_memory(4 * len(self.settings) * len(baseline.time) * self.times.size, "Standardising at so many times")
-        self.equation, self.baseline, self._under = equation, baseline, under
+        self.equation = equation
+        self.baseline = baseline
+        self._under = under
         if is_beyond(self.times, baseline.last_time.min()).any():
             warn_beyond_follow_up(baseline.last_time.min())
+
+    def _by_block(
+        self, equation: CoxEquation, baseline: Baseline, rows: Covariates, weight: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, slice, _Sums]]:
+        """Some rows of one stratum at a time, with that stratum's steps."""
+        at = self.times[0]
+        log_risk = rows.log_risk(equation.beta)[:, None]
+        is_plain = self.quantity == "survival" and baseline.scale is None
+        for members in members_of(rows.stratum):
+            points = baseline.points(rows.stratum[members[0]])
+            time = baseline.time[points]
+            scale = 0.0 if baseline.scale is None else baseline.scale[points]
+            numbers = len(members) * len(at if is_plain else time)
+            for block in np.array_split(members, numbers // _NUMBERS_A_BLOCK + 1):
+                risk = np.exp(np.minimum(log_risk[block] - scale, 300))
+                arguments = equation, time, baseline.hazard[points], risk, weight[block], at
+                if is_plain:
+                    yield block, points, _survival_sums(*arguments)
+                else:
+                    yield block, points, _stepwise_sums(*arguments, is_area=self.quantity != "survival")
 
     def sums(
         self, rows: Table, weight: np.ndarray, sets: np.ndarray, refits: SetWeights, derivatives: bool
     ) -> np.ndarray:
-        equation, at, size = self.equation, self.times[0], sets.shape[1]
-        found = equation.covariates(equation.encoder.new_rows(rows, equation.strata_columns))
+        at = self.times[0]
+        size = len(self.equation.covariance)
+        covariates = self.equation.covariates(self.equation.encoder.new_rows(rows, self.equation.strata_columns))
         totals = np.zeros((len(sets), 1 + derivatives * (size + len(self.baseline.time)), len(at)))
-        for k, (beta, total) in enumerate(zip(sets, totals, strict=True)):
-            baseline, log_risk = self._under(beta, refits(k)), found.log_risk(beta)[:, None]
-            is_plain = self.quantity == "survival" and baseline.scale is None
-            for members in members_of(found.stratum):
-                points = baseline.points(found.stratum[members[0]])
-                time, hazard, scale = (
-                    baseline.time[points],
-                    baseline.hazard[points],
-                    0.0 if baseline.scale is None else baseline.scale[points],
-                )
-                for own in np.array_split(
-                    members, len(members) * len(at if is_plain else time) // _NUMBERS_A_BLOCK + 1
-                ):
-                    arguments = time, hazard, np.exp(np.minimum(log_risk[own] - scale, 300)), weight[own], at
-                    value, in_risk, in_steps = (
-                        _survival_sums(*arguments)
-                        if is_plain
-                        else _stepwise_sums(*arguments, self.quantity != "survival")
-                    )
-                    total[0] += weight[own] @ value
-                    if derivatives:
-                        total[1 : 1 + size] += (found.x[:, own] * weight[own]) @ in_risk
-                        total[1 + size :][points] += in_steps * (np.arange(len(time))[:, None] < steps_taken(time, at))
+        for k, (internal, total) in enumerate(zip(sets, totals, strict=True)):
+            equation = self.equation.at(internal)
+            baseline = self._under(internal, refits(k))
+            for block, points, sums in self._by_block(equation, baseline, covariates, weight):
+                total[0] += weight[block] @ sums.value
+                if not derivatives:
+                    continue
+                total[1 : 1 + size] += (covariates.x[:, block] * weight[block]) @ sums.in_log_risk
+                if equation.frailty:
+                    total[1 + len(equation.beta)] += weight[block] @ sums.in_log_variance
+                time = baseline.time[points]
+                total[1 + size :][points] += sums.in_steps * (np.arange(len(time))[:, None] < steps_taken(time, at))
         return totals
 
     def variance(self, derivatives: np.ndarray) -> np.ndarray:
-        return variance_of(self.equation, self.baseline, derivatives)
+        return Derivatives.of_stack(self.equation, derivatives).variance(self.equation, self.baseline)

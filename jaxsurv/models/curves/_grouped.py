@@ -15,7 +15,7 @@ from jaxsurv.frames._request import Complete, Request, label_codes, read
 from jaxsurv.frames._types import Frame, LabelColumns
 from jaxsurv.frames.formula._categories import Categories
 from jaxsurv.frames.formula._expression import Expression
-from jaxsurv.inference._sandwich import is_sampled
+from jaxsurv.inference._units import Units
 from jaxsurv.likelihood._surv import Surv, refuse
 from jaxsurv.models.results._statistics import reading_of_weights, weight_notes
 
@@ -82,7 +82,7 @@ def grouped(request: Request, complete: Complete, weight_type: str | None, strat
         factors,
         complete,
         complete.codes("cluster"),
-        is_sampled(weight, weight_type),
+        Units.of(complete.size, weight, weight_type, None).sampled,
         types,
     )
 

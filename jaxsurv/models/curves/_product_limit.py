@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsurv.engine._rows import are_counts
 from jaxsurv.inference._influence import Influence
 from jaxsurv.inference._intervals import Interval, log_limits
-from jaxsurv.inference._sandwich import are_counts
 from jaxsurv.likelihood._spans import ExactSpans, Spans
 from jaxsurv.likelihood._timeline import Timeline
 

@@ -5,37 +5,29 @@ predicts, and is saved, at the cost of the chosen columns alone.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv._errors import ConvergenceWarning, DataError, listed, warn
-from jaxsurv._limits import MOST_COLUMNS, MOST_LASSO_COLUMNS, require_at_most, require_memory
+from jaxsurv._errors import ConvergenceWarning, DataError, Topic, listed, warn
+from jaxsurv._limits import MOST_COLUMNS, require_at_most
 from jaxsurv.engine._basis import stacked
 from jaxsurv.engine._rows import Rows, has_failed
 from jaxsurv.frames._encoder import Encoder
-from jaxsurv.frames._request import Complete, Request
-from jaxsurv.frames._spells import Spells
-from jaxsurv.frames.formula._formula import sides_of
 from jaxsurv.models.results._checks import checked_penalty
 from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients
 from jaxsurv.models.results._fitted_model import FittedModel
+from jaxsurv.models.results._refusals import Trait, require_compatible, traits_among
 from jaxsurv.numerics._settings import double_precision
-from jaxsurv.solvers._lasso import Culprits, Lasso, RowLikelihood, Solution, culprits_among
+from jaxsurv.solvers._lasso import Culprits, Lasso, LassoSolution, RowLikelihood, culprits_among
+
+from ._candidates import Candidates, centre_in_place
 
 # Both are per unit of weight.
 TOLERANCE = 1e-13  # on the gain that a further step would bring
 NEGLIGIBLE = 1e-9  # a penalty, on a slope per standard deviation, that is too faint for the solver to feel
-
-
-class Candidates(NamedTuple):
-    """The formula's own columns, which the lasso chooses from."""
-
-    encoder: Encoder
-    columns: list[np.ndarray]
-    spells: Spells
 
 
 class Lead(NamedTuple):
@@ -58,78 +50,15 @@ class Penalties(NamedTuple):
         return Penalties(share * self.lasso, share * self.ridge, self.standardised)
 
 
-def checked_lasso(lasso: float, exempt: str | Sequence[str], **refused: object) -> float:
-    """`refused` are the options that cannot go with it."""
+def checked_lasso(lasso: float, exempt: str | Sequence[str], others: Mapping[Trait, object]) -> float:
+    """`others` says which other traits the fit is to have. They are checked against each other too."""
     lasso = checked_penalty(lasso, "lasso")
     if not isinstance(exempt, Sized):
         raise DataError(f"lasso_exempt= takes the name of a term, or a list of names; got {exempt!r}")
     if not lasso and len(exempt):
         raise ValueError("lasso_exempt= needs lasso=.")
-    for name, given in refused.items():
-        if lasso and given:
-            raise ValueError(f"lasso= cannot go with {name}.")
+    require_compatible(traits_among({**others, Trait.LASSO: lasso}))
     return lasso
-
-
-def _spells_of(complete: Complete, rows: Rows) -> Spells:
-    """Two episodes of one spell share their columns, offset, stratum and cluster."""
-
-    def shared_columns() -> Iterator[np.ndarray]:
-        for design in rows.designs:
-            yield from design
-        for values in (rows.offset, complete.codes("strata"), complete.codes("cluster")):
-            if values is not None:
-                yield values
-
-    return Spells.of(rows.y, shared_columns())
-
-
-def learn_encoder(request: Request, complete: Complete, for_lasso: bool) -> tuple[Encoder, Rows, Candidates | None]:
-    """For a lasso, the formula's columns are set aside, and an offset stands for them."""
-    encoder, rows = Encoder.learn(request, complete, MOST_LASSO_COLUMNS if for_lasso else MOST_COLUMNS)
-    if not for_lasso:
-        return encoder, rows, None
-    if not any(rows.designs):
-        raise ValueError("lasso= needs covariates to choose from.")
-    require_memory(2 * rows.size * len(rows.designs[0]), f"A lasso over {len(rows.designs[0]):,} columns")
-    offset = np.zeros(rows.size) if rows.offset is None else rows.offset
-    bare = rows._replace(designs=[[], *rows.designs[1:]], offset=offset)
-    candidates = Candidates(encoder, rows.designs[0], _spells_of(complete, rows))
-    return encoder.folding(np.arange(0), np.zeros(0)), bare, candidates
-
-
-def centre_in_place(x: np.ndarray, counts: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Takes the means from `x`, which is (columns, rows), and returns them with the standard deviations.
-
-    As in glmnet, the variance is Σ cᵢ·(xᵢ − x̄)² / Σ cᵢ, for the counts c. A constant column is given a spread of 1.
-    """
-    share = counts / counts.sum()
-    mean = x @ share
-    x -= mean[:, None]
-    spread = np.sqrt(np.einsum("jr,jr,r->j", x, x, share))
-    is_constant = spread <= 1e-13 * np.abs(mean)
-    has_underflowed = (spread == 0) & (np.abs(mean) < 1e-140)
-    has_underflowed[has_underflowed] = x[has_underflowed].any(axis=1)
-    out_of_range = np.flatnonzero(has_underflowed | ~np.isfinite(spread))
-    if len(out_of_range):
-        culprits = listed(names[column] for column in out_of_range)
-        raise DataError(f"The values of {culprits} are too large or too small to be squared. Change their unit.")
-    x[is_constant] = 0
-    return mean, np.where(is_constant, 1, spread)
-
-
-def with_terms(request: Request, terms: set[str]) -> Request:
-    """The same request, with only these of the formula's terms."""
-    design = request.designs[0]
-    name_of = lambda product: ":".join(factor.name for factor in product)
-    kept = tuple(
-        product for product in design.products if name_of(product) in terms or design.absorbed.issuperset(product)
-    )
-    shown = [] if design.intercept else ["0"]
-    shown += [name_of(product) for product in kept if name_of(product) in terms]
-    shown += [f"{role}({expression.name})" for role, expression in design.specials]
-    text = f"{sides_of(request.text)[0]}~ {' + '.join(shown) or '1'}"
-    return replace(request, text=text, designs=[design._replace(products=kept), *request.designs[1:]])
 
 
 def _exempt_among(names: list[str | None], terms: list[str | None], exempt: str | Sequence[str]) -> np.ndarray:
@@ -229,7 +158,7 @@ class LassoProblem(ABC):
 
     def solved(
         self, penalties: Penalties, weights: np.ndarray | None = None, start: np.ndarray | None = None
-    ) -> Solution:
+    ) -> LassoSolution:
         solver = self.solver(penalties, weights, start)
         top = self.greatest_pull(solver.last.gradient, penalties.standardised)
         if penalties.lasso < top < np.inf:  # from far away, it is quicker and safer to come by steps
@@ -284,7 +213,7 @@ class LassoProblem(ABC):
             "Merge or drop it, let the lasso act on it, or use penalty=."
         )
 
-    def _trouble_of(self, solution: Solution, penalties: Penalties, weights: np.ndarray | None) -> str | None:
+    def _trouble_of(self, solution: LassoSolution, penalties: Penalties, weights: np.ndarray | None) -> str | None:
         """Why a solution is not a proper maximum; None if it is."""
         is_lead_checked = weights is None and solution.converged  # by `with_offset`
         needs_check = not is_lead_checked or self._is_slope[self.unrestrained(penalties)].any()
@@ -311,7 +240,7 @@ class LassoProblem(ABC):
             if not trouble:
                 trouble = self._trouble_of(solution, penalties, weights)
                 if trouble and has_all_rows:
-                    warn(trouble, ConvergenceWarning)
+                    warn(trouble, ConvergenceWarning, Topic.NO_MAXIMUM)
         model.coefficients = _with_slopes(model, self.design.names, slopes)
         model.statistics = replace(
             model.statistics,
@@ -341,6 +270,10 @@ class _Choice:
     problem: LassoProblem
     coef: np.ndarray
     penalties: Penalties
+
+    @property
+    def columns(self) -> list[str]:
+        return self.problem.encoder.columns
 
     def under(self, weights: np.ndarray) -> FittedModel:
         return self.problem.model(self.penalties.times(self.problem.share_of(weights)), weights, self.coef)

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import ConvergenceWarning, DataWarning, warn
-from jaxsurv.engine._rows import SMALL_COHORT
 from jaxsurv.frames._scan import Scan
 from jaxsurv.frames._table import collected
 from jaxsurv.frames._types import Frame
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._regression_fit import model_of
 from jaxsurv.runtime._devices import CORES, with_present_settings
+from jaxsurv.solvers._warm_start import SMALL_COHORT
 
 from ._families import Family, FamilyLike, as_family
 from ._fitting import FitOptions, fit

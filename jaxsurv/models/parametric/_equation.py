@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsurv.engine._basis import stacked
-from jaxsurv.engine._parametrisation import Parametrisation
+from jaxsurv.engine._parametrisation import Parametrisation, jumps_of
 from jaxsurv.frames._encoder import Encoder, NewRows
 from jaxsurv.solvers._coordinates import Basis
 
@@ -30,6 +30,10 @@ class Equation:
     def slopes(self) -> list[slice]:
         ends = self.slots + np.cumsum([0, *(len(basis.centre) for basis in self.bases)])
         return [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
+
+    def hazard_jumps(self) -> np.ndarray:
+        """Of a row at the centre of the covariates."""
+        return jumps_of(self.parametrisation.build(self.z[: self.slots], [0.0] * len(self.bases)))
 
     def blocks(self, new: NewRows, rows: int) -> Iterator[tuple[slice, list[np.ndarray], Offset]]:
         """The complete rows, a few at a time: their span, their internal designs and their offsets."""
@@ -57,6 +61,11 @@ class Equation:
                 through += np.einsum("pr,pr->r", matrix[other, own] @ x, other_x)[:, None] * gradient[other_target]
             variance += through * gradient[target]
         return np.maximum(variance, 0)
+
+    def row_gradients(self, gradient: np.ndarray, designs: list[np.ndarray]) -> np.ndarray:
+        """From derivatives in the slots to those in z, as (entries, rows, times)."""
+        in_slopes = (x[:, :, None] * gradient[s] for s, x in zip(self.parametrisation.targets, designs, strict=True))
+        return np.concatenate([gradient, *in_slopes])
 
     def summed_gradient(self, gradient: np.ndarray, designs: list[np.ndarray]) -> np.ndarray:
         """The derivatives in z of the sum over rows, as (entries, times)."""

@@ -8,19 +8,19 @@ import pandas as pd
 
 from jaxsurv.distributions._catalogue import TITLES
 from jaxsurv.likelihood._surv import Surv
-from jaxsurv.models.results._clusters import checked_kind
+from jaxsurv.models.frailty._clusters import checked_kind
 from jaxsurv.models.results._coefficients import Coefficients
-from jaxsurv.models.results._fitted_model import FittedModel, LogRatios, PointPredictor, Profile, Refits
-from jaxsurv.models.results._fitted_rows import required
+from jaxsurv.models.results._fitted_model import FittedModel, LogRatios, PointPredictor, Refits, required
 from jaxsurv.models.results._query import Query, Question
+from jaxsurv.models.results._refusals import Trait
 from jaxsurv.models.results._standardisation import CohortQuestion
 from jaxsurv.models.results._statistics import FitStatistics
 
 from . import _internal, _predict, _ratios, _residuals
 from ._equation import Equation
-from ._fitted_rows import ParametricRows
-from ._frailty import FrailRefits, FrailRows, equation_given
+from ._frailty import equation_given
 from ._refits import ParametricRefits
+from ._solution import ParametricSolution
 from ._standardise import ParametricStandardisation
 
 _EFFECT_TITLES = {"ph": "proportional hazards", "aft": "accelerated failure time", "po": "proportional odds"}
@@ -30,7 +30,7 @@ class ParametricModel(FittedModel):
     kind = "parametric"
     standardises = True
     predicts_from_coefficients = True
-    kept_rows: ParametricRows | None
+    kept_solution: ParametricSolution | None = None
 
     def __init__(
         self,
@@ -39,12 +39,12 @@ class ParametricModel(FittedModel):
         equation: Equation,
         period_totals: np.ndarray | None,
     ) -> None:
-        super().__init__(coefficients, statistics, equation.encoder, equation.z, equation.covariance, None)
+        super().__init__(coefficients, statistics, equation.encoder, equation.z, equation.covariance)
         self.equation, self.period_totals = equation, period_totals
 
     @property
-    def rows(self) -> ParametricRows:
-        return required(self.kept_rows)
+    def solution(self) -> ParametricSolution:
+        return required(self.kept_solution)
 
     @property
     def main_parameter(self) -> str:
@@ -89,38 +89,17 @@ class ParametricModel(FittedModel):
     def cohort_curves(self, question: CohortQuestion) -> ParametricStandardisation:
         return ParametricStandardisation(self.equation, question)
 
-    def profile(self, position: int) -> Profile:
-        return self.rows.profile(position)
-
-    def _require_smooth_peak(self) -> None:
-        if self.rows.objective.on_edge:
-            raise ValueError(
-                "This fit peaks where the edge of the support meets a failure, so it has no bootstrap and no "
-                "cross-validation. Hold that edge with fixed= to resample the other coefficients."
-            )
-
-    def refits(self, devices: Sequence[jax.Device] | None) -> Refits:
-        self._require_smooth_peak()
-        if not isinstance(self.rows, FrailRows):
-            return ParametricRefits(self.rows, devices, own_arrays=2)
-        if devices is not None:
-            raise ValueError("The replicates of a frailty model are fitted one by one, so it takes no devices=.")
-        return FrailRefits(self.rows)
+    def batched_refits(self, devices: Sequence[jax.Device] | None) -> Refits | None:
+        return None if self.frailty else ParametricRefits(self.solution, devices, own_arrays=2)
 
     def outcome_refits(self, devices: Sequence[jax.Device] | None) -> ParametricRefits:
-        self._require_smooth_peak()
-        return ParametricRefits(self.rows, devices, own_arrays=8)
-
-    def influence(self) -> np.ndarray:
-        return self.rows.influence()
+        self.require(Trait.REFITS)
+        return ParametricRefits(self.solution, devices, own_arrays=8)
 
     def internal_of(self, coef: np.ndarray) -> np.ndarray:
         mean_time = abs(self.statistics.total_time / self.statistics.n_obs)
         _internal.warn_of_curvature(self.equation, self.coefficients, coef, mean_time)
         return _internal.internal_of(self.equation, self.coefficients.labels, coef)
 
-    def internal_influence(self) -> np.ndarray:
-        return self.rows.free_influence() @ self.rows.objective.coordinates.from_free.T
-
     def cumulative_hazard_outcome(self) -> Surv:
-        return _residuals.cumulative_hazard_outcome(self.rows)
+        return _residuals.cumulative_hazard_outcome(self.sample, self.solution)

@@ -1,13 +1,14 @@
 """`fit`: a formula and data in, a parametric fit out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypedDict, cast
 
 import jax
 import numpy as np
 
 from jaxsurv.engine._rows import Census, Rows
-from jaxsurv.frames._request import Request, read
+from jaxsurv.frames._request import Request
+from jaxsurv.frames._sample import Reading, read_regression
 from jaxsurv.frames._scan import Scan
 from jaxsurv.frames._streamed import Streamed
 from jaxsurv.frames._table import collected
@@ -15,6 +16,9 @@ from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.lasso._problem import Penalties, checked_lasso
 from jaxsurv.models.results._checks import checked_penalty
+from jaxsurv.models.results._coefficients import Fixed
+from jaxsurv.models.results._fitted_model import FittedModel
+from jaxsurv.models.results._refusals import Trait
 from jaxsurv.numerics._settings import double_precision
 from jaxsurv.runtime._devices import Placement
 from jaxsurv.runtime._machines import Team
@@ -22,9 +26,9 @@ from jaxsurv.runtime._progress import Progress
 
 from ._families import FamilyLike, as_family
 from ._lasso import ParametricLasso
-from ._problem import Choices, ParametricProblem, Reading, fitted_in_memory
+from ._problem import Choices, ParametricProblem, fitted_in_memory
 from ._result import Fit
-from ._specification import Fixed, checked_ancillary
+from ._specification import checked_ancillary
 
 
 class FitOptions(TypedDict, total=False):
@@ -49,6 +53,33 @@ class FitOptions(TypedDict, total=False):
     devices: Sequence[jax.Device] | None
     precision: str
     progress: bool | None
+
+
+def is_mixed(precision: str) -> bool:
+    if precision not in ("double", "mixed"):
+        raise ValueError(f"precision must be 'double' or 'mixed', got {precision!r}")
+    return precision == "mixed"
+
+
+def truncation_of(frailty_truncated: bool | LabelColumns) -> tuple[bool, LabelColumns | None]:
+    """Whether the frailty is truncated, and the labels of subjects if they are given in place of True."""
+    if isinstance(frailty_truncated, str) or np.ndim(frailty_truncated) > 0:  # type: ignore[arg-type]
+        return True, cast(LabelColumns, frailty_truncated)
+    return bool(frailty_truncated), None
+
+
+def fitted_parametric(
+    reading: Reading,
+    choices: Choices,
+    lasso: float,
+    lasso_exempt: str | Sequence[str],
+    on_pass: Callable[[], None] = lambda: None,
+) -> FittedModel:
+    traits = {Trait.FRAILTY: choices.has_frailty(reading.request), Trait.ROBUST: choices.robust}
+    lasso = checked_lasso(lasso, lasso_exempt, traits)
+    if not lasso:
+        return fitted_in_memory(reading, choices, on_pass)
+    return ParametricLasso(reading, choices, lasso_exempt).model(Penalties(lasso, choices.penalty, standardised=False))
 
 
 def fit(
@@ -115,12 +146,20 @@ def fit(
     Raises:
         DataError: If the data cannot be fitted. It names the column, the first offending rows and the fix.
     """
-    family, ancillary, penalty = as_family(family), checked_ancillary(ancillary, effect), checked_penalty(penalty)
-    if precision not in ("double", "mixed"):
-        raise ValueError(f"precision must be 'double' or 'mixed', got {precision!r}")
-    has_subjects = isinstance(frailty_truncated, str) or np.ndim(frailty_truncated) > 0  # type: ignore[arg-type]
-    subjects = cast(LabelColumns, frailty_truncated) if has_subjects else None
-    frailty_truncated = has_subjects or bool(frailty_truncated)
+    truncated, subjects = truncation_of(frailty_truncated)
+    choices = Choices(
+        as_family(family),
+        effect,
+        checked_ancillary(ancillary, effect),
+        fixed,
+        checked_penalty(penalty),
+        robust,
+        weight_type,
+        frailty_family,
+        truncated,
+        Placement.of(devices),
+        is_mixed(precision),
+    )
     options = {
         "weights": weights,
         "offset": offset,
@@ -129,36 +168,19 @@ def fit(
         "frailty": frailty,
         "id": subjects,
     }
-    data, sides, placement = collected(data), tuple(ancillary.values()), Placement.of(devices)
-    choices = Choices(
-        family,
-        effect,
-        ancillary,
-        fixed,
-        penalty,
-        robust,
-        weight_type,
-        frailty_family,
-        frailty_truncated,
-        placement,
-        precision == "mixed",
-    )
+    data = collected(data)
+    lifetimes = choices.family.lifetimes
+    sides = tuple(choices.ancillary.values())
 
     team = Team(isinstance(data, Scan), records=(Rows, Census))
     with double_precision(), Progress("Fitting, passes:", None, progress) as bar, team:
         if not isinstance(data, Scan):
-            reading = Reading(*read(formula, data, missing, family.lifetimes, sides, **options), data)
-            has_frailty = "frailty" in reading.request.options or frailty_family != "gamma" or frailty_truncated
-            if lasso := checked_lasso(lasso, lasso_exempt, **{"a frailty": has_frailty, "robust=": robust}):
-                selection = ParametricLasso(reading, choices, lasso_exempt)
-                return Fit(selection.model(Penalties(lasso, penalty, standardised=False)))
-            return Fit(fitted_in_memory(reading, choices, bar.advance))
+            reading = read_regression(formula, data, missing, lifetimes, sides, **options)
+            return Fit(fitted_parametric(reading, choices, lasso, lasso_exempt, bar.advance))
         if not isinstance(formula, str):
             raise TypeError("A js.scan needs a formula.")
-        checked_lasso(lasso, lasso_exempt, **{"a js.scan": True})
         request = Request.of(formula, tuple(data.columns), missing, sides, **options)
-        if "frailty" in request.options or frailty_family != "gamma" or frailty_truncated:
-            raise TypeError("A frailty needs its rows in memory, and not in a js.scan.")
-        source = Streamed(request, data, family.lifetimes, team, bar, weight_type)
+        checked_lasso(lasso, lasso_exempt, {Trait.SCAN: True, Trait.FRAILTY: choices.has_frailty(request)})
+        source = Streamed(request, data, lifetimes, team, bar, weight_type)
         problem = ParametricProblem(request, source, source.encoder, source.dropped, choices)
-        return Fit(problem.model(problem.maximum()))
+        return Fit(problem.model(problem.maximum(), None))

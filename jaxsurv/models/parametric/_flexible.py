@@ -131,7 +131,7 @@ class _Spline(Family):
             # An event at time 0 is refused by the caller, who knows its row.
             return RoystonParmar(np.zeros(2), (0.0, 1.0), self.scale)
         count = self.knots if isinstance(self.knots, int) else 0
-        knots = _quantiles(np.log(time, out=time), weight, bool(source.census.sampled), np.linspace(0, 1, count + 2))
+        knots = _quantiles(np.log(time, out=time), weight, source.has_sampling_weights, np.linspace(0, 1, count + 2))
         if not isinstance(self.knots, int):
             if self.knots and not (knots[0] < self.knots[0] and self.knots[-1] < knots[1]):
                 raise DataError(

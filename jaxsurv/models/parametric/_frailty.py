@@ -1,155 +1,102 @@
 """Adds a shared frailty to a parametric fit, starting from the fit without one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from jaxsurv._errors import DataError
 from jaxsurv.engine._clustered_rows import ClusteredRows, in_order_of_z
-from jaxsurv.engine._objective import Objective
-from jaxsurv.engine._packed_rows import PackedRows
-from jaxsurv.engine._replicates import SETTINGS as REPLICATE_SETTINGS
-from jaxsurv.engine._rows import Rows, has_failed, sample_size
-from jaxsurv.engine._surrogate import approach
-from jaxsurv.engine.maximum._solving import Optimum, settings_for
-from jaxsurv.models.results._clusters import ClusterEncoder, Clusters, FrailtyFacts, warn_if_inexact
-from jaxsurv.models.results._fitted_model import Replicates
+from jaxsurv.engine._objective import ParametricObjective
+from jaxsurv.engine._rows import Rows, sample_size
+from jaxsurv.models.frailty._clusters import ClusterEncoder, Sharing
+from jaxsurv.models.frailty._fitting import held_without, maximum_with_frailty, warn_if_inexact
+from jaxsurv.models.results._clusters import Clusters, FrailtyFacts
+from jaxsurv.models.results._refusals import Trait, require_compatible, traits_among
 from jaxsurv.numerics._settings import double_precision
 from jaxsurv.solvers._coordinates import Basis
-from jaxsurv.solvers._newton import Settings, State, Status
-from jaxsurv.solvers._variance import (
-    FIRST_LOG_VARIANCE,
-    LEAST_LOG_VARIANCE,
-    maximise_above_zero,
-    negligible_log_variance,
-)
+from jaxsurv.solvers._objective import Optimum
+from jaxsurv.solvers._warm_start import settings_for
 
 from ._equation import Equation
-from ._fitted_rows import ParametricRows
+from ._solution import ParametricSolution
 
 
-def require_support(objective: Objective, rows: Rows, truncated: bool) -> None:
+def require_support(objective: ParametricObjective, rows: Rows, truncated: bool) -> None:
     parametrisation = objective.parametrisation
-    refusals = {
-        "A frailty needs a continuous family.": not parametrisation.family._continuous,
-        "A frailty cannot go with background_hazard=.": rows.background is not None,
-        "A frailty cannot go with right truncation.": rows.y.right_truncation is not None,
-        "The frailty's variance cannot have ancillary= terms.": parametrisation.family_slots in parametrisation.targets,
-        "frailty_truncated= needs an outcome with entry times.": truncated and rows.y.entry is None,
+    traits = {
+        Trait.FRAILTY: True,
+        Trait.DISCRETE: not parametrisation.family._continuous,
+        Trait.RIGHT_TRUNCATION: rows.y.right_truncation is not None,
+        Trait.TERMS_ON_VARIANCE: parametrisation.family_slots in parametrisation.targets,
     }
-    for message, applies in refusals.items():
-        if applies:
-            raise DataError(message)
+    require_compatible(traits_among(traits))
+    if truncated and rows.y.entry is None:
+        raise DataError("frailty_truncated= needs an outcome with entry times.")
 
 
-def without_frailty(objective: Objective) -> Objective:
-    own = objective.parametrisation.family_slots
-    if not objective.parametrisation.frailty:
+def without_frailty(objective: ParametricObjective) -> ParametricObjective:
+    slot = objective.layout.variance
+    if slot is None:
         return objective
-    held = {entry - (entry > own): value for entry, value in objective.held.items() if entry != own}
-    return replace(objective, parametrisation=objective.parametrisation.without_frailty(), held=held)
+    parametrisation = objective.parametrisation.without_frailty()
+    return replace(objective, parametrisation=parametrisation, held=held_without(objective.held, slot))
 
 
-def _at_zero(objective: Objective) -> Objective:
-    return replace(objective, held=objective.held | {objective.parametrisation.family_slots: LEAST_LOG_VARIANCE})
-
-
-def _solved(objective: Objective, packed: ClusteredRows, x: np.ndarray, settings: Settings) -> State | None:
-    own, coordinates = objective.parametrisation.family_slots, objective.coordinates
-    position = None if own in objective.held else int(np.searchsorted(coordinates.free, own))
-    floor = negligible_log_variance(packed.failures, packed.weight)
-    return maximise_above_zero(lambda x: objective.evaluate(packed, x), x, coordinates.gauge, settings, position, floor)
-
-
-def _some_clusters(rows: Rows, packed: ClusteredRows, cluster: np.ndarray) -> ClusteredRows | None:
+def _some_clusters(rows: Rows, packed: ClusteredRows) -> ClusteredRows | None:
     """A weighted sample, if the rows and the clusters are many."""
     share = sample_size(rows.size) / rows.size
     if share > 0.2 or share * packed.count < 200:
         return None
-    index = np.flatnonzero((np.random.default_rng(0).random(packed.count) < share)[cluster])
+    is_drawn = np.random.default_rng(0).random(packed.count) < share
+    index = np.flatnonzero(is_drawn[packed.given_cluster])
     few = rows.take(index)
-    plain = PackedRows.of_rows(
-        few._replace(weight=few.weights * rows.size / few.size), packed.packing, packed.placement
-    )
-    codes = np.unique(cluster[index], return_inverse=True)[1]
+    plain = packed.plain.of_rows(few._replace(weight=few.weights * rows.size / few.size))
+    codes = np.unique(packed.given_cluster[index], return_inverse=True)[1]
     entering = None if packed.entering is None else packed.entering[index]
-    return ClusteredRows(plain, codes, packed.integrals.family, entering)
+    return ClusteredRows(packed.parametrisation, plain, codes, entering)
 
 
-def solve_with_frailty(
-    asked: Objective, plain: Optimum, packed: ClusteredRows, rows: Rows, cluster: np.ndarray
-) -> Optimum:
-    own, settings = asked.parametrisation.family_slots, settings_for(rows.size)
-    held = {entry + (entry >= own): value for entry, value in plain.objective.held.items()}
-    objective = replace(asked, held=asked.held | held, absorbing_times=plain.objective.absorbing_times)
-    z = np.insert(plain.objective.coordinates.internal(plain.state.x), own, FIRST_LOG_VARIANCE)
-    x, state = objective.coordinates.nearest_free(z), None
-    if sampled := _some_clusters(rows, packed, cluster):
-        rough = _solved(objective, sampled, x, Settings(1e-2, 30, rough=True))
-        if rough and rough.status == Status.CONVERGED:
-            x, state = approach(objective, packed, sampled, rough.x, rows.size, False)
-    state = state or _solved(objective, packed, x, settings)
-    if own not in asked.held and (state is None or state.value <= plain.state.value + 1e-7):
-        objective, state = _at_zero(objective), plain.state
-    assert state
-    if objective.absorbing_times is not None and not objective.absorbs_at(z := objective.coordinates.internal(state.x)):
-        objective = replace(objective, absorbing_times=None)
-        state = objective.solve(packed, objective.coordinates.nearest_free(z), settings)
+def solve_with_frailty(asked: ParametricObjective, plain: Optimum, packed: ClusteredRows, rows: Rows) -> Optimum:
+    assert isinstance(plain.objective, ParametricObjective)
+    asked = replace(asked, absorbing_times=plain.objective.absorbing_times)
+    optimum = maximum_with_frailty(asked, packed, plain, rows.size, _some_clusters(rows, packed))
+    objective = optimum.objective
+    assert isinstance(objective, ParametricObjective)
+    if objective.absorbing_times is not None and not objective.absorbs_at(optimum.z):
+        optimum = replace(objective, absorbing_times=None).maximum(packed, optimum.z, settings_for(rows.size))
     warn_if_inexact(packed.integrals)
-    return Optimum(objective, state, None if state.status == Status.CONVERGED else plain.obstacle)
+    return optimum
 
 
-@dataclass(kw_only=True)
-class FrailRows(ParametricRows):
-    frailty_cluster: np.ndarray
-    frailty_labels: pd.DataFrame
-    entering: np.ndarray | None  # as for ClusteredRows
-
-    def packed(self) -> ClusteredRows:
-        family = str(self.objective.parametrisation.frailty)
-        return ClusteredRows(super().packed(), self.frailty_cluster, family, self.entering)
-
-    def clusters(self) -> Clusters:
-        parametrisation, z, codes = self.objective.parametrisation, self.z, self.frailty_cluster
-        with double_precision():
-            found = self.packed().posteriors(parametrisation, z, with_slopes=True)
-        mean, variance = found.moments.mean, found.moments.variance
-        slopes = found.slopes.T[in_order_of_z(parametrisation, len(z))] / mean
-        effects = np.vstack([np.log(mean), np.sqrt(np.log1p(variance / mean**2)), slopes])
-        events = np.bincount(codes[has_failed(self.y)], minlength=len(mean))
-        return Clusters(self.frailty_labels, np.bincount(codes), events, mean, variance, effects)
-
-    def given_frailties(self) -> tuple[ParametricRows, np.ndarray]:
-        plain = without_frailty(self.objective)
-        x = plain.coordinates.nearest_free(np.delete(self.z, self.objective.parametrisation.family_slots))
-        return replace(self, objective=plain, x=x), self.clusters().mean[self.frailty_cluster]
+def _clustered_rows(solution: ParametricSolution) -> ClusteredRows:
+    packed = solution.likelihood()
+    assert isinstance(packed, ClusteredRows)
+    return packed
 
 
-class FrailRefits:
-    def __init__(self, rows: FrailRows) -> None:
-        self._rows, self._packed, objective = rows, rows.packed(), rows.objective
-        self._own = own = objective.parametrisation.family_slots
-        self._start, held = rows.z, dict(objective.held)
-        if held.get(own) == LEAST_LOG_VARIANCE:
-            del held[own]
-            self._start[own] = FIRST_LOG_VARIANCE
-        self._objectives = (free := replace(objective, held=held)), _at_zero(free)
+def posterior_clusters(solution: ParametricSolution, sharing: Sharing, failed: np.ndarray) -> Clusters:
+    z = solution.z
+    with double_precision():
+        posteriors = _clustered_rows(solution).posteriors(z, with_slopes=True)
+    mean = posteriors.moments.mean
+    variance = posteriors.moments.variance
+    slopes = posteriors.slopes.T[in_order_of_z(solution.objective.parametrisation, len(z))] / mean
+    effects = np.vstack([np.log(mean), np.sqrt(np.log1p(variance / mean**2)), slopes])
+    events = np.bincount(sharing.codes[failed], minlength=len(mean))
+    return Clusters(sharing.labels, np.bincount(sharing.codes), events, mean, variance, effects)
 
-    def batch_size(self) -> int:
-        return 1
 
-    def _refit(self, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-        packed = self._packed.reweighted(weight)
-        for objective in self._objectives:
-            if state := _solved(objective, packed, objective.coordinates.nearest_free(self._start), REPLICATE_SETTINGS):
-                break
-        assert state
-        z = objective.coordinates.internal(state.x)
-        return z, objective.reported_values(z[None])[0, self._rows.reported], state.status == Status.CONVERGED
-
-    def with_weights(self, weights: np.ndarray) -> Replicates:
-        return Replicates(*map(np.array, zip(*map(self._refit, weights), strict=True)))
+def given_frailties(solution: ParametricSolution) -> tuple[ParametricSolution, np.ndarray | float]:
+    """The solution under a frailty of 1, and each row's posterior frailty."""
+    slot = solution.objective.layout.variance
+    if slot is None:
+        return solution, 1.0
+    with double_precision():
+        packed = _clustered_rows(solution)
+        frailty = packed.posteriors(solution.z).moments.mean[packed.given_cluster]
+    plain = without_frailty(solution.objective)
+    x = plain.coordinates.nearest_free(np.delete(solution.z, slot))
+    return replace(solution, objective=plain, state=solution.state._replace(x=x)), frailty
 
 
 def equation_given(equation: Equation, facts: FrailtyFacts, kind: str) -> Equation:

@@ -12,18 +12,20 @@ from jaxsurv._types import Untyped
 from jaxsurv.engine._basis import stacked
 from jaxsurv.engine._chunks import Blocks
 from jaxsurv.engine._kernel import predictor_program
-from jaxsurv.engine._packed_rows import PackedRows
-from jaxsurv.engine.maximum._solving import Optimum
+from jaxsurv.engine._objective import ParametricObjective
 from jaxsurv.frames._encoder import Encoder
-from jaxsurv.models.lasso._problem import LassoProblem, Lead, centre_in_place, learn_encoder, with_terms
+from jaxsurv.frames._sample import Reading, Sample
+from jaxsurv.models.lasso._candidates import centre_in_place, learn_encoder, with_terms
+from jaxsurv.models.lasso._problem import LassoProblem, Lead
 from jaxsurv.models.results._coefficients import describe
 from jaxsurv.models.results._fitted_model import FittedModel
 from jaxsurv.numerics._settings import double_precision
 from jaxsurv.runtime._devices import Placement
 from jaxsurv.solvers._lasso import Point, RowLikelihood
 from jaxsurv.solvers._newton import Settings, Status
+from jaxsurv.solvers._objective import Optimum
 
-from ._problem import Choices, Reading, fitted_in_memory, in_memory
+from ._problem import Choices, fitted_in_memory, in_memory
 
 
 def _design(position: int, blocks: Blocks) -> np.ndarray:
@@ -36,12 +38,14 @@ class ParametricLasso(LassoProblem):
     advice = "With many columns, a free shape can fit every time exactly. Try effect='ph', fixed=, or a stronger lasso."
 
     def __init__(self, reading: Reading, choices: Choices, exempt: str | Sequence[str]) -> None:
-        encoder, rows, candidates = learn_encoder(reading.request, reading.complete, True)
+        encoder, rows, candidates = learn_encoder(reading, True)
         assert candidates
         self._reading = reading
+        self._sample = Sample.of(reading, choices.weight_type)
         self._problem = problem = in_memory(reading, choices._replace(penalty=0.0), encoder, rows)
-        problem.errors = "model"
+        problem.setting = problem.setting._replace(errors="model")
         optimum = problem.solve()
+        assert isinstance(optimum.objective, ParametricObjective)
         self._objective = optimum.objective
         bases = self._objective.packing.bases
         if any(basis.mix is not None for basis in bases):
@@ -53,8 +57,7 @@ class ParametricLasso(LassoProblem):
         lead = self._lead_at(optimum.state.x, ancillary_spread)
         # Columns can be centred only if some free coefficient takes up the change.
         is_centred = self._objective.parametrisation.targets[0] not in self._objective.coordinates.held
-        is_sampled = bool(problem.source.census.sampled)
-        super().__init__(candidates, exempt, rows, is_sampled, problem.packed.order, is_centred, lead)
+        super().__init__(candidates, exempt, rows, problem.setting.sampled, problem.packed.order, is_centred, lead)
 
         self._offset = problem.packed.joined(lambda blocks: blocks.offset)
         designs = (problem.packed.joined(partial(_design, k)) for k in range(len(bases)))
@@ -64,7 +67,7 @@ class ParametricLasso(LassoProblem):
         """The free ones among the parameters' intercepts and the ancillary slopes."""
         coordinates = self._objective.coordinates
         parametrisation = self._objective.parametrisation
-        labels = self._problem.specification.labels
+        labels = self._problem.specification.naming.labels
         ancillary_terms = [term for design in self._problem.encoder.designs for term in design.terms]
         terms = [*[None] * coordinates.slots, *ancillary_terms]
         has_units = parametrisation.slots[parametrisation.targets[0]].link.has_units
@@ -83,15 +86,15 @@ class ParametricLasso(LassoProblem):
         problem = copy.copy(self._problem)
         del problem.packed
         problem.choices = problem.choices._replace(placement=Placement(()))
-        return vars(self) | {"_problem": problem, "_packed": (packed.packing, packed.unit, packed.chunks)}
+        return vars(self) | {"_problem": problem, "_packed": packed.opener()}
 
     def __setstate__(self, state: dict[str, Untyped]) -> None:
-        packing, unit, chunks = state.pop("_packed")
+        open_rows = state.pop("_packed")
         vars(self).update(state)
-        placement = Placement.single()
-        self._problem.choices = self._problem.choices._replace(placement=placement)
+        self._sample.data = self._reading.data  # a sample leaves it behind, but a path holds its data
+        self._problem.choices = self._problem.choices._replace(placement=Placement.single())
         with double_precision():
-            self._problem.packed = PackedRows(packing, placement, unit, chunks)
+            self._problem.packed = open_rows()
 
     def likelihood(self, weights: np.ndarray | None) -> RowLikelihood:
         parametrisation = self._objective.parametrisation
@@ -101,9 +104,9 @@ class ParametricLasso(LassoProblem):
         def at(lead: np.ndarray, predictor: np.ndarray) -> Point:
             packed = rows.with_fields(offset=self._offset + predictor)
             z = coordinates.internal(lead)
-            of_lead = coordinates.evaluation(z, packed.sums(parametrisation, z), 1.0)
+            of_lead = coordinates.evaluation(z, packed.sums(z), 1.0)
             # For each row, ∂ℓ/∂η and then ∂²ℓ/∂η∂θₖ, where η is the predictor and θₖ is the linked parameter k.
-            scores, *curvature = np.hstack(list(packed.by_row(predictor_program(parametrisation), parametrisation, z)))
+            scores, *curvature = np.hstack(list(packed.by_row(predictor_program(parametrisation), z)))
 
             def information(x: np.ndarray) -> np.ndarray:
                 designs = zip(parametrisation.targets, self._others, strict=True)
@@ -133,7 +136,7 @@ class ParametricLasso(LassoProblem):
         state = objective.solve(problem.packed, z[objective.coordinates.free], settings)
         if not is_final:
             state = state._replace(status=Status.CONVERGED)
-        return problem.model_with_rows(Optimum(objective, state, None), self._reading)
+        return problem.model(Optimum(objective, state), self._sample)
 
     def plain_fit(self, terms: set[str]) -> FittedModel:
         reading = self._reading._replace(request=with_terms(self._reading.request, terms))

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.engine._elements import Needs
+from jaxsurv.frames._sample import Sample
 from jaxsurv.inference._concordance import Concordance, concordance
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.results._checks import warn_of_background
@@ -13,7 +14,8 @@ from jaxsurv.models.results._fitted_model import FittedModel
 from jaxsurv.models.results._residuals import checked_kind, deviance, dfbeta
 from jaxsurv.numerics._settings import double_precision
 
-from ._fitted_rows import ParametricRows
+from ._frailty import given_frailties
+from ._solution import ParametricSolution
 
 KINDS = ("martingale", "deviance", "cox_snell", "score", "dfbeta")
 
@@ -30,25 +32,29 @@ def _median(d: Distribution, _: Array) -> Array:
     return d.median()
 
 
-def _score_residuals(model: FittedModel, rows: ParametricRows) -> pd.DataFrame:
+def _score_residuals(model: FittedModel) -> pd.DataFrame:
+    solution = model.solution
+    from_free = solution.objective.coordinates.from_free
     estimated = ~np.array(model.coefficients.held, bool)
-    scores = np.linalg.solve(rows.reported_jacobian()[estimated].T, rows.free_scores().T).T
-    return pd.DataFrame(scores, rows.index, model.index[estimated])
+    jacobian = solution.objective.report(solution.z)[1][solution.reported[estimated]] @ from_free
+    scores = np.linalg.solve(jacobian.T, from_free.T @ solution.scores()).T
+    return pd.DataFrame(scores, model.sample.index, model.index[estimated])
 
 
-def cumulative_hazard_outcome(rows: ParametricRows) -> Surv:
-    y, (rows, frailty) = rows.y, rows.given_frailties()
+def cumulative_hazard_outcome(sample: Sample, solution: ParametricSolution) -> Surv:
+    y = sample.y
+    solution, frailty = given_frailties(solution)
     if y.right_truncation is not None and np.isfinite(y.right_truncation).any():
         raise ValueError("Under right truncation only score residuals are defined.")
-    warn_of_background(rows.background, "these residuals take", "Split follow-up into short start-stop rows.")
+    warn_of_background(sample.background, "these residuals take", "Split follow-up into short start-stop rows.")
 
     def accumulated(t: np.ndarray) -> np.ndarray:
         with double_precision():
-            own = frailty * rows.evaluate(_accumulated_hazard, t, y.entry) + 0.0
+            own = frailty * solution.evaluate(_accumulated_hazard, t, y.entry) + 0.0
         return (
             own
-            if rows.background is None
-            else own + rows.background * np.maximum(t - (0 if y.entry is None else y.entry), 0)
+            if sample.background is None
+            else own + sample.background * np.maximum(t - (0 if y.entry is None else y.entry), 0)
         )
 
     bounded = np.zeros(len(y), bool) if y.upper is None else np.isfinite(y.upper)
@@ -60,11 +66,11 @@ def cumulative_hazard_outcome(rows: ParametricRows) -> Surv:
     return y._replace(time=accumulated(y.time), upper=upper, entry=None, right_truncation=None)
 
 
-def residuals(model: FittedModel, rows: ParametricRows, kind: str) -> pd.Series | pd.DataFrame:
+def residuals(model: FittedModel, solution: ParametricSolution, kind: str) -> pd.Series | pd.DataFrame:
     if (kind := checked_kind(kind, KINDS)) in ("score", "dfbeta"):
         model.require_errors(f"{kind} residuals")
-        return _score_residuals(model, rows) if kind == "score" else dfbeta(model)
-    y = cumulative_hazard_outcome(rows)
+        return _score_residuals(model) if kind == "score" else dfbeta(model)
+    y = cumulative_hazard_outcome(model.sample, solution)
     martingale = y.event - y.time
     values = {"cox_snell": y.time, "martingale": martingale, "deviance": deviance(martingale, y.event)}[kind]
     if y.upper is not None:
@@ -76,19 +82,17 @@ def residuals(model: FittedModel, rows: ParametricRows, kind: str) -> pd.Series 
         values = np.where(
             np.isfinite(y.upper), {"cox_snell": expected, "martingale": 1 - expected, "deviance": signed}[kind], values
         )
-    return pd.Series(values, rows.index, name=kind)
+    return pd.Series(values, model.sample.index, name=kind)
 
 
-def concordance_of(rows: ParametricRows) -> Concordance:
-    y = rows.y
-    if len(rows.objective.parametrisation.targets) > 1:
-        risk = -rows.evaluate(_median, np.zeros(rows.size), needs=Needs.EVERYWHERE)
+def concordance_of(sample: Sample, solution: ParametricSolution) -> Concordance:
+    y = sample.y
+    if len(solution.objective.parametrisation.targets) > 1:
+        risk = -solution.evaluate(_median, np.zeros(sample.size), needs=Needs.EVERYWHERE)
     else:
         # One predictor orders the medians, also where they are infinite. Its direction is that of the hazard.
-        risk = rows.shifts()[0]
-        typical = np.full(rows.size, np.median(np.maximum(y.time, 0)[y.event] if y.event.any() else 1.0))
-        log_survival = rows.evaluate(log_survival_at, typical)
+        risk = solution.shifts()[0]
+        typical = np.full(sample.size, np.median(np.maximum(y.time, 0)[y.event] if y.event.any() else 1.0))
+        log_survival = solution.evaluate(log_survival_at, typical)
         risk = risk if log_survival[np.argmax(risk)] <= log_survival[np.argmin(risk)] else -risk
-    return concordance(
-        y, risk, rows.weight, cluster=rows.cluster, sampled=rows.sampled, copies_clusters=rows.copies_clusters
-    )
+    return concordance(y, risk, sample.units)

@@ -11,6 +11,7 @@ from jaxsurv.inference._concordance import Concordance
 from jaxsurv.models.results._plot_options import FitPlotOptions
 from jaxsurv.models.results._predictions import predicted
 from jaxsurv.models.results._query import Quantity, Question
+from jaxsurv.models.results._refusals import Trait
 from jaxsurv.models.results._regression_fit import RegressionFit
 from jaxsurv.numerics._settings import double_precision
 
@@ -98,7 +99,7 @@ class Fit(RegressionFit):
             A series with the index of the data or, for the last two, a frame with a column for each coefficient.
         """
         with double_precision():
-            return _residuals.residuals(self._model, self._model.rows, kind)
+            return _residuals.residuals(self._model, self._model.solution, kind)
 
     def concordance(self) -> Concordance:
         """Compute Harrell's C between the observed times and the fitted medians.
@@ -106,7 +107,7 @@ class Fit(RegressionFit):
         Returns:
             A named tuple of the `estimate`, its `se`, and the counts of pairs.
         """
-        return _residuals.concordance_of(self._model.rows)
+        return _residuals.concordance_of(self._model.sample, self._model.solution)
 
     def simulate(
         self,
@@ -129,12 +130,8 @@ class Fit(RegressionFit):
         Returns:
             The model's covariates, with `time`, `event` and any `entry`.
         """
-        if self._model.frailty:
-            raise ValueError(
-                "Rows that share a frailty are not independent. For a new cluster in each row, use "
-                "js.simulate(fit.distribution(new), ...)."
-            )
-        data = self._model.rows.as_new_rows(self._model.columns) if new is None else new
+        self._model.require(Trait.SIMULATION)
+        data = self._model.sample.as_new_rows(self._model.columns) if new is None else new
         return _simulation.simulate_rows(self._model.equation, data, seed, censoring, end, entry)
 
     def pieces(self, level: float = 0.95) -> pd.DataFrame:

@@ -14,26 +14,30 @@ from jaxsurv.distributions._starts import Links
 from jaxsurv.distributions.wrappers._effects import EFFECTS
 from jaxsurv.engine._basis import learn_basis
 from jaxsurv.engine._chunks import plan
-from jaxsurv.engine._objective import Objective
+from jaxsurv.engine._objective import ParametricObjective
 from jaxsurv.engine._parametrisation import Parametrisation
 from jaxsurv.engine._rows import Census, Source
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.models.results._checks import require_events
-from jaxsurv.models.results._coefficients import INTERCEPT, Label, entry_labels, find_label, reported_entries
+from jaxsurv.models.results._coefficients import (
+    INTERCEPT,
+    Fixed,
+    Label,
+    entry_labels,
+    held_values,
+    reported_entries,
+)
+from jaxsurv.models.results._estimates import Naming
 from jaxsurv.runtime._devices import Placement
+from jaxsurv.solvers._penalties import ridges
 
 from ._families import Family
 from ._periods import limiting_hazards, period_totals
 
-# Values at which to hold a parameter or a (parameter, term).
-Fixed = Mapping[str, float] | Mapping[Label, float] | Mapping[str | Label, float]
-
 
 class Specification(NamedTuple):
-    objective: Objective
-    labels: list[Label]  # of every entry of z
-    reported: np.ndarray  # the entries that are coefficients, in their order
-    fixed: set[int]  # the entries that the caller held
+    objective: ParametricObjective
+    naming: Naming
     period_totals: np.ndarray | None
     start: Links  # the values that the caller gave
 
@@ -109,18 +113,15 @@ def _with_shares_as_ratios(fixed: Fixed, parametrisation: Parametrisation) -> di
     return values
 
 
-def _held(
-    fixed: Fixed | None, parametrisation: Parametrisation, labels: list[Label], reported: np.ndarray
-) -> dict[int, float]:
-    held = {}
-    for key, value in _with_shares_as_ratios(fixed, parametrisation).items() if fixed is not None else ():
-        entry = int(reported[find_label(key, [labels[k] for k in reported])])
-        natural = isinstance(key, str) and labels[entry] == (key, INTERCEPT)
-        with np.errstate(all="ignore"):
-            held[entry] = float(parametrisation.slots[entry].link.apply(float(value)) if natural else value)
-        if not np.isfinite(held[entry]):
-            raise ValueError(f"{key!r} cannot be fixed at {value}, which is outside its range")
-    return held
+def _readable_links(parametrisation: Parametrisation, labels: list[Label]) -> list[str]:
+    """Terms on a log, logit or log-time scale read as ratios."""
+    links = {slot.name: slot.link.name for slot in parametrisation.slots}
+    acts_as_ratio = parametrisation.effect or parametrisation.family._ratios()
+    ratio = parametrisation.names[parametrisation.targets[0]] if acts_as_ratio else None
+    return [
+        links[name] if term == INTERCEPT else "log" if name == ratio or links[name] != "identity" else "identity"
+        for name, term in labels
+    ]
 
 
 def specify(
@@ -158,17 +159,16 @@ def specify(
     reported = reported_entries(
         labels, hidden | ({len(parametrisation.slots) - 1} if parametrisation.effect else set())
     )
-    held = _held(fixed, parametrisation, labels, reported)
+    given = {} if fixed is None else _with_shares_as_ratios(fixed, parametrisation)
+    held = held_values(given, labels, reported, [slot.link for slot in parametrisation.slots])
     periods, totals, limits = member._periods(), None, {}
     if periods and (parametrisation.effect_shifts_every_slot or len(periods.times) > 1):
         totals = period_totals(periods, source)
         limits = limiting_hazards(periods, totals)
     packing = plan(parametrisation, source.sample, source.census.size, bases, placement)
-    return Specification(
-        Objective(parametrisation, packing, limits | held, penalty),
-        labels,
-        reported,
-        set(held),
-        totals,
-        family.start(member),
+    penalties = ridges(penalty, (len(design.names) for design in encoder.designs))
+    objective = ParametricObjective(
+        parametrisation=parametrisation, packing=packing, held=limits | held, penalties=penalties
     )
+    links = _readable_links(parametrisation, [labels[entry] for entry in reported])
+    return Specification(objective, Naming(labels, reported, links, set(held)), totals, family.start(member))

@@ -8,11 +8,14 @@ import pandas as pd
 
 from jaxsurv._errors import ConvergenceWarning, warn
 from jaxsurv._limits import MOST_REPLICATES, require_at_most
+from jaxsurv.frames._joint_sample import JointSample
 from jaxsurv.frames._types import LabelColumns
+from jaxsurv.inference._solution import Replicates, joined_replicates
 from jaxsurv.models.results import _report
 from jaxsurv.models.results._checks import check_whole_number
 from jaxsurv.models.results._coefficients import describe
-from jaxsurv.models.results._fitted_model import FittedModel, Replicates
+from jaxsurv.models.results._fitted_model import FittedModel
+from jaxsurv.models.results._refusals import Trait, traits_among
 from jaxsurv.numerics._settings import double_precision
 from jaxsurv.runtime._progress import Progress
 
@@ -77,7 +80,7 @@ class Bootstrap(Ensemble):
             A row for each coefficient, with `lower` and `upper` on the link scale.
         """
         with double_precision():
-            acceleration = self._resampler.acceleration(self._model.influence()) if is_bca(method) else None
+            acceleration = self._resampler.acceleration(self._model.solution.influence().T) if is_bca(method) else None
         draws = self._replicates.coef[self.converged]
         lower, upper = limits(self._model.coefficients.values, draws, level, acceleration)
         return pd.DataFrame({"lower": lower, "upper": upper}, self._model.index)
@@ -89,13 +92,9 @@ class Bootstrap(Ensemble):
         return self.weights(member)
 
     def _acceleration(self) -> Acceleration:
-        if not self._model.predicts_from_coefficients:
-            raise ValueError(
-                f"The predictions of a {self._model.name} model have no 'bca' limits, because they rest "
-                "on its baseline as well as its coefficients. Use method='percentile'."
-            )
+        self._model.require(Trait.PREDICTION_BCA)
         with double_precision():
-            influence = self._model.internal_influence()
+            influence = self._model.solution.internal_influence().T
 
         def accelerate(gradient: np.ndarray) -> np.ndarray:
             step = max(_INFLUENCES_AT_ONCE // len(influence), 1)
@@ -119,16 +118,21 @@ class Bootstrap(Ensemble):
 
 
 def _batches(
-    model: FittedModel, n: int, resampler: Resampler, size: int | None, devices: Sequence[jax.Device] | None
-) -> Iterator[Replicates]:
+    models: Sequence[FittedModel], n: int, resampler: Resampler, size: int | None, devices: Sequence[jax.Device] | None
+) -> Iterator[list[Replicates]]:
+    """Each has the same replicates of every model."""
     ranges = lambda step: (range(first, min(first + step, n)) for first in range(0, n, step))
     if resampler.method == "parametric":
+        (model,) = models
         law = model.outcome_refits(devices)
-        redrawer = Redrawer(model.rows, law, resampler.seed)
-        return (law.with_outcomes(redrawer.outcomes(members)) for members in ranges(size or law.batch_size()))
-    refits = model.refits(devices)
-    weights = lambda members: np.array([resampler.weights(k) for k in members])
-    return (refits.with_weights(weights(members)) for members in ranges(size or refits.batch_size()))
+        redrawer = Redrawer(model.sample, law, resampler.seed)
+        for members in ranges(size or law.batch_size()):
+            yield [law.with_outcomes(redrawer.outcomes(members))]
+        return
+    refits = [model.refits(devices) for model in models]
+    for members in ranges(size or min(each.batch_size() for each in refits)):
+        weights = resampler.joint.apart(np.array([resampler.weights(k) for k in members]))
+        yield [each.with_weights(its_weights) for each, its_weights in zip(refits, weights, strict=True)]
 
 
 def check_replicates(model: FittedModel, n: int, seed: int) -> None:
@@ -140,13 +144,29 @@ def check_replicates(model: FittedModel, n: int, seed: int) -> None:
         raise ValueError(f"A fit that has not converged cannot be bootstrapped. {model.statistics.trouble}")
 
 
-def warn_of_failures(failed: int, n: int) -> None:
+def replicates_of(
+    models: Sequence[FittedModel],
+    n: int,
+    resampler: Resampler,
+    batch_size: int | None,
+    devices: Sequence[jax.Device] | None,
+    progress: bool | None,
+) -> list[Replicates]:
+    """Of each model, under the same resamples. Warns if some failed."""
+    batches = []
+    with double_precision(), Progress("Bootstrap", n, progress) as bar:
+        for batch in _batches(models, n, resampler, batch_size, devices):
+            batches.append(batch)
+            bar.advance(len(batch[0].converged))
+    replicates = [joined_replicates(list(parts)) for parts in zip(*batches, strict=True)]
+    failed = np.count_nonzero(~np.all([each.converged for each in replicates], axis=0))
     if failed:
         warn(
             f"{failed:,} of {n:,} replicates did not converge, as happens when a resample leaves a group "
             "without events. They are flagged in .converged and left out of summaries, which may then be too narrow.",
             ConvergenceWarning,
         )
+    return replicates
 
 
 def run_bootstrap(
@@ -164,20 +184,14 @@ def run_bootstrap(
         raise ValueError(f"method must be 'cases', 'bayesian' or 'parametric', got {method!r}")
     check_replicates(model, n, seed)
     check_whole_number("batch_size", 1 if batch_size is None else batch_size, 1)
-    rows = model.rows
-    clusters = rows.cluster if cluster is None else rows.codes(cluster, "cluster")
-    if method == "parametric" and (clusters is not None or strata is not None):
-        raise ValueError(
-            "The parametric bootstrap draws independent outcomes, so it takes no clusters or strata. Use 'cases'."
-        )
-    if model.frailty and cluster is not None:
-        raise ValueError("The bootstrap of a frailty model draws the fit's own clusters, so it takes no cluster=.")
-    resampler = Resampler(rows, seed, method, clusters, None if strata is None else rows.codes(strata, "strata"))
-    parts = []
-    with double_precision(), Progress("Bootstrap", n, progress) as bar:
-        for part in _batches(model, n, resampler, batch_size, devices):
-            parts.append(part)
-            bar.advance(len(part.converged))
-    result = Bootstrap(model, resampler, Replicates(*map(np.concatenate, zip(*parts, strict=True))))
-    warn_of_failures(result.n_failed, n)
-    return result
+    sample = model.sample
+    joint = JointSample.of_one(sample, cluster)
+    asked = {
+        Trait.PARAMETRIC_BOOTSTRAP: method == "parametric",
+        Trait.CLUSTERS: joint.units.cluster is not None or strata is not None,
+        Trait.OTHER_CLUSTERS: cluster is not None,
+    }
+    model.require(*traits_among(asked))
+    resampler = Resampler(joint, seed, method, None if strata is None else sample.codes(strata, "strata"))
+    (replicates,) = replicates_of([model], n, resampler, batch_size, devices, progress)
+    return Bootstrap(model, resampler, replicates)

@@ -10,6 +10,7 @@ from jaxsurv.models.results import _report
 from jaxsurv.models.results._checks import check_whole_number
 from jaxsurv.models.results._coefficients import INTERCEPT, Coefficients, describe
 from jaxsurv.models.results._fitted_model import FittedModel
+from jaxsurv.models.results._refusals import Trait
 
 from ._ensemble import Ensemble
 from ._limits import spread
@@ -61,11 +62,7 @@ def _normal(found: Coefficients, n: int, seed: int) -> np.ndarray:
 
 
 def draw_coefficients(model: FittedModel, n: int, seed: int) -> Draws:
-    if not model.predicts_from_coefficients:
-        raise ValueError(
-            f"A {model.name} model has no draws, because its coefficients leave out the uncertainty of "
-            "its baseline. Use its bootstrap, or a parametric fit such as family=js.spline()."
-        )
+    model.require(Trait.DRAWS)
     model.require_errors("draws")
     check_whole_number("n", n, 1)
     require_at_most(n, MOST_DRAWS, "There are to be {} draws")

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,22 +25,79 @@ Acceleration = Callable[[np.ndarray], np.ndarray]
 _STEP = 1e-3  # of central differences, in standard errors
 
 
-class Ensemble(Printable, ABC):
-    """Many sets of coefficients of one model."""
+class Bca(NamedTuple):
+    """What the BCa limits of a prediction need."""
+
+    accelerate: Acceleration
+    steps: np.ndarray  # of central differences, in each internal coefficient
+
+
+class Members(Printable, ABC):
+    """Many sets of internal coefficients, and the table of any quantity that depends on them."""
 
     _noun: ClassVar[str]  # for one set
-    _model: FittedModel
+
+    @abstractmethod
+    def _estimate(self) -> np.ndarray:
+        """The fitted set."""
 
     @abstractmethod
     def _members(self) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of the usable sets, and their internal coefficients."""
 
     @abstractmethod
-    def _acceleration(self) -> Acceleration:
-        """Raises ValueError where predictions have no BCa limits."""
+    def _warn_of_undefined(self, estimate: np.ndarray, draws: np.ndarray, is_quantile: bool) -> None: ...
 
     def _row_weights(self, member: int) -> np.ndarray | None:
         return None
+
+    def _table(
+        self,
+        values_at: PointPredictor,
+        frame: Callable[[dict[str, np.ndarray]], pd.DataFrame],
+        level: float,
+        each: bool,
+        bca: Bca | None = None,
+        is_quantile: bool = False,
+    ) -> pd.DataFrame:
+        """`values_at` is given the fitted coefficients first, then those of the members."""
+        critical_value(level)
+        members, internal = self._members()
+        weights = lambda k: self._row_weights(int(members[k - 1])) if k else None
+        fitted = self._estimate()
+        # Nudged coefficients join the same batch, so that the gradient of any quantity costs no other program.
+        nudges = np.diag(bca.steps) if bca else np.zeros((0, len(fitted)))
+        values = values_at(np.vstack([fitted, internal, fitted + nudges, fitted - nudges]), weights)
+        (estimate,), draws, above, below = np.split(values, np.cumsum([1, len(members), len(nudges)]))
+        self._warn_of_undefined(estimate, draws, is_quantile)
+        if each:
+            return _each_table(self._noun, frame, members, estimate, draws)
+        acceleration = None
+        if bca and estimate.size:
+            widths = np.where(bca.steps > 0, 2 * bca.steps, np.inf)
+            with np.errstate(invalid="ignore"):
+                gradient = (above - below).reshape(len(widths), -1) / widths[:, None]
+                acceleration = bca.accelerate(gradient).reshape(estimate.shape)
+        lower, upper = limits(estimate, draws, level, acceleration)
+        return frame({"estimate": estimate, "se": spread(draws), "lower": lower, "upper": upper})
+
+
+class Ensemble(Members):
+    """Many sets of coefficients of one model."""
+
+    _model: FittedModel
+
+    @abstractmethod
+    def _acceleration(self) -> Acceleration:
+        """Raises ValueError where predictions have no BCa limits."""
+
+    def _estimate(self) -> np.ndarray:
+        return self._model.internal
+
+    def _bca(self, method: str) -> Bca | None:
+        if not is_bca(method):
+            return None
+        return Bca(self._acceleration(), _STEP * np.sqrt(np.abs(np.diag(self._model.internal_covariance))))
 
     def predict(
         self,
@@ -73,12 +130,14 @@ class Ensemble(Printable, ABC):
         """
         quantity = self._model.default_quantity if quantity is None else quantity
         query, at = self._model.point_predictor(Question(new, quantity, times, p, given))
-        return self._table(at, query.frame, level, method, each, is_quantile=quantity in ("median", "quantile"))
+        return self._table(
+            at, query.frame, level, each, self._bca(method), is_quantile=quantity in ("median", "quantile")
+        )
 
     def standardise(
         self,
         data: Frame | Scan,
-        quantity: str = "survival",
+        quantity: str | None = None,
         times: ArrayLike | None = None,
         *,
         at: Mapping[str, ArrayLike] | None = None,
@@ -92,7 +151,7 @@ class Ensemble(Printable, ABC):
 
         Args:
             data: The cohort, as a frame or a `scan`.
-            quantity: 'survival', 'restricted_mean' or 'hazard'.
+            quantity: Any quantity that the fit's `standardise` takes, with the same default.
             times: The times at which to give it.
             at: Values to give every row in turn, as in {'hormon': [0, 1]}.
             contrast: 'difference' or 'ratio' compares each later setting of `at` with the first.
@@ -106,40 +165,9 @@ class Ensemble(Printable, ABC):
             A table laid out as that of the fit's `standardise`. Its `estimate` is the fit's own. With `each`, it has a
                 first column `replicate` or `draw`, that set's own `estimate`, and no standard error or limits.
         """
+        quantity = self._model.default_quantity if quantity is None else quantity
         cohort = self._model.cohort_curves(CohortQuestion(data, quantity, times, at, contrast, weights))
-        return self._table(cohort.estimates, cohort.frame, level, method, each)
-
-    def _table(
-        self,
-        values_at: PointPredictor,
-        frame: Callable[[dict[str, np.ndarray]], pd.DataFrame],
-        level: float,
-        method: str,
-        each: bool,
-        is_quantile: bool = False,
-    ) -> pd.DataFrame:
-        """`values_at` is given the fit's own coefficients first, then those of the members."""
-        critical_value(level)
-        members, internal = self._members()
-        weights = lambda k: self._row_weights(int(members[k - 1])) if k else None
-        model, accelerate = self._model, self._acceleration() if is_bca(method) else None
-        # Nudged coefficients join the same batch, so that the gradient of any quantity costs no other program.
-        steps = _STEP * np.sqrt(np.abs(np.diag(model.internal_covariance)[: len(model.internal)]))
-        nudges = np.diag(steps)[: len(steps) if accelerate else 0]
-        values = values_at(
-            np.vstack([model.internal, internal, model.internal + nudges, model.internal - nudges]), weights
-        )
-        (estimate,), draws, above, below = np.split(values, np.cumsum([1, len(members), len(nudges)]))
-        self._warn_of_undefined(estimate, draws, is_quantile)
-        if each:
-            return each_table(self._noun, frame, members, estimate, draws)
-        acceleration = None
-        if accelerate and estimate.size:
-            with np.errstate(invalid="ignore"):
-                gradient = (above - below).reshape(len(steps), -1) / np.where(steps > 0, 2 * steps, np.inf)[:, None]
-                acceleration = accelerate(gradient).reshape(estimate.shape)
-        lower, upper = limits(estimate, draws, level, acceleration)
-        return frame({"estimate": estimate, "se": spread(draws), "lower": lower, "upper": upper})
+        return self._table(cohort.estimates, cohort.frame, level, each, self._bca(method))
 
     def _warn_of_undefined(self, estimate: np.ndarray, draws: np.ndarray, is_quantile: bool) -> None:
         if self._model.predicts_from_coefficients:
@@ -157,7 +185,7 @@ class Ensemble(Printable, ABC):
             )
 
 
-def each_table(
+def _each_table(
     noun: str,
     frame: Callable[[dict[str, np.ndarray]], pd.DataFrame],
     members: np.ndarray,

@@ -1,6 +1,6 @@
 """`fit_groups`: one model for each of many groups."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,82 +8,97 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import ConvergenceWarning, listed, warn
-from jaxsurv.engine._groups import SolvedGroups, solve_groups
-from jaxsurv.engine._objective import Objective
-from jaxsurv.engine._packed_rows import PackedRows
-from jaxsurv.engine._rows import InMemory, has_failed
-from jaxsurv.engine.maximum._solving import solve
-from jaxsurv.frames._encoder import Encoder
-from jaxsurv.frames._request import label_codes, read
+from jaxsurv._limits import MOST_COLUMNS, MOST_LASSO_COLUMNS
+from jaxsurv.engine._rows import has_failed
+from jaxsurv.frames._request import label_codes
+from jaxsurv.frames._sample import Reading, read_regression
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.inference._intervals import critical_value, plain_limits
-from jaxsurv.inference._sandwich import is_sampled, kind_of_errors
+from jaxsurv.inference._units import Units, kind_of_errors
 from jaxsurv.likelihood._partial import checked_ties
 from jaxsurv.likelihood._surv import Surv
+from jaxsurv.models.cox._fitting import fitted_cox
 from jaxsurv.models.cox._groups import solve_cox_groups
-from jaxsurv.models.cox._problem import CoxProblem
+from jaxsurv.models.cox._problem import CoxChoices, CoxProblem, with_cox_design
+from jaxsurv.models.frailty._clusters import frailty_clusters
+from jaxsurv.models.lasso._problem import checked_lasso
 from jaxsurv.models.parametric._families import FamilyLike, as_family
-from jaxsurv.models.parametric._specification import Fixed, Specification, checked_ancillary, specify
+from jaxsurv.models.parametric._fitting import fitted_parametric, is_mixed, truncation_of
+from jaxsurv.models.parametric._groups import for_any_group, solve_parametric_groups
+from jaxsurv.models.parametric._problem import Choices
+from jaxsurv.models.parametric._specification import checked_ancillary
 from jaxsurv.models.results._checks import checked_penalty
-from jaxsurv.models.results._coefficients import Label
+from jaxsurv.models.results._coefficients import Fixed
 from jaxsurv.numerics._settings import double_precision
 from jaxsurv.runtime._devices import Placement
 from jaxsurv.runtime._progress import Progress
-from jaxsurv.solvers._newton import State, Status, covariance
+
+from ._group_estimates import GroupEstimates, from_batches, one_by_one
 
 
-class _Estimates(NamedTuple):
-    """With a row for each group."""
-
-    labels: list[Label]
-    coef: np.ndarray
-    se: np.ndarray
-    converged: np.ndarray
-    log_likelihood: np.ndarray
-
-
-def _joined(batches: Iterable[SolvedGroups], bar: Progress) -> SolvedGroups:
-    parts = []
-    for part in batches:
-        parts.append(part)
-        bar.advance(len(part.state.x))
-    return jax.tree.map(lambda *values: np.concatenate(values), *parts)
+class _Task(NamedTuple):
+    reading: Reading
+    codes: np.ndarray  # each row's group
+    units: Units
+    is_robust: bool
+    lasso: float
+    lasso_exempt: str | Sequence[str]
+    is_batched: bool  # a frailty or a lasso needs a fit of each group on its own
 
 
-def _errors(solved: SolvedGroups, to_user: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """`to_user` is the Jacobian of the coefficients in the solver's coordinates."""
-    through = to_user @ covariance(np, solved.state.information) / unit[:, None, None]
-    return np.sqrt(np.sum(through * to_user if solved.meat is None else (through @ solved.meat) * through, axis=-1))
-
-
-def _cox_estimates(problem: CoxProblem, solved: SolvedGroups, unit: np.ndarray) -> _Estimates:
-    state, coordinates = solved.state, problem.coordinates
-    if not problem.names:
+def _cox_estimates(task: _Task, choices: CoxChoices, bar: Progress) -> GroupEstimates:
+    reading = with_cox_design(task.reading)
+    if not reading.request.designs[0].products and "frailty" not in reading.request.options:
         raise ValueError("A Cox model for each group needs covariates. For curves, use js.kaplan_meier.")
-    to_user, labels = coordinates.to_user[1:, 1:], [("ph", name) for name in problem.names]
-    log_likelihood = state.value * unit + coordinates.penalty_at(coordinates.internal(state.x))
-    return _Estimates(
-        labels, state.x @ to_user.T, _errors(solved, to_user, unit), state.status == Status.CONVERGED, log_likelihood
-    )
+    if choices.devices is not None:
+        raise ValueError("devices= is not an option of a Cox model for each group, which is fitted on the host.")
+    if task.is_batched:
+        problem = CoxProblem(reading, choices)
+        objective, naming = problem.specified()
+        batches = solve_cox_groups(problem, objective, task.codes, task.is_robust)
+        return from_batches(objective, naming, batches, task.units, bar)
+    encoder = reading.encoded(MOST_LASSO_COLUMNS if task.lasso else MOST_COLUMNS)[0]
+    fitted = lambda rows: fitted_cox(reading.part(rows, encoder), choices, task.lasso, task.lasso_exempt)
+    return one_by_one(fitted, task.codes, bar)
 
 
-def _parametric_estimates(
-    specification: Specification, objective: Objective, solved: SolvedGroups, unit: np.ndarray
-) -> _Estimates:
-    state, coordinates, reported = solved.state, objective.coordinates, specification.reported
-    converged, z = state.status == Status.CONVERGED, coordinates.internal(state.x)
-    coef, jacobian = objective.reported_values(z), coordinates.to_user
-    if objective.absorbing_times is not None:
-        jacobian = np.array([objective.report(own)[1] for own in z])
-    se = _errors(solved, jacobian @ coordinates.from_free, unit)
-    se[:, list(objective.held)] = 0
-    for k in np.flatnonzero(~converged):
-        if limits := objective.at_limits(State(*(field[k] for field in state))):
-            converged[k] = True
-            coef[k, list(limits)] = np.array(list(limits.values())) * np.inf
-            se[k, list(limits)] = np.nan
-    labels, log_likelihood = [specification.labels[k] for k in reported], state.value * unit + coordinates.penalty_at(z)
-    return _Estimates(labels, coef[:, reported], se[:, reported], converged, log_likelihood)
+def _parametric_estimates(task: _Task, choices: Choices, bar: Progress) -> GroupEstimates:
+    reading = task.reading
+    if task.is_batched:
+        return from_batches(*solve_parametric_groups(reading, choices, task.codes, task.is_robust), task.units, bar)
+    encoder, all_rows = reading.encoded(MOST_LASSO_COLUMNS if task.lasso else MOST_COLUMNS)
+    choices = for_any_group(reading, choices, all_rows)
+    fitted = lambda rows: fitted_parametric(reading.part(rows, encoder), choices, task.lasso, task.lasso_exempt)
+    return one_by_one(fitted, task.codes, bar)
+
+
+def _table(estimates: GroupEstimates, groups: pd.DataFrame, task: _Task, z: float) -> pd.DataFrame:
+    converged = estimates.converged
+    if not converged.all():
+        names = groups[~converged].astype(str).agg(", ".join, axis=1)
+        warn(
+            f"{len(names):,} of {len(groups):,} groups have no proper maximum, and have NaN estimates: "
+            f"{listed(names)}.",
+            ConvergenceWarning,
+        )
+    coef = np.where(converged[:, None], estimates.coef, np.nan).reshape(-1)
+    se = np.where(converged[:, None], estimates.se, np.nan).reshape(-1)
+    lower, upper = plain_limits(coef, se, z)
+    group = np.repeat(np.arange(len(groups)), len(estimates.labels))
+    weights = task.units.weights
+    table = {
+        "parameter": np.tile([parameter for parameter, _ in estimates.labels], len(groups)),
+        "term": np.tile([term for _, term in estimates.labels], len(groups)),
+        "coef": coef,
+        "se": se,
+        "lower": lower,
+        "upper": upper,
+        "converged": converged[group],
+        "log_likelihood": np.where(converged, estimates.log_likelihood, np.nan)[group],
+        "n_obs": np.bincount(task.codes, weights)[group],
+        "n_events": np.bincount(task.codes, has_failed(task.reading.complete.y) * weights)[group],
+    }
+    return pd.concat([groups.iloc[group].reset_index(drop=True), pd.DataFrame(table)], axis=1)
 
 
 def fit_groups(
@@ -101,11 +116,18 @@ def fit_groups(
     fixed: Fixed | None = None,
     offset: NumberColumn | None = None,
     penalty: float = 0.0,
+    lasso: float = 0.0,
+    lasso_exempt: str | Sequence[str] = (),
     background_hazard: NumberColumn | None = None,
+    frailty: LabelColumns | None = None,
+    frailty_family: str = "gamma",
+    frailty_truncated: bool | LabelColumns = False,
     ties: str | None = None,
     strata: LabelColumns | None = None,
     missing: str = "drop",
     level: float = 0.95,
+    devices: Sequence[jax.Device] | None = None,
+    precision: str = "double",
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Fit one model separately to each of many groups.
@@ -126,11 +148,18 @@ def fit_groups(
         fixed: As for `js.fit`.
         offset: As for `js.fit`.
         penalty: As for `js.fit`, within each group.
+        lasso: As for `js.fit`, within each group. There are then no errors or limits.
+        lasso_exempt: As for `js.fit`.
         background_hazard: As for `js.fit`.
+        frailty: As for `js.fit`. Each group has a variance of its own.
+        frailty_family: As for `js.fit`.
+        frailty_truncated: As for `js.fit`.
         ties: As for `js.cox`.
         strata: As for `js.cox`, within each group.
         missing: 'drop' leaves out incomplete rows and warns, and 'raise' refuses them.
         level: The confidence level of the limits.
+        devices: As for `js.fit`. Batches of groups run on the first.
+        precision: As for `js.fit`. Batches of groups are always solved in float64.
         progress: Whether to show a progress bar. By default it shows for long work on a terminal.
 
     Returns:
@@ -140,70 +169,60 @@ def fit_groups(
     """
     if by is None:
         raise TypeError("fit_groups needs by=, the column that names each row's group.")
-    z_level, penalty, is_cox = (
-        critical_value(level),
-        checked_penalty(penalty),
-        isinstance(family, str) and family.lower() == "cox",
-    )
-    parametric = {"effect": effect, "ancillary": ancillary, "fixed": fixed, "background_hazard": background_hazard}
-    for name, value in (parametric if is_cox else {"ties": ties, "strata": strata}).items():
+    z = critical_value(level)
+    penalty = checked_penalty(penalty)
+    mixed = is_mixed(precision)
+    truncated, subjects = truncation_of(frailty_truncated)
+    is_cox = isinstance(family, str) and family.lower() == "cox"
+    of_cox = {"ties": ties, "strata": strata}
+    of_parametric = {
+        "effect": effect,
+        "ancillary": ancillary,
+        "background_hazard": background_hazard,
+        "frailty_truncated": truncated or None,
+        "precision": mixed or None,
+    }
+    for name, value in (of_parametric if is_cox else of_cox).items():
         if value is not None:
             raise ValueError(f"{name}= is not an option of {'a Cox model' if is_cox else 'a parametric model'}.")
-    options = {"by": by, "weights": weights, "offset": offset, "cluster": cluster}
+
+    options = {"by": by, "weights": weights, "offset": offset, "cluster": cluster, "frailty": frailty}
     if is_cox:
-        request, complete, index = read(formula, data, missing, True, (), strata=strata, **options)
+        reading = read_regression(formula, data, missing, True, (), strata=strata, **options)
     else:
-        family, ancillary = as_family(family), checked_ancillary(ancillary, effect)
-        sides = tuple(ancillary.values())
-        request, complete, index = read(
-            formula, data, missing, family.lifetimes, sides, background_hazard=background_hazard, **options
-        )
-    (codes, groups), weight = label_codes(complete.options["by"]), complete.options.get("weights")
-    sampled = is_sampled(weight, weight_type)
-    sandwich = None if kind_of_errors("cluster" in request.options, robust, weight_type) == "model" else sampled
-    n_obs = np.bincount(codes, weight).astype(float)
-    n_events = np.bincount(codes, has_failed(complete.y) * (1.0 if weight is None else weight))
-    unit = n_obs / np.bincount(codes)
+        family = as_family(family)
+        ancillary = checked_ancillary(ancillary, effect)
+        options |= {"background_hazard": background_hazard, "id": subjects}
+        reading = read_regression(formula, data, missing, family.lifetimes, tuple(ancillary.values()), **options)
+    complete = reading.complete
+    codes, groups = label_codes(complete.options["by"])
+    units = Units.of(complete.size, complete.options.get("weights"), weight_type, complete.codes("cluster"))
+    is_robust = kind_of_errors(units.cluster is not None, robust, weight_type) != "model"
+    if is_robust:
+        weight_type = units.weight_type  # read from all the rows, and not from those of each group
+    has_frailty = frailty_clusters(complete, frailty_family, truncated) is not None
+    lasso = checked_lasso(lasso, lasso_exempt, {})
+    task = _Task(reading._replace(data=None), codes, units, is_robust, lasso, lasso_exempt, not (lasso or has_frailty))
 
     with double_precision(), Progress("Groups", len(groups), progress) as bar, np.errstate(all="ignore"):
         if is_cox:
-            problem = CoxProblem(
-                request, complete, index, None, checked_ties(ties or "efron") == "efron", penalty, weight_type
+            tie_rule = checked_ties(ties or "efron")
+            estimates = _cox_estimates(
+                task, CoxChoices(tie_rule, penalty, weight_type, robust, fixed, frailty_family, devices), bar
             )
-            found = _cox_estimates(problem, _joined(solve_cox_groups(problem, codes, sandwich), bar), unit)
         else:
-            encoder, rows = Encoder.learn(request, complete)
-            source, placement = InMemory(rows, complete.positions, weight_type), Placement.of()
-            specification = specify(
-                as_family(family), source, encoder, effect, dict(ancillary or {}), fixed, penalty, placement
+            choices = Choices(
+                as_family(family),
+                effect,
+                dict(ancillary or {}),
+                fixed,
+                penalty,
+                robust,
+                weight_type,
+                frailty_family,
+                truncated,
+                Placement.of(devices),
+                mixed,
             )
-            sample = PackedRows.of_rows(source.sample, specification.objective.packing, placement)
-            objective, pooled, _ = solve(
-                specification.objective, sample, source.sample, source.sample.size, False, specification.start
-            )
-            solved = solve_groups(
-                objective, rows._replace(cluster=complete.codes("cluster")), codes, pooled.x, sandwich
-            )
-            found = _parametric_estimates(specification, objective, _joined(solved, bar), unit)
-
-    if not found.converged.all():
-        names = groups[~found.converged].astype(str).agg(", ".join, axis=1)
-        warn(
-            f"{len(names):,} of {len(groups):,} groups have no proper maximum, and have NaN estimates: "
-            f"{listed(names)}.",
-            ConvergenceWarning,
-        )
-    coef, se = (np.where(found.converged[:, None], values, np.nan).reshape(-1) for values in (found.coef, found.se))
-    group = np.repeat(np.arange(len(groups)), len(found.labels))
-    table = {
-        name: np.tile([label[part] for label in found.labels], len(groups))
-        for part, name in enumerate(("parameter", "term"))
-    }
-    table |= {"coef": coef, "se": se, **dict(zip(("lower", "upper"), plain_limits(coef, se, z_level), strict=True))}
-    table |= {
-        "converged": found.converged[group],
-        "log_likelihood": np.where(found.converged, found.log_likelihood, np.nan)[group],
-        "n_obs": n_obs[group],
-        "n_events": n_events[group],
-    }
-    return pd.concat([groups.iloc[group].reset_index(drop=True), pd.DataFrame(table)], axis=1)
+            estimates = _parametric_estimates(task, choices, bar)
+    return _table(estimates, groups, task, z)

@@ -3,41 +3,23 @@
 import numpy as np
 
 from jaxsurv.distributions._edges import almost_zero
+from jaxsurv.frames._sample import Sample
+from jaxsurv.inference._censoring import Censoring
 from jaxsurv.likelihood._surv import Surv
+from jaxsurv.likelihood._timeline import Timeline
 from jaxsurv.models.results._checks import warn_of_background
 from jaxsurv.models.results._fitted_model import OutcomeRefits
-from jaxsurv.models.results._fitted_rows import FittedRows
 
 from ._weights import random_for
-
-
-def _censoring_curve(
-    last_seen: np.ndarray, failed: np.ndarray, entry: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The censoring times, and the cumulative hazard of the reverse Kaplan–Meier estimate at each."""
-    times, censored = np.unique(last_seen[~failed], return_counts=True)
-    at_risk = len(last_seen) - np.searchsorted(np.sort(last_seen), times, "right") + censored
-    if entry is not None:
-        at_risk = np.maximum(at_risk - (len(entry) - np.searchsorted(np.sort(entry), times)), censored)
-    return times, np.cumsum(-np.log(np.maximum(1 - censored / at_risk, 1e-30)))
 
 
 class Redrawer:
     """The conditional bootstrap of Davison and Hinkley: a censored row keeps its censoring time, and a row that
     failed draws one from the censoring distribution beyond its failure. Entry and truncation times are kept."""
 
-    def __init__(self, rows: FittedRows, law: OutcomeRefits, seed: int) -> None:
+    def __init__(self, rows: Sample, law: OutcomeRefits, seed: int) -> None:
         self.law, self.seed, self.y, self.background = law, seed, rows.y, rows.background
         y, origin = rows.y, law.origin
-        if rows.weight is not None and np.any(rows.weight != 1):
-            raise ValueError(
-                "The parametric bootstrap draws one outcome a row, so it cannot take weights. "
-                "Repeat the rows, or use 'cases'."
-            )
-        if y.right_truncation is not None and self.background is not None:
-            raise ValueError(
-                "The parametric bootstrap cannot combine right truncation with a background hazard. Use 'cases'."
-            )
         warn_of_background(self.background, "the parametric bootstrap takes", "Use 'cases'.")
         self.entry = np.full(len(y), origin) if y.entry is None else y.entry
         self.log_entered = np.zeros(len(y)) if y.entry is None else law.log_survival_at(y.entry)
@@ -50,7 +32,8 @@ class Redrawer:
         self.two_sided = self.bounded & (y.time > self.entry)
         self.failed = y.event | self.bounded
         self.last_seen = np.asarray(y.time if y.upper is None else np.where(self.bounded, y.upper, y.time))
-        self.censoring = _censoring_curve(self.last_seen, self.failed, y.entry)
+        line = Timeline(y._replace(time=self.last_seen, event=np.zeros(len(y), bool), upper=None))
+        self.censoring = Censoring(line, None, self.failed[line.order]).cumulative_hazard()
         self.current_status = not y.event.any() and not self.two_sided.any()
 
     def _follow_up(self, random: np.random.Generator) -> np.ndarray:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxsurv._errors import DataError
-from jaxsurv.inference._sandwich import are_counts
-from jaxsurv.models.results._fitted_rows import FittedRows
+from jaxsurv.engine._rows import are_counts
+from jaxsurv.frames._joint_sample import JointSample
 
 
 def random_for(seed: int, stream: int) -> np.random.Generator:
@@ -14,17 +14,16 @@ def random_for(seed: int, stream: int) -> np.random.Generator:
 class Resampler:
     """Units are clusters, or else rows. A row with a frequency is that many units, and so is a frailty's cluster."""
 
-    def __init__(
-        self, rows: FittedRows, seed: int, method: str, cluster: np.ndarray | None, strata: np.ndarray | None
-    ) -> None:
-        self.seed, self.method, self.cluster, self.weight = seed, method, cluster, rows.weight
-        self.copies = rows.weight if cluster is None and not rows.sampled else None
-        if cluster is not None and rows.copies_clusters:
-            self.copies = np.zeros(cluster.max() + 1)
-            self.copies[cluster] = rows.weights
+    def __init__(self, joint: JointSample, seed: int, method: str, strata: np.ndarray | None = None) -> None:
+        self.joint = joint
+        self.seed = seed
+        self.method = method
+        self.cluster = cluster = joint.units.cluster
+        self.weight = joint.units.weight
+        self.copies = joint.units.copies
         if method == "cases" and not are_counts(self.copies):
             raise ValueError("Fractional frequencies cannot be drawn as cases. Use method='bayesian'.")
-        self.units = rows.size if cluster is None else int(cluster.max()) + 1
+        self.units = joint.units.distinct
         self.strata = strata
         if strata is not None and cluster is not None:
             self.strata = np.zeros(self.units, np.intp)
@@ -60,10 +59,12 @@ class Resampler:
         return counts
 
     def weights(self, replicate: int) -> np.ndarray:
+        """Of the rows of every fit."""
         stream, position = divmod(replicate, self._together)
         counts = self._stream(stream)[position]
         counts = counts if self.cluster is None else counts[self.cluster]
-        return counts if self.weight is None or self.copies is not None else counts * self.weight
+        is_multiple = self.weight is not None and self.copies is None
+        return self.joint.weights_under(counts * self.weight if is_multiple else counts)
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_last": None}

@@ -1,6 +1,6 @@
 """The reported coefficients: their names, and the way from the solver's answer to their values."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +8,13 @@ import numpy as np
 from jaxsurv._errors import listed
 from jaxsurv.distributions._links import LOGIT, SIMPLEX, Link
 from jaxsurv.inference._intervals import critical_value, p_values, plain_limits
-from jaxsurv.solvers._coordinates import Coordinates
 from jaxsurv.solvers._newton import State, Status, covariance, unsettled_direction
+from jaxsurv.solvers._objective import Objective
 
 INTERCEPT = "Intercept"
 Label = tuple[str, str]
+# Values at which to hold a parameter or a (parameter, term).
+Fixed = Mapping[str, float] | Mapping[Label, float] | Mapping[str | Label, float]
 
 
 @dataclass
@@ -89,9 +91,7 @@ def describe(label: Label) -> str:
     return parameter if term == INTERCEPT else f"{term} (on {parameter})"
 
 
-def diagnosis(
-    state: State, coordinates: Coordinates, jacobian: np.ndarray, labels: list[Label], advice: str | None
-) -> str | None:
+def diagnosis(objective: Objective, state: State, labels: list[Label], advice: str | None) -> str | None:
     """Why the fit is not at a proper maximum, naming the coefficients to blame; None if it is."""
     if state.status == Status.CONVERGED:
         return None
@@ -100,7 +100,8 @@ def diagnosis(
             "The likelihood or its derivatives are not finite at the starting values. Check that the hazard is "
             "positive at every observed time, or give starting values by passing an instance as the family."
         )
-    to_user = jacobian @ coordinates.from_free
+    with np.errstate(all="ignore"):
+        to_user = objective.report(objective.coordinates.internal(state.x))[1] @ objective.coordinates.from_free
     root = np.sqrt(np.abs(np.diag(state.information))) + 1e-150
     values, vectors = np.linalg.eigh(state.information / root / root[:, None])
     definite = (vectors * np.abs(values)) @ vectors.T * root * root[:, None]
@@ -136,3 +137,18 @@ def find_label(key: str | Label, labels: list[Label]) -> int:
     if len(matches) != 1:
         raise ValueError(f"{key!r} does not name one coefficient. They are {listed(labels, 12)}.")
     return matches[0]
+
+
+def held_values(
+    fixed: Fixed, labels: list[Label], reported: np.ndarray, slot_links: Sequence[Link]
+) -> dict[int, float]:
+    """By their entries of z. A parameter is given on its natural scale, and held on that of its link."""
+    held = {}
+    for key, value in fixed.items():
+        entry = int(reported[find_label(key, [labels[k] for k in reported])])
+        is_natural = isinstance(key, str) and labels[entry] == (key, INTERCEPT)
+        with np.errstate(all="ignore"):
+            held[entry] = float(slot_links[entry].apply(float(value)) if is_natural else value)
+        if not np.isfinite(held[entry]):
+            raise ValueError(f"{key!r} cannot be fixed at {value}, which is outside its range")
+    return held

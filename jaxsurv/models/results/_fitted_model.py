@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -11,23 +11,27 @@ import pandas as pd
 
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._factors import Factor
+from jaxsurv.frames._sample import Sample
+from jaxsurv.inference._solution import Replicates, SingleRefits, Solution
 from jaxsurv.inference._tests import Test
 from jaxsurv.likelihood._surv import Surv
 
 from ._clusters import FrailtyFacts
 from ._coefficients import INTERCEPT, Coefficients
-from ._fitted_rows import FittedRows, required
 from ._query import Query, Question, SetWeights
+from ._refusals import Trait, require_compatible, traits_among
 from ._standardisation import CohortQuestion, Standardisation
 from ._statistics import FitStatistics
 
-# (value of a coefficient, start or None) → the best objective with it held there, and a start for the next value
-Profile = Callable[[float, np.ndarray | None], tuple[float, np.ndarray]]
 # (sets of internal coefficients, their weights) → predictions, as (sets, rows, values a row)
 PointPredictor = Callable[[np.ndarray, SetWeights], np.ndarray]
 
 
 class Selection(Protocol):
+    @property
+    def columns(self) -> list[str]:
+        """Those of the data that the lasso chose from."""
+
     def under(self, weights: np.ndarray) -> "FittedModel":
         """The lasso's choice for other weights of the rows, at a strength in proportion to their sum."""
 
@@ -39,14 +43,6 @@ class LogRatios(NamedTuple):
     terms: list[str]
     values: np.ndarray
     jacobian: np.ndarray  # in the coefficients
-
-
-class Replicates(NamedTuple):
-    """One row for each refit."""
-
-    internal: np.ndarray
-    coef: np.ndarray
-    converged: np.ndarray
 
 
 class Refits(Protocol):
@@ -81,6 +77,17 @@ def _index_of(labels: tuple[tuple[str, str], ...]) -> pd.MultiIndex:
     return pd.MultiIndex([list(level) for level in levels], codes, names=["parameter", "term"], verify_integrity=False)
 
 
+_Kept = TypeVar("_Kept")
+
+
+def required(kept: _Kept | None) -> _Kept:
+    if kept is None:
+        raise ValueError(
+            "This needs the rows that were fitted, which a saved model or a fit to a js.scan does not hold."
+        )
+    return kept
+
+
 class FittedModel(ABC):
     """The state behind a public result. A new kind of regression model subclasses it."""
 
@@ -88,11 +95,15 @@ class FittedModel(ABC):
     name: ClassVar[str] = "parametric"  # as a message does
     likelihood_name: ClassVar[str] = "Log-likelihood"
     standardises: ClassVar[bool] = False
+    traits_of_kind: ClassVar[set[Trait]] = set()
     predicts_from_coefficients: ClassVar[bool] = False  # alone, without a baseline estimated beside them
     default_quantity: ClassVar[str] = "survival"
     trusted = True  # if not, it came from a file, and its outcome must pass the gate before it is evaluated
     frailty: FrailtyFacts | None = None
     selection: "Selection | None" = None  # what a lasso chose from
+    # A saved model, or a fit to a scan, has neither of these.
+    kept_sample: Sample | None = None
+    kept_solution: Solution | None = None
 
     def __init__(
         self,
@@ -101,19 +112,25 @@ class FittedModel(ABC):
         encoder: Encoder,
         internal: np.ndarray,
         internal_covariance: np.ndarray,
-        rows: FittedRows | None,
     ) -> None:
         """`internal` holds the coefficients in the form that predictions use."""
-        self.coefficients, self.statistics, self.encoder, self.kept_rows = coefficients, statistics, encoder, rows
-        self.internal, self.internal_covariance = internal, internal_covariance
+        self.coefficients = coefficients
+        self.statistics = statistics
+        self.encoder = encoder
+        self.internal = internal
+        self.internal_covariance = internal_covariance
 
     def __getstate__(self) -> dict[str, object]:
-        rows = self.kept_rows and self.kept_rows.detached(self.columns)
-        return vars(self) | {"selection": None, "kept_rows": rows}
+        sample = self.kept_sample and self.kept_sample.detached(self.columns)
+        return vars(self) | {"selection": None, "kept_sample": sample}
 
     @property
-    def rows(self) -> FittedRows:
-        return required(self.kept_rows)
+    def sample(self) -> Sample:
+        return required(self.kept_sample)
+
+    @property
+    def solution(self) -> Solution:
+        return required(self.kept_solution)
 
     @property
     def index(self) -> pd.Index:
@@ -147,6 +164,11 @@ class FittedModel(ABC):
         return list(dict.fromkeys([*self.encoder.columns, *strata]))
 
     @property
+    def columns_of_refits(self) -> list[str]:
+        """Those that a refit may need. Under other weights, a lasso chooses other terms."""
+        return list(dict.fromkeys([*self.columns, *(self.selection.columns if self.selection else [])]))
+
+    @property
     def required_columns(self) -> set[str]:
         return self.encoder.required_columns | (set(self.columns) - set(self.encoder.columns))
 
@@ -157,9 +179,31 @@ class FittedModel(ABC):
         """As a printed table gives it."""
         return parameter
 
+    @property
+    def traits(self) -> set[Trait]:
+        """Those by which something may be refused."""
+        statistics = self.statistics
+        sample = self.kept_sample
+        weight = sample and sample.units.weight
+        return self.traits_of_kind | traits_among(
+            {
+                Trait.FRAILTY: self.frailty,
+                Trait.LASSO: statistics.lasso,
+                Trait.PENALTY: statistics.penalty,
+                Trait.ROBUST: statistics.errors != "model",
+                Trait.BACKGROUND: statistics.relative,
+                Trait.WEIGHTS: weight is not None and np.any(weight != 1),
+                Trait.RIGHT_TRUNCATION: sample and sample.y.right_truncation is not None,
+                Trait.EDGE: self.kept_solution and self.kept_solution.objective.on_edge,
+            }
+        )
+
+    def require(self, *asked: Trait, what: str = "") -> None:
+        """Raises the refusal that the table has for this model and what is asked of it, if there is one."""
+        require_compatible({*self.traits, *asked}, what, self.name)
+
     def require_errors(self, what: str) -> None:
-        if self.statistics.lasso:
-            raise ValueError(f"A lasso fit has no {what}, as its terms were chosen on the same data. See fit.refit().")
+        self.require(Trait.ERRORS, what=what)
 
     def null_tests(self) -> dict[str, Test]:
         """That every coefficient is 0, by the names of the tests, where the model has them."""
@@ -169,18 +213,26 @@ class FittedModel(ABC):
         """The time past which the model says nothing new, if there is one."""
         return None
 
-    def outcome_refits(self, devices: Sequence[jax.Device] | None) -> OutcomeRefits:
-        raise ValueError(f"A {self.name} model has no parametric baseline to draw from. Use 'cases' or 'bayesian'.")
+    def refits(self, devices: Sequence[jax.Device] | None) -> Refits:
+        self.require(Trait.REFITS, *traits_among({Trait.DEVICES: devices is not None}))
+        return self.batched_refits(devices) or SingleRefits(self.solution)
 
-    def cohort_curves(self, question: CohortQuestion) -> Standardisation:
-        raise ValueError(f"A {self.name} model has no standardised curves.")
+    def batched_refits(self, devices: Sequence[jax.Device] | None) -> Refits | None:
+        """If this kind of model can refit a whole batch at once."""
+        return None
+
+    def outcome_refits(self, devices: Sequence[jax.Device] | None) -> OutcomeRefits:
+        """Only a model that `predicts_from_coefficients` is asked."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def cohort_curves(self, question: CohortQuestion) -> Standardisation: ...
+
+    def standardised(self, question: CohortQuestion, level: float | None) -> pd.DataFrame:
+        return self.cohort_curves(question).table(level)
 
     def internal_of(self, coef: np.ndarray) -> np.ndarray:
         """For each draw of the reported coefficients. Only a model that `predicts_from_coefficients` is asked."""
-        raise NotImplementedError
-
-    def internal_influence(self) -> np.ndarray:
-        """As `influence`, on the internal coefficients. Only a model that `predicts_from_coefficients` is asked."""
         raise NotImplementedError
 
     @property
@@ -212,16 +264,6 @@ class FittedModel(ABC):
 
     @abstractmethod
     def point_predictor(self, question: Question) -> tuple[Query, PointPredictor]: ...
-
-    @abstractmethod
-    def profile(self, position: int) -> Profile: ...
-
-    @abstractmethod
-    def refits(self, devices: Sequence[jax.Device] | None) -> Refits: ...
-
-    @abstractmethod
-    def influence(self) -> np.ndarray:
-        """Each row's unweighted influence on each coefficient."""
 
     @abstractmethod
     def cumulative_hazard_outcome(self) -> Surv:

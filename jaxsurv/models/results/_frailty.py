@@ -7,13 +7,13 @@ import pandas as pd
 import scipy
 
 from jaxsurv.inference._intervals import critical_value
+from jaxsurv.inference._profile import limit_of
 from jaxsurv.inference._tests import Test, boundary_test
 from jaxsurv.numerics._settings import double_precision
 from jaxsurv.solvers._variance import LEAST_LOG_VARIANCE
 
 from ._clusters import LABEL, FrailtyFacts
 from ._fitted_model import FittedModel
-from ._profile import limit_of
 from ._report import Printable, Report, count, limits_text, number, p_text
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class Frailty(Printable):
         return boundary_test(2 * (statistics.log_likelihood - self._facts.plain_log_likelihood), 1)
 
     def _profile_limits(self, z: float) -> tuple[float, float]:
-        found, profile = self._model.coefficients, self._model.profile(self._position)
+        found, profile = self._model.coefficients, self._model.solution.profile(self._position)
         estimate, se = found.values[self._position], found.se[self._position]
         peak, at_zero = profile(max(estimate, LEAST_LOG_VARIANCE), None)[0], profile(LEAST_LOG_VARIANCE, None)[0]
         in_variance = lambda variance, start: profile(np.log(variance), start)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxsurv.frames.formula._formula import Outcome, sides_of
-from jaxsurv.frames.formula._safety import MOST_CHARACTERS, read_outcome
+from jaxsurv.frames.formula._safety import MOST_CHARACTERS, is_bounded, read_outcome
 
 from ._fitted_model import FittedModel
 
@@ -16,6 +16,10 @@ class NamedOutcome(NamedTuple):
 
     text: str
     trusted: bool = True  # if not, it came from a file
+
+    @property
+    def is_readable(self) -> bool:
+        return self.trusted or is_bounded(self.text)
 
     def read(self, columns: Sequence[str]) -> Outcome:
         return read_outcome(self.text, columns, self.trusted)

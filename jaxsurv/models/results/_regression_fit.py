@@ -20,6 +20,7 @@ from ._fit_report import fit_report
 from ._fitted_model import FittedModel
 from ._frailty import Frailty
 from ._profile import profile_limits
+from ._refusals import Trait
 from ._report import Printable, Report
 from ._standardisation import CohortQuestion
 
@@ -32,14 +33,8 @@ def _count(value: float) -> float:
     return int(value) if float(value).is_integer() else value
 
 
-def _require_plain_likelihood(model: FittedModel, what: str, allow_penalty: bool = False) -> None:
-    model.require_errors("profile limits or likelihood-ratio tests")
-    if model.statistics.errors != "model":
-        raise ValueError(
-            f"{what} assumes the model and independent rows, so it cannot go with robust errors. Use Wald's."
-        )
-    if model.statistics.penalty and not allow_penalty:
-        raise ValueError(f"{what} needs fits without a penalty.")
+def _require_plain_likelihood(model: FittedModel, use: Trait) -> None:
+    model.require(Trait.ERRORS, use, what="profile limits or likelihood-ratio tests")
 
 
 class RegressionFit(Printable):
@@ -145,7 +140,7 @@ class RegressionFit(Printable):
             return self.summary(level)[["lower", "upper"]].iloc[wanted]
         if method != "profile":
             raise ValueError(f"method must be 'wald' or 'profile', got {method!r}")
-        _require_plain_likelihood(model, "A profile interval", allow_penalty=True)
+        _require_plain_likelihood(model, Trait.PROFILE)
         with np.errstate(divide="ignore"):
             frailty = self.frailty
             found = [
@@ -166,7 +161,7 @@ class RegressionFit(Printable):
         small, large = sorted((self, other), key=lambda fit: fit.df)
         models = model_of(small), model_of(large)
         for model in models:
-            _require_plain_likelihood(model, "A likelihood-ratio test")
+            _require_plain_likelihood(model, Trait.RATIO_TEST)
         totals = [(model.statistics.n_events, model.statistics.total_time) for model in models]
         if len(kinds := dict.fromkeys(model.likelihood_kind() for model in models)) > 1:
             raise ValueError(f"The likelihoods do not compare: one is {', and the other is '.join(kinds)}.")
@@ -264,7 +259,7 @@ class RegressionFit(Printable):
     def standardise(
         self,
         data: Frame | Scan,
-        quantity: str = "survival",
+        quantity: str | None = None,
         times: ArrayLike | None = None,
         *,
         at: Mapping[str, ArrayLike] | None = None,
@@ -276,7 +271,8 @@ class RegressionFit(Printable):
 
         Args:
             data: The cohort, as a frame or a `scan`. The limits treat its covariates as fixed.
-            quantity: The mean 'survival', the mean 'restricted_mean', or a parametric fit's marginal 'hazard'.
+            quantity: The mean 'survival', which is the default, the mean 'restricted_mean', or a parametric fit's
+                marginal 'hazard'. A Fine–Gray model has the mean 'incidence'.
             times: The times at which to give it.
             at: Values to give every row in turn, as in {'hormon': [0, 1]}. Several columns give every combination.
             contrast: 'difference' or 'ratio' compares each later setting of `at` with the first.
@@ -286,9 +282,9 @@ class RegressionFit(Printable):
         Returns:
             A long table with the columns of `at`, then `time`, `estimate`, `se`, `lower` and `upper`.
         """
-        return self._unless_lasso(
-            self._model.cohort_curves(CohortQuestion(data, quantity, times, at, contrast, weights)).table(level)
-        )
+        asked = self._model.default_quantity if quantity is None else quantity
+        question = CohortQuestion(data, asked, times, at, contrast, weights)
+        return self._unless_lasso(self._model.standardised(question, level))
 
     def bootstrap(
         self,

@@ -20,4 +20,4 @@ def deviance(martingale: np.ndarray, event: np.ndarray) -> np.ndarray:
 
 
 def dfbeta(model: FittedModel) -> pd.DataFrame:
-    return pd.DataFrame(model.influence() * model.rows.weights[:, None], model.rows.index, model.index)
+    return pd.DataFrame((model.solution.influence() * model.sample.weights).T, model.sample.index, model.index)

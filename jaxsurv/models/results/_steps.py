@@ -38,8 +38,8 @@ def areas_after(times: np.ndarray, survival: np.ndarray, start: float, stop: flo
     return min(float(edges[0]), stop) + (float(areas[0]) if len(areas) else 0.0), areas
 
 
-def is_beyond(at: np.ndarray, last: np.ndarray) -> np.ndarray:
-    return at > last * (1 + 2e-7)
+def is_beyond(at: np.ndarray | float, last: np.ndarray | float) -> np.ndarray:
+    return np.greater(at, last * (1 + 2e-7))
 
 
 def warn_beyond_follow_up(last_time: float) -> None:

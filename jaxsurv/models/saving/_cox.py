@@ -110,6 +110,6 @@ def read(
     if len({tuple(codes) for codes in equation.strata.tolist()}) != strata:
         raise ValueError("a stratum is listed twice")
     ties = one_of(saved["ties"], ("efron", "breslow"), "ties")
-    model = kind(coefficients, statistics, equation, ties, None, _read_baseline(saved["baseline"], errors, strata))
+    model = kind(coefficients, statistics, equation, ties, _read_baseline(saved["baseline"], errors, strata))
     model.known_tests = {name: chi_squared(float(value), size) for name, value in saved["tests"].items()}
     return model

@@ -17,7 +17,11 @@ from ._encoder import write_encoder
 from ._estimates import write_coefficients, write_statistics
 from ._values import write_array
 
-FORMAT, VERSION = "jaxsurv-model", 3
+FORMAT = "jaxsurv-model"
+VERSION = 4
+# A file has the earliest version that can hold it, so that more releases open it. Version 4 only added this part.
+SHARED_UNITS = "shared_units"
+_WITHOUT_SHARED_UNITS = 3
 _WRITERS: dict[str, Callable[..., dict[str, Json]]] = {
     "cox": _cox.write,
     "cox_frailty": _cox.write,
@@ -69,7 +73,8 @@ def write_model(model: FittedModel, with_clusters: bool = False) -> dict[str, Js
 
 
 def save_parts(parts: dict[str, Json], path: str | os.PathLike[str]) -> None:
-    saved = json.loads(json.dumps({"format": FORMAT, "version": VERSION, "written_by": __version__} | parts))
+    version = VERSION if SHARED_UNITS in parts else _WITHOUT_SHARED_UNITS
+    saved = json.loads(json.dumps({"format": FORMAT, "version": version, "written_by": __version__} | parts))
     saved["outline"] = outline(saved)
     lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in saved.items())
     _write_atomically(Path(path), "{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,24 +1,28 @@
 """`cross_validate`, and its public result."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv._errors import ConvergenceWarning, DataError, DataWarning, Topic, handling, rows_text, warn
+from jaxsurv.frames._joint_sample import JointSample, positions_of
+from jaxsurv.frames._sample import Sample
+from jaxsurv.frames._spells import subjects_of
 from jaxsurv.frames._types import LabelColumns
-from jaxsurv.models.results._fitted_model import FittedModel
-from jaxsurv.models.results._fitted_rows import FittedRows
-from jaxsurv.models.results._query import Question
+from jaxsurv.models.results._refusals import Trait
 from jaxsurv.models.results._regression_fit import RegressionFit, model_of
 from jaxsurv.models.results._report import Printable, Report, count, number
+from jaxsurv.models.states._multistate import MultiState, process_of
 from jaxsurv.numerics._settings import double_precision
 
-from ._folds import folds_of
-from ._measures import Judge, Outcomes, row_counts
-from ._risks import checked_times, require_all_causes, scorable
+from ._folds import folds_of, is_count
+from ._measures import Judge, row_counts
+from ._risks import checked_times
 from ._score import score_table
+from ._trial import Trial, with_episodes_joined
+from ._validated import Refit, Scored, Validated, ValidatedRegression, ValidatedStates, refits_without
 
 
 class CrossValidation(Printable):
@@ -27,7 +31,7 @@ class CrossValidation(Printable):
     Attributes:
         log_likelihood: The out-of-fold log-likelihood, summed over the folds. Higher is better.
         folds: A row for each fold, with its `rows`, its `log_likelihood`, and whether its fit `converged`.
-        fold: Each row's fold, indexed as the data were.
+        fold: Each row's fold, indexed as the data were. For a multi-state model they are the rows of its first fit.
         risks: Each row's out-of-fold probability of failure, with a column for each time; None without times. It is NaN
             for a row whose whole stratum is in its fold.
         scores: The table of `js.score` for those risks, with the folds pooled; None without times.
@@ -35,13 +39,14 @@ class CrossValidation(Printable):
 
     def __init__(
         self,
-        model: FittedModel,
+        model: Validated,
         folds: pd.DataFrame,
         fold: pd.Series,
         risks: pd.DataFrame | None,
         scores: pd.DataFrame | None,
     ) -> None:
-        self._title, self._formula = model.title(), model.statistics.formula
+        self._title = model.title
+        self._formulas = model.formulas
         self.log_likelihood = float(folds["log_likelihood"].sum(skipna=False))
         self.folds, self.fold, self.risks, self.scores = folds, fold, risks, scores
 
@@ -57,106 +62,120 @@ class CrossValidation(Printable):
             f"Out-of-fold log-likelihood {self.log_likelihood:.2f}",
             "Knots, levels and the scales of terms were learnt from all the rows.",
         ]
-        return Report(f"Cross-validation: {self._title}", [self._formula, sizes], grids, notes)
+        return Report(f"Cross-validation: {self._title}", [*self._formulas, sizes], grids, notes)
 
 
-def _refitted(model: FittedModel, fold: np.ndarray) -> Iterator[tuple[FittedModel, np.ndarray, np.ndarray, bool]]:
-    """For each fold: a model, its internal coefficients, the weights without the fold, and whether it converged."""
-    without, count = lambda k: model.rows.weights * (fold != k), fold.max() + 1
-    if model.selection:
-        for weights in map(without, range(count)):
-            yield (own := model.selection.under(weights)), own.internal, weights, own.converged
-        return
-    if model.statistics.lasso:
-        raise ValueError("A lasso fit that was pickled no longer has the columns that it chose from.")
-    refits = model.refits(None)
-    for first in range(0, count, size := refits.batch_size()):
-        weights = np.array([without(k) for k in range(first, min(first + size, count))])
-        found = refits.with_weights(weights)
-        yield from zip([model] * len(weights), found.internal, weights, found.converged, strict=True)
+def _with_spells_whole(joint: JointSample, scored: Scored) -> JointSample:
+    """Scores need one risk for the episodes of a spell, so those are dealt as one unit."""
+    y = scored.outcomes.y
+    if y.entry is None or joint.units.cluster is not None:
+        return joint
+    covariates = [pd.factorize(values)[0] for _, values in scored.covariates.items()]
+    spell = joint.units.size + subjects_of(y, [*covariates, scored.outcomes.units.weights])
+    unit = np.arange(joint.units.size)
+    unit[joint.source[scored.rows]] = spell
+    return joint._replace(units=joint.units.joining(np.unique(unit, return_inverse=True)[1]))
 
 
-def _outcomes_of(rows: FittedRows, units: np.ndarray | None) -> Outcomes:
-    y = scorable(rows.y)
-    of_any_cause = y if rows.other_causes is None else y._replace(event=y.event | rows.other_causes)
-    return Outcomes(of_any_cause, y.event, rows.weight, units, rows.sampled, rows.copies_clusters)
-
-
-def _held_out_risks(
-    model: FittedModel, internal: np.ndarray, weights: np.ndarray, is_out: np.ndarray, times: np.ndarray
-) -> np.ndarray:
-    """From the refit with these coefficients and weights, as (times, rows that it left out)."""
-    new = model.rows.covariates(model.columns)[is_out]
-    predictor = model.point_predictor(Question(new, "cumulative_hazard", times))[1]
-    hazard = predictor(internal[None], lambda _: weights)[0]
-    return -np.expm1(-hazard.T)
-
-
-def _pooled_scores(outcomes: Outcomes, times: np.ndarray, risks: np.ndarray, rows: FittedRows) -> pd.DataFrame:
+def _pooled_scores(scored: Scored, times: np.ndarray, risks: np.ndarray, sample: Sample) -> pd.DataFrame:
     is_unknown = np.isnan(risks).any(axis=0)
     cause = "as happens when a fold holds a whole stratum, whose baseline no refit can then know"
     if is_unknown.all():
         raise DataError(f"No row has an out-of-fold risk, {cause}. Use other folds, or leave out times=.")
     if is_unknown.any():
-        positions = np.flatnonzero(is_unknown) if rows.positions is None else rows.positions[is_unknown]
+        positions = positions_of(sample)[scored.rows[is_unknown]]
         warn(f"The scores leave out {rows_text(positions)}, with no out-of-fold risk, {cause}.", DataWarning)
-    return score_table(Judge(outcomes.take(~is_unknown)), times, {0: risks[:, ~is_unknown]}, False)
+    known = np.flatnonzero(~is_unknown)
+    trial = with_episodes_joined(Trial(scored.outcomes.take(known), times, {0: risks[:, known]}))
+    return score_table(Judge(trial.outcomes), times, trial.risks, False)
+
+
+def _held_out_log_likelihood(refit: Refit) -> float:
+    solution = refit.model.solution
+    of_all_rows = solution.log_likelihood(refit.internal, refit.model.sample.weights)
+    return of_all_rows - solution.log_likelihood(refit.internal, refit.weights)
+
+
+def _validated(fit: RegressionFit | MultiState, cluster: LabelColumns | None, cause: Hashable) -> Validated:
+    if not isinstance(fit, RegressionFit | MultiState):
+        raise TypeError(
+            "Cross-validation takes a parametric, Cox or Fine–Gray fit, or a multi-state model, "
+            f"not a {type(fit).__name__}."
+        )
+    validated = (
+        ValidatedStates(process_of(fit), cluster, cause)
+        if isinstance(fit, MultiState)
+        else ValidatedRegression(model_of(fit), cluster, cause)
+    )
+    for model in validated.models:
+        if not model.converged:
+            raise ValueError(f"A fit that has not converged cannot be cross-validated. {model.statistics.trouble}")
+    return validated
 
 
 def cross_validate(
-    fit: RegressionFit,
+    fit: RegressionFit | MultiState,
     folds: int | LabelColumns = 10,
     times: ArrayLike | None = None,
     seed: int = 0,
     *,
     cluster: LabelColumns | None = None,
+    cause: Hashable = None,
 ) -> CrossValidation:
     """Fit a model again without each fold of its rows, and judge it on that fold.
 
     A fold is left out by giving it weight 0. So whatever the design learns, such as a spline's knots, is learnt from
     all the rows. A Cox model's log-likelihood is Verweij and van Houwelingen's: that of all the rows, less that of the
-    rows that were fitted.
+    rows that were fitted. That of a multi-state model is the sum over its fits.
 
     Args:
-        fit: A parametric, Cox or Fine–Gray fit that has its rows.
+        fit: A parametric, Cox or Fine–Gray fit, or a multi-state model, that has its rows.
         folds: The number of folds, which share the events evenly; or each row's fold, as a column or one label a row.
         times: The times at which to score the predictions. Without them there is only the log-likelihood.
         seed: The seed that deals the folds.
         cluster: Labels of rows that must stay in one fold; by default, the fit's clusters.
+        cause: With competing risks, the cause whose incidence is scored.
 
     Returns:
         The out-of-fold log-likelihood, risks and scores.
     """
-    if not isinstance(fit, RegressionFit):
-        raise TypeError(f"Cross-validation takes a parametric, Cox or Fine–Gray fit, not a {type(fit).__name__}.")
-    model, at = model_of(fit), None if times is None else checked_times(times)
-    rows = model.rows
-    if not model.converged:
-        raise ValueError(f"A fit that has not converged cannot be cross-validated. {model.statistics.trouble}")
-    if model.frailty and cluster is not None:
-        raise ValueError("The folds of a frailty model keep its own clusters whole, so it takes no cluster=.")
-    units = rows.cluster if cluster is None else rows.codes(cluster, "cluster")
-    fold, found = folds_of(rows, folds, seed, units), []
+    validated = _validated(fit, cluster, cause)
+    joint = validated.joint
+    at = None if times is None else checked_times(times)
     if at is not None:
-        require_all_causes(model)
-        outcomes = _outcomes_of(rows, units)
-        Judge(outcomes).check_follow_up(at)
-        risks = np.empty((len(at), rows.size))
+        for model in validated.models:
+            model.require(Trait.SCORES)
+        scored = validated.scored()
+        scored.outcomes.require_entry_before(at)
+        Judge(scored.outcomes).check_follow_up(at)
+        risks = np.empty((len(at), len(scored.rows)))
+        joint = _with_spells_whole(joint, scored) if is_count(folds) else joint
+
+    of_every_row = folds_of(joint, folds, seed, validated.with_other_causes)
+    fold_count = of_every_row.max() + 1
+    each_fold = joint.apart(of_every_row)
+    fold = each_fold[0]
+    results = []
     with double_precision(), handling(Topic.BEYOND_FOLLOW_UP):
-        for k, (own, internal, weights, converged) in enumerate(_refitted(model, fold)):
-            whole, fitted = (own.rows.log_likelihood(internal, each) for each in (rows.weights, weights))
-            found.append((whole - fitted, bool(converged)))
-            if at is not None:
-                risks[:, fold == k] = _held_out_risks(own, internal, weights, fold == k, at)
-    table = pd.DataFrame(found, columns=["log_likelihood", "converged"]).rename_axis("fold")
-    table.insert(0, "rows", row_counts(fold, rows.weight, rows.sampled))
-    if failed := np.count_nonzero(~table["converged"]):
+        each_refits = map(refits_without, validated.models, each_fold, [fold_count] * len(each_fold))
+        for k, refits in enumerate(zip(*each_refits, strict=True)):
+            results.append((sum(map(_held_out_log_likelihood, refits)), all(refit.converged for refit in refits)))
+            if at is not None and (fold[scored.rows] == k).any():
+                is_out = fold[scored.rows] == k
+                risks[:, is_out] = validated.risks(refits, scored.covariates[is_out], at, scored.outcomes.start)
+
+    sample = joint.samples[0]
+    table = pd.DataFrame(results, columns=["log_likelihood", "converged"]).rename_axis("fold")
+    sizes = row_counts(fold, sample.units)
+    table.insert(0, "rows", np.pad(sizes, (0, fold_count - len(sizes))))
+    failed = np.count_nonzero(~table["converged"])
+    if failed:
         warn(
             f"{failed} of {len(table)} folds' fits did not converge, as when a rare level is left out.",
             ConvergenceWarning,
         )
-    labels = pd.Series(fold, rows.index, name="fold")
+    labels = pd.Series(fold, sample.index, name="fold")
     if at is None:
-        return CrossValidation(model, table, labels, None, None)
-    scores = _pooled_scores(outcomes, at, risks, rows)
-    return CrossValidation(model, table, labels, pd.DataFrame(risks.T, rows.index, pd.Index(at, name="time")), scores)
+        return CrossValidation(validated, table, labels, None, None)
+    risk_table = pd.DataFrame(risks.T, sample.index[scored.rows], pd.Index(at, name="time"))
+    return CrossValidation(validated, table, labels, risk_table, _pooled_scores(scored, at, risks, sample))

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxsurv._errors import ConvergenceWarning, DataError, warn
 from jaxsurv._limits import MOST_REPLICATES, MOST_STRENGTHS, require_at_most, require_memory
 from jaxsurv._types import Untyped
+from jaxsurv.frames._joint_sample import JointSample
 from jaxsurv.frames._types import Frame, LabelColumns
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.cox._fitting import cox
@@ -24,7 +25,7 @@ from jaxsurv.models.results._checks import checked_penalty
 from jaxsurv.models.results._regression_fit import model_of
 from jaxsurv.models.results._report import Printable, Report, count, number
 from jaxsurv.numerics._settings import double_precision
-from jaxsurv.solvers._lasso import Solution
+from jaxsurv.solvers._lasso import LassoSolution
 
 from ._folds import folds_of
 
@@ -40,7 +41,7 @@ _STRENGTHS_AT_ONCE = 128  # whose linear predictors are held in memory
 
 def _along(
     problem: LassoProblem, strengths: np.ndarray, penalties: Penalties, weights: np.ndarray | None
-) -> list[Solution]:
+) -> list[LassoSolution]:
     """The solutions at falling strengths, up to the first that does not settle."""
     share = problem.share_of(weights)
     solver = problem.solver(penalties.times(share), weights)
@@ -58,7 +59,7 @@ def _along(
     return solutions
 
 
-def _held_out(problem: LassoProblem, solutions: list[Solution]) -> np.ndarray:
+def _held_out(problem: LassoProblem, solutions: list[LassoSolution]) -> np.ndarray:
     """For each solution without a fold, ℓ(all rows) − ℓ(the rows fitted), after Verweij and van Houwelingen."""
     of_all_rows = problem.likelihood(None)
     values = []
@@ -141,7 +142,7 @@ class LassoPath(Printable):
         self,
         empty: Fit | CoxFit,
         strengths: np.ndarray,
-        solutions: list[Solution],
+        solutions: list[LassoSolution],
         held_out: np.ndarray | None,
         penalties: Penalties,
         troubles: list[str],
@@ -335,7 +336,7 @@ def lasso_path(
     require_memory(4 * how_many * len(problem.start), f"A path of {how_many:,} strengths", "Ask for fewer.")
     fold = None
     if folds is not None:
-        fold = folds_of(model.rows, folds, seed, model.rows.cluster)
+        fold = folds_of(JointSample.of_one(model.sample, None), folds, seed)
         fits = how_many * (int(fold.max()) + 1)
         require_at_most(fits, MOST_REPLICATES, "These folds and strengths need {} fits", "Ask for fewer of either.")
 

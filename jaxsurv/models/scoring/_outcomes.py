@@ -1,6 +1,5 @@
 """Reads the outcomes that predictions are judged by, in the way that the models read their own."""
 
-import ast
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,7 +12,7 @@ from jaxsurv.frames._causes import CauseCoding, read_causes, warn_of_first_level
 from jaxsurv.frames._request import Complete, Request, read, rows_for, table_for
 from jaxsurv.frames._table import Table
 from jaxsurv.frames._types import Frame, LabelColumns
-from jaxsurv.frames.formula._formula import Outcome, sides_of
+from jaxsurv.frames.formula._formula import Outcome, compared_cause, sides_of
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.cox._fine_gray import FineGrayFit
 from jaxsurv.models.curves._kaplan_meier import Curve, step_curves_of
@@ -46,21 +45,18 @@ class _Exits(NamedTuple):
 def _exits_of(model: MultiState) -> _Exits | None:
     """For fits that were joined by hand or saved in format 2, and so keep no coding."""
     outcomes = set()
-    values = {}
+    values: dict[Hashable, Hashable] = {}
     for (origin, destination), fit in model.fits.items():
         if origin != model.states[0]:
             continue
         outcome = outcome_of(model_of(fit))
         if outcome is None:
             return None
-        start, _, value = outcome.text.removesuffix(")").rpartition(" == ")
-        try:
-            values[destination] = ast.literal_eval(value)
-        except (ValueError, TypeError, SyntaxError, MemoryError, RecursionError):
+        comparison = compared_cause(outcome.text) if outcome.is_readable else None
+        if comparison is None:
             return None
-        if not (start and isinstance(values[destination], str | int | float)):
-            return None
-        outcomes.add(outcome._replace(text=f"{start})"))
+        values[destination] = comparison.value
+        outcomes.add(outcome._replace(text=comparison.outcome))
     return _Exits(outcomes.pop(), values) if len(outcomes) == 1 else None
 
 
@@ -174,7 +170,7 @@ def read_observed(
         return Observed(complete, complete.y.event, None)
 
     censored = _remembered_coding(models, parsed) if censored is None else censored
-    _, complete, _, causes = read_causes(parsed, frame, missing, censored, **options)
+    _, complete, _, causes = read_causes(parsed, frame, missing, censored, (), **options)
     if causes.levels[0] is True and cause is not None and str(cause) != "True":
         raise ValueError(
             f"{parsed.written} has no causes. For cause=, give the outcome= that has, as in 'Surv(time, cause)'."

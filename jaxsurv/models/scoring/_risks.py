@@ -1,7 +1,6 @@
 """Reads what is to be judged: the risks that some models give, beside the outcomes."""
 
 from collections.abc import Hashable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,27 +9,22 @@ from numpy.typing import ArrayLike
 from jaxsurv._errors import DataError, DataWarning, Topic, handling, rows_text, warn
 from jaxsurv.frames._table import Table, collected
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
-from jaxsurv.inference._sandwich import is_sampled
+from jaxsurv.inference._units import Units
 from jaxsurv.likelihood._labels import common_labels, row_labels
 from jaxsurv.likelihood._surv import Surv, as_outcome, refuse
-from jaxsurv.likelihood._ties import require_right_censored
 from jaxsurv.models.cox._fine_gray import FineGrayFit
 from jaxsurv.models.curves._kaplan_meier import Curve
-from jaxsurv.models.results._fitted_model import FittedModel
 from jaxsurv.models.results._query import Question, numbers
+from jaxsurv.models.results._refusals import Trait
 from jaxsurv.models.results._regression_fit import RegressionFit, model_of
 from jaxsurv.models.states._aalen_johansen import AalenJohansen, incidence_of_groups
 from jaxsurv.models.states._multistate import MultiState
 from jaxsurv.processes._graph import position_of
 
-from ._measures import Outcomes
 from ._outcomes import Scorable, read_observed
+from ._trial import Outcomes, Trial, with_episodes_joined
 
-
-class Trial(NamedTuple):
-    outcomes: Outcomes
-    times: np.ndarray
-    risks: dict[Hashable, np.ndarray]  # (times, rows)
+_NEGLIGIBLE_RISK = 0.01
 
 
 def checked_times(times: ArrayLike) -> np.ndarray:
@@ -38,20 +32,6 @@ def checked_times(times: ArrayLike) -> np.ndarray:
     if not (at.ndim == 1 and len(at) and np.isfinite(at).all() and np.all(np.diff(at) > 0)):
         raise ValueError("times must be a list of finite times, in increasing order.")
     return at
-
-
-def scorable(y: Surv) -> Surv:
-    y = require_right_censored(y, "A score", "the log-likelihood of js.cross_validate")
-    if y.entry is not None and y.entry.any():
-        raise DataError(
-            "A score cannot take delayed entry or start-stop rows. Use the log-likelihood of js.cross_validate."
-        )
-    return y._replace(entry=None)
-
-
-def require_all_causes(model: FittedModel) -> None:
-    if model.statistics.relative:
-        raise ValueError("A model with a background hazard predicts net survival, which outcomes cannot judge.")
 
 
 def _given_risks(risks: ArrayLike, size: int, times: np.ndarray) -> np.ndarray:
@@ -70,23 +50,40 @@ def _given_risks(risks: ArrayLike, size: int, times: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _risks(model: Scorable, data: Frame, size: int, times: np.ndarray, cause: Hashable) -> np.ndarray:
+def incidence_in(table: pd.DataFrame, times: np.ndarray, cause: Hashable) -> np.ndarray:
+    """From a multi-state model's table of incidence, as (rows, times)."""
+    causes = list(dict.fromkeys(table["state"]))
+    return table["estimate"].to_numpy().reshape(-1, len(causes), len(times))[:, position_of(cause, causes)]
+
+
+def _incidence(model: AalenJohansen | FineGrayFit, data: Frame, times: np.ndarray, cause: Hashable) -> np.ndarray:
+    if isinstance(model, AalenJohansen):
+        return incidence_of_groups(model, data, times, cause)
+    fitted_cause = model_of(model).statistics.cause
+    if str(cause) != fitted_cause:
+        raise ValueError(f"This Fine–Gray model is of the cause {fitted_cause}, and not of {cause!r}.")
+    return model.predict(data, "incidence", times, level=None)["estimate"].to_numpy()
+
+
+def _risks(model: Scorable, data: Frame, size: int, times: np.ndarray, cause: Hashable, start: float) -> np.ndarray:
+    """As (times, rows), for subjects who are event-free at the `start`."""
+    given = start or None
     if isinstance(model, MultiState):
-        table = model.predict(data, "incidence", times, level=None)
-        causes = list(dict.fromkeys(table["state"]))
-        found = table["estimate"].to_numpy().reshape(-1, len(causes), len(times))[:, position_of(cause, causes)]
-    elif isinstance(model, AalenJohansen):
-        found = incidence_of_groups(model, data, times, cause)
-    elif isinstance(model, FineGrayFit):
-        if str(cause) != (own := model_of(model).statistics.cause):
-            raise ValueError(f"This Fine–Gray model is of the cause {own}, and not of {cause!r}.")
-        found = model.predict(data, "incidence", times, level=None)["estimate"].to_numpy()
+        found = incidence_in(model.predict(data, "incidence", times, given=start, level=None), times, cause)
+    elif isinstance(model, AalenJohansen | FineGrayFit):
+        found = _incidence(model, data, times, cause)
+        if start and np.nanmean(_incidence(model, data, np.array([start]), cause)) > _NEGLIGIBLE_RISK:
+            warn(
+                f"These risks include failures before time {start:g}, when the first of the rows enters. The outcomes "
+                "cannot show those, and this model cannot leave them out. Use js.competing_risks.",
+                DataWarning,
+            )
     elif isinstance(model, RegressionFit):
-        require_all_causes(model_of(model))
-        hazard = model_of(model).predict(Question(data, "cumulative_hazard", times), None)["estimate"].to_numpy()
-        found = -np.expm1(-hazard)
+        model_of(model).require(Trait.SCORES)
+        table = model_of(model).predict(Question(data, "cumulative_hazard", times, given=given), None)
+        found = -np.expm1(-table["estimate"].to_numpy())
     elif isinstance(model, Curve):
-        found = 1 - model.predict(data, "survival", times, level=None)["estimate"].to_numpy()
+        found = 1 - model.predict(data, "survival", times, given, level=None)["estimate"].to_numpy()
     else:
         found = _given_risks(model, size, times)
     return np.broadcast_to(found.reshape(-1, len(times)), (size, len(times))).T
@@ -118,8 +115,11 @@ def read_trial(
     }
     common_labels({"the data": Table(frame).labels, "the outcome": row_labels(outcome)} | matrices)
     rows = np.arange(size) if complete.positions is None else complete.positions
+    units = Units.of(complete.size, complete.options.get("weights"), weight_type, complete.codes("cluster"))
+    outcomes = Outcomes.of(complete.y, is_own, units)
+    outcomes.require_entry_before(at)
     with handling(Topic.INCOMPLETE_NEW_ROWS):
-        risks = {name: _risks(own, frame, size, at, cause)[:, rows] for name, own in models.items()}
+        risks = {name: _risks(own, frame, size, at, cause, outcomes.start)[:, rows] for name, own in models.items()}
     kept = ~np.any([np.isnan(own).any(axis=0) for own in risks.values()], axis=0)
     refuse(
         ~kept & (missing == "raise" or not kept.any()),
@@ -128,7 +128,6 @@ def read_trial(
     )
     if not kept.all():
         warn(f"There is no prediction for {rows_text(rows[~kept])}, so no model is judged there.", DataWarning)
-    weight = complete.options.get("weights")
-    outcomes = Outcomes(scorable(complete.y), is_own, weight, complete.codes("cluster")).take(kept)
-    outcomes = outcomes._replace(sampled=is_sampled(outcomes.weight, weight_type))
-    return Trial(outcomes, at, {name: own[:, kept] for name, own in risks.items()})
+    return with_episodes_joined(
+        Trial(outcomes.take(np.flatnonzero(kept)), at, {name: own[:, kept] for name, own in risks.items()})
+    )

@@ -73,14 +73,14 @@ def score(
     cluster: LabelColumns | None = None,
     missing: str = "drop",
 ) -> pd.DataFrame:
-    """Score predicted risks on rows whose outcomes are known, allowing for censoring by Kaplan–Meier weights.
+    """Score predicted risks on rows whose outcomes are known, with weights for censoring and delayed entry.
 
     Args:
         model: A fit or a curve; or the probabilities of failure by each time, as a matrix with a row for each outcome;
             or a dictionary or a list of several of those.
         data: The rows, with their covariates and outcomes. Matrices need only the outcomes, as a `Surv` or as
             scikit-survival's array.
-        times: Increasing times, before the end of follow-up.
+        times: Increasing times, up to the end of follow-up.
         outcome: Such as 'Surv(time, event)', or a `Surv`. By default it is that of the fits.
         cause: With competing risks, the cause whose incidence is judged.
         censored: With competing risks, the value that means no event. By default it is that of the fits.

@@ -9,12 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv._errors import DataWarning, warn
+from jaxsurv.engine._rows import are_counts
 from jaxsurv.frames._causes import CauseCoding, read_causes
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._table import Table, collected
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.inference._intervals import critical_value, named_columns
-from jaxsurv.inference._sandwich import are_counts
 from jaxsurv.likelihood._spans import ExactSpans
 from jaxsurv.likelihood._timeline import Timeline
 from jaxsurv.models.curves._grouped import Grouped, group_names, grouped, groups_of, with_labels

@@ -7,14 +7,17 @@ from typing import TypeVar
 
 from jaxsurv._errors import DataError, Topic, handling
 from jaxsurv._types import Untyped
-from jaxsurv.frames._causes import Causes, read_causes
+from jaxsurv.frames._causes import Causes, OneCause, read_causes
 from jaxsurv.frames._table import Table, collected
 from jaxsurv.frames._types import Frame
 from jaxsurv.frames.formula._formula import parse_formula, sides_of
 from jaxsurv.frames.formula._terms import parse_terms
 from jaxsurv.models.cox._fitting import cox
+from jaxsurv.models.cox._result import CoxFit
 from jaxsurv.models.parametric._families import FamilyLike
 from jaxsurv.models.parametric._fitting import fit
+from jaxsurv.models.parametric._result import Fit
+from jaxsurv.models.results._refusals import Trait, require_compatible
 from jaxsurv.models.results._regression_fit import model_of
 
 from ._histories import first_state
@@ -35,7 +38,7 @@ def _causes_in_fitted_rows(
     shared = sides_of(formula)[0] if has_own_terms and isinstance(formula, str) else formula
     row_options = {role: options.get(role) for role in _ROW_OPTIONS}
     with handling(Topic.DROPPED_ROWS):  # each fit says what it drops
-        return read_causes(shared, data, options.get("missing", "drop"), censored, **row_options)[3]
+        return read_causes(shared, data, options.get("missing", "drop"), censored, (), **row_options)[3]
 
 
 def _with_shared_options(side: str, formula: str, data: Frame) -> str:
@@ -46,6 +49,20 @@ def _with_shared_options(side: str, formula: str, data: Frame) -> str:
     written = lambda expression: expression.text if expression.is_column else expression.name
     lacking = [f"{role}({written(expression)})" for role, expression in shared if role not in named_roles]
     return " + ".join([side.strip() or "1", *lacking])
+
+
+def _is_cox(family: FamilyLike) -> bool:
+    return isinstance(family, str) and family.lower() == "cox"
+
+
+def _options_by_kind(options: Mapping[str, Untyped], kinds: set[bool]) -> dict[bool, dict[str, Untyped]]:
+    """For Cox fits under True, and for parametric ones under False. What is said of the rows must suit every kind."""
+    accepted = {is_cox: set(inspect.signature(cox if is_cox else fit).parameters) for is_cox in kinds}
+    for name in options:
+        refusing = [is_cox for is_cox in kinds if name not in accepted[is_cox]]
+        if len(refusing) == len(kinds) or (refusing and name in _ROW_OPTIONS):
+            raise TypeError(f"{name}= is not an option of {'a Cox' if refusing[0] else 'a parametric'} model.")
+    return {is_cox: {name: options[name] for name in options.keys() & accepted[is_cox]} for is_cox in kinds}
 
 
 def competing_risks(
@@ -62,11 +79,12 @@ def competing_risks(
     Args:
         formula: A formula whose outcome is Surv(time, cause) or Surv(start, stop, cause).
         data: A pandas, polars or Arrow frame, or a dictionary of columns.
-        family: 'cox', any family that `js.fit` takes, or a dictionary with a parametric family for each cause.
+        family: 'cox', any family that `js.fit` takes, or a dictionary with either for each cause.
         censored: The value that means no event: by default 0, or a category's first level.
         terms: A right side for any cause that is to have its own, as in {2: 'age'}. It keeps the formula's `strata()`,
             `cluster()` and `offset()`, unless it has its own.
-        **options: Any other arguments of `js.fit` or `js.cox`, such as `weights` or `ties`.
+        **options: Any other arguments of `js.fit` or `js.cox`, such as `weights` or `ties`. With both kinds of fit,
+            a setting such as `ties` or `effect` goes to those that have it.
 
     Returns:
         The multi-state model that leads from 'event-free' to each cause. `model[cause]` is that cause's fit.
@@ -84,21 +102,20 @@ def competing_risks(
     families = _by_position(family, causes) if isinstance(family, Mapping) else dict.fromkeys(positions, family)
     if lacking := [cause for k, cause in enumerate(causes.levels) if k not in families]:
         raise ValueError(f"There is no family for the cause {lacking[0]!r}.")
-    are_cox = {isinstance(own, str) and own.lower() == "cox" for own in families.values()}
-    if len(are_cox) > 1:
-        raise ValueError("Cox and parametric causes cannot be solved together. Use js.spline() in place of Cox.")
-    if unknown := set(options) - set(inspect.signature(cox if are_cox == {True} else fit).parameters):
-        raise TypeError(
-            f"{unknown.pop()}= is not an option of {'a Cox' if are_cox == {True} else 'a parametric'} model."
-        )
     if options.get("frailty") is not None:
-        raise ValueError("Competing risks cannot share a frailty. For errors that allow for clusters, use cluster=.")
+        require_compatible({Trait.FRAILTY, Trait.TRANSITION})
+    each_options = _options_by_kind(options, {_is_cox(each) for each in families.values()})
     fits = {}
     for k, cause in enumerate(causes.levels):
+        side = sides.get(k, right).strip() or "1"
         event = f"{causes.outcome.parts['event'].text} == {cause!r}"
-        text = f"{causes.outcome.text(event)} ~ {sides.get(k, right).strip() or '1'}"
+        title = " ".join(f"{causes.outcome.text(event)} ~ {side}".split())
+        of_cause: Untyped = OneCause(f"{causes.outcome.written} ~ {side}", causes.coding, cause, title)
         try:
-            own = cox(text, data, **options) if are_cox == {True} else fit(text, data, families[k], **options)
+            if _is_cox(families[k]):
+                own: Fit | CoxFit = cox(of_cause, data, **each_options[True])
+            else:
+                own = fit(of_cause, data, families[k], **each_options[False])
         except DataError as error:
             raise DataError(f"For the cause {cause!r}: {error}") from None
         model_of(own).statistics = replace(model_of(own).statistics, coding=causes.coding)

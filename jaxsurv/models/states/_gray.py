@@ -1,16 +1,19 @@
-"""Gray's test that groups have one cumulative incidence of a cause (Annals of Statistics 16, 1988)."""
+"""Gray's test that groups have one cumulative incidence of a cause (Annals of Statistics 16, 1988).
+
+It rests only on each group's numbers at risk and its failures, so it holds under delayed entry too.
+"""
 
 from collections.abc import Hashable
 
 import numpy as np
 
-from jaxsurv._errors import DataError
 from jaxsurv.frames._causes import read_causes
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
+from jaxsurv.inference._censoring import Censoring
 from jaxsurv.likelihood._timeline import Timeline
 from jaxsurv.models.curves._grouped import grouped
 from jaxsurv.models.curves._logrank import LogRank, comparison, require_comparable
-from jaxsurv.numerics._either import sums_by, totals_before, totals_onward
+from jaxsurv.numerics._either import totals_before, totals_onward
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
@@ -18,19 +21,19 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 
 
 def _in_stratum(
-    exits: np.ndarray, own: np.ndarray, other: np.ndarray, rho: float
+    at_risk: np.ndarray, own: np.ndarray, other: np.ndarray, rho: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Observed and expected events and their covariance, from counts of shape (groups, times)."""
-    at_risk, events = totals_onward(exits.copy()), own.sum(axis=0)
+    events = own.sum(axis=0)
     after = np.cumprod(1 - _ratio(own + other, at_risk), axis=1)
     before = np.pad(after[:, :-1], ((0, 0), (1, 0)), constant_values=1)
     uncensored = _ratio(at_risk, before)  # each group's size, had nobody failed
     total = uncensored.sum(axis=0)
     exposed = uncensored * (1 - totals_before(before * _ratio(own, at_risk))[:, :-1])
     spared = 1 - totals_before(step := _ratio(events, total))  # one less the pooled incidence
-    stress, covariance = np.maximum(spared[:-1], 0) ** rho, np.zeros((len(exits),) * 2)
-    for k in range(len(exits)):
-        direct = stress * uncensored[k] * ((np.arange(len(exits)) == k)[:, None] - _ratio(uncensored, total))
+    stress, covariance = np.maximum(spared[:-1], 0) ** rho, np.zeros((len(at_risk),) * 2)
+    for k in range(len(at_risk)):
+        direct = stress * uncensored[k] * ((np.arange(len(at_risk)) == k)[:, None] - _ratio(uncensored, total))
         steps = direct * np.divide(step, spared[:-1], out=np.zeros(len(step)), where=spared[:-1] != 0)
         later, left = totals_onward(steps.copy()) - steps, _ratio(spared[1:], after[k])
         with np.errstate(all="ignore"):
@@ -58,7 +61,8 @@ def gray_test(
     """Test that several groups have one cumulative incidence of a cause, as cmprsk's cuminc does.
 
     Args:
-        formula: A formula whose right side names the groups, such as 'Surv(time, cause) ~ arm'.
+        formula: A formula whose right side names the groups, such as 'Surv(time, cause) ~ arm'. Its outcome may
+            have entry times.
         data: A pandas, polars or Arrow frame, or a dictionary of columns.
         cause: The cause of interest.
         censored: The value that means no event: by default 0, or a category's first level.
@@ -73,15 +77,21 @@ def gray_test(
     request, complete, _, causes = read_causes(formula, data, missing, censored, strata=strata, weights=weights)
     found, position = grouped(request, complete, None, False), causes.position(cause)
     require_comparable(found, "Gray's test")
-    if found.y.entry is not None and found.y.entry.any():
-        raise DataError("Gray's test cannot take delayed entry or start-stop rows. Use js.competing_risks.")
-    line, count = Timeline(found.y._replace(entry=None), complete.codes("strata")), len(found.labels)
+    y = found.y if found.y.entry is not None and found.y.entry.any() else found.y._replace(entry=None)
+    line = Timeline(y, complete.codes("strata"), complete.positions)
     is_own = causes.codes[line.order] == position
-    kinds, group = (
-        np.array([np.ones_like(is_own), is_own, line.event & ~is_own]) * found.weights[line.order],
-        found.group[line.order],
-    )
-    totals = sums_by(kinds, group * len(line.time) + line.point, count * len(line.time)).reshape(3, count, -1)
+    weights = found.weights[line.order]
+    group = found.group[line.order]
+    totals = np.empty((3, len(found.labels), len(line.time)))  # at risk, failing from the cause, and from others
+    for k in range(len(found.labels)):
+        of_group = weights * (group == k)
+        censoring = Censoring(line, of_group, line.event)
+        censoring.require_no_break(np.True_, "Gray's test of that group")
+        totals[:, k] = (
+            censoring.at_risk,
+            line.at_exits(of_group * is_own),
+            line.at_exits(of_group * (line.event & ~is_own)),
+        )
     strata_parts = [_in_stratum(*own, rho=rho) for own in np.split(totals, line.bounds[1:-1], axis=2)]  # type: ignore[misc]
     observed, expected, covariance = (np.sum(parts, axis=0) for parts in zip(*strata_parts, strict=True))
     title = f"Gray's test for the cause {causes.levels[position]}"

@@ -17,16 +17,17 @@ from jaxsurv.models.parametric._fitted_model import ParametricModel
 from jaxsurv.models.parametric._result import Fit
 from jaxsurv.models.results._fit_report import fit_report
 from jaxsurv.models.results._plot_options import StatePlotOptions
+from jaxsurv.models.results._refusals import Trait, require_compatible, traits_among
 from jaxsurv.models.results._regression_fit import model_of
 from jaxsurv.models.results._report import Printable, Report
 from jaxsurv.models.results._standardisation import CohortQuestion
 from jaxsurv.processes._graph import checked_clock, graph_of
 from jaxsurv.processes._occupancy import require_lifetime
 
-from ._cox import CoxProcess
 from ._parametric import ParametricProcess
-from ._process import Process, StateStandardisation
+from ._process import Process
 from ._simulation import histories
+from ._stepped import SteppedProcess
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,17 +46,16 @@ def _process(transitions: Transitions, clock: str) -> Process:
             raise TypeError(f"The transition {pair!r} needs a fit from js.fit or js.cox, not {type(fit).__name__}.")
     models = [model_of(fit) for fit in transitions.values()]
     for pair, model in zip(transitions, models, strict=True):
-        model.require_errors("place in a multi-state model")
-        if model.frailty:
-            raise ValueError(f"The fit of {pair!r} has a frailty, which a multi-state model cannot take. Use cluster=.")
-        if isinstance(model, ParametricModel):
+        model.require(Trait.TRANSITION)
+        steps = model.step_times() if isinstance(model, ParametricModel) else None
+        if steps is not None and steps.min() < 0:
+            raise ValueError(f"The transition {pair!r} needs times that are not negative.")
+        if isinstance(model, ParametricModel) and steps is None:
             require_lifetime(model.equation.parametrisation.family, pair)
-    are_cox = {isinstance(model, CoxModel) for model in models}
-    if len(are_cox) > 1:
-        raise ValueError("Cox and parametric transitions cannot be solved together. Use js.spline() in place of Cox.")
-    if are_cox == {True} and clock == "reset" and set(graph.sources) & set(graph.targets):
-        raise ValueError("Cox transitions cannot be solved on a reset clock. Use js.spline() in their place.")
-    return (CoxProcess if are_cox == {True} else ParametricProcess)(states, graph, checked_clock(clock), models)
+    has_steps = any(isinstance(model, CoxModel) or model.step_times() is not None for model in models)
+    is_reset = checked_clock(clock) == "reset" and set(graph.sources) & set(graph.targets)
+    require_compatible(traits_among({Trait.STEPS: has_steps, Trait.RESET_CLOCK: is_reset}))
+    return (SteppedProcess if has_steps else ParametricProcess)(states, graph, clock, models)
 
 
 class MultiState(Printable):
@@ -161,9 +161,7 @@ class MultiState(Printable):
             A long table with the columns of `at`, then `state`, `time`, `estimate`, `se`, `lower` and `upper`.
         """
         question = self._process.question(quantity, times, start, given, entered, discount)
-        return StateStandardisation(
-            self._process, CohortQuestion(data, quantity, times, at, contrast, weights), question
-        ).table(level)
+        return self._process.standardised(CohortQuestion(data, quantity, times, at, contrast, weights), question, level)
 
     def simulate(
         self,
@@ -245,8 +243,7 @@ class MultiState(Printable):
         return incidence(self, new, **options)
 
     def _report(self) -> Report:
-        is_competing = len(set(self._process.graph.sources)) == 1
-        title = "Competing risks model" if is_competing else f"Multi-state model, {self._process.clock} clock"
+        is_competing = self._process.is_competing
         parts = []
         for (origin, destination), fit in self.fits.items():
             own = fit_report(model_of(fit))
@@ -257,7 +254,7 @@ class MultiState(Printable):
             )
         coding = self._process.coding
         lines = [f"States: {', '.join(map(str, self.states))}", *(coding.notes if coding else [])]
-        return Report(title, lines, [], [], tuple(parts))
+        return Report(self._process.title, lines, [], [], tuple(parts))
 
 
 def process_of(model: MultiState) -> Process:
@@ -269,7 +266,7 @@ def multistate(transitions: Transitions, clock: str = "forward") -> MultiState:
     """Join fitted transitions into a model of a subject's whole course. The graph may have cycles.
 
     Args:
-        transitions: For each pair of states (from, to), the fit of that move. All must be parametric, or all Cox.
+        transitions: For each pair of states (from, to), the fit of that move. Parametric and Cox fits may be mixed.
         clock: 'forward' if the fits' times count from the origin, as in Surv(start, stop, event), or 'reset' if they
             count from entry to the state.
 

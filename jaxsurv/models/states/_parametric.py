@@ -4,37 +4,21 @@ from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
 
-import jax
 import numpy as np
 
-from jaxsurv.engine._basis import stacked
 from jaxsurv.frames._table import Table
-from jaxsurv.models.parametric._equation import Equation, Offset
-from jaxsurv.models.parametric._evaluator import Evaluator
+from jaxsurv.models.parametric._equation import Equation
 from jaxsurv.models.parametric._fitted_model import ParametricModel
 from jaxsurv.models.results._query import SetWeights
 from jaxsurv.numerics._settings import double_precision
 from jaxsurv.runtime._devices import in_threads
 
+from ._hazards import Block, ParametricHazards, cumulative_hazards
 from ._process import Process
 from ._question import StateQuestion
 from ._solver import Solver
 
 _FEW, _MANY = 4, 128  # rows in a call of the solver
-Block = tuple[list[np.ndarray], Offset]
-
-
-def _cumulative_hazards(
-    equation: Equation, sets: np.ndarray, block: Block, times: np.ndarray, derivatives: bool
-) -> np.ndarray:
-    """As (1 + slots, times, sets × rows)."""
-    rows, is_later = block[0][0].shape[1], times > 0
-    found = np.zeros((1 + derivatives * equation.slots, len(times), len(sets), rows))
-    if is_later.any():
-        evaluator = Evaluator(equation, "cumulative_hazard", times[None, is_later], rows, derivatives, sets=len(sets))
-        for members, values in evaluator.in_batches(sets, *block, times[None, is_later]):
-            found[:, len(times) - is_later.sum() :, members] = values.transpose(1, 3, 0, 2)
-    return found.reshape(*found.shape[:2], -1)
 
 
 class ParametricProcess(Process):
@@ -47,9 +31,7 @@ class ParametricProcess(Process):
     @cached_property
     def _jumps(self) -> np.ndarray:
         """Those of a central row. Refinement finds any that lie elsewhere for other rows."""
-        with double_precision(), jax.transfer_guard("allow"):
-            built = (own.parametrisation.build(own.z[: own.slots], [0.0] * len(own.bases)) for own in self._equations)
-            return np.array([float(jump) for d in built for jump in d.hazard_jumps()])
+        return np.concatenate([equation.hazard_jumps() for equation in self._equations])
 
     def _solved(
         self, rows: Table, question: StateQuestion, sets: np.ndarray, derivatives: bool
@@ -72,7 +54,7 @@ class ParametricProcess(Process):
 
             def hazards(times: np.ndarray) -> list[np.ndarray]:
                 each = zip(self._equations, self.apart(sets[members]), designs, strict=True)
-                found = [_cumulative_hazards(*own, times, derivatives) for own in each]
+                found = [cumulative_hazards(*own, times, derivatives) for own in each]
                 padding = (0, 0), (0, 0), (0, width - count)
                 return found if count == width else [np.pad(own, padding, "edge") for own in found]
 
@@ -96,8 +78,13 @@ class ParametricProcess(Process):
         estimate, variance = np.zeros((2, rows.size, len(self.states), len(question.times)))
         for _, own, blocks, found in self._solved(rows, question, self.internal[None], True):
             estimate[own] = found[0]
-            for equation, slopes, (designs, _) in zip(self._equations, self._by_model(found), blocks, strict=True):
+            each = list(zip(self._equations, self._by_model(found), blocks, strict=True))
+            for equation, slopes, (designs, _) in each:
                 variance[own] += equation.variance(slopes, designs).reshape(found[0].shape)
+            if self.unit_influences:
+                gradients = [equation.row_gradients(slopes, designs) for equation, slopes, (designs, _) in each]
+                between = self.covariance_between([gradient.reshape(len(gradient), -1) for gradient in gradients])
+                variance[own] += np.reshape(between, found[0].shape)
         return estimate, variance
 
     def estimates(
@@ -117,21 +104,9 @@ class ParametricProcess(Process):
             ).reshape(totals[1:].shape)
         return totals
 
-    def variance_of(self, derivatives: np.ndarray) -> np.ndarray:
-        each = zip(self._equations, self.apart(derivatives.T), strict=True)
-        return np.sum([np.sum((own @ equation.covariance) * own, axis=1) for equation, own in each], axis=0)
-
     def next_moves(
         self, rows: Table, members: np.ndarray, state: int, clock: np.ndarray, random: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        times, exits = [], np.array(self.graph.exits(state))
-        for equation in (self._equations[self.model_of[k]] for k in exits):
-            new, shares = equation.encoder.new_rows(rows), np.maximum(random.random((len(members), 1)), 1e-16)
-            designs = [
-                basis.apply(stacked([x[members] for x in own], len(members)))
-                for basis, own in zip(equation.bases, new.designs, strict=True)
-            ]
-            offset = 0.0 if new.offset is None else new.offset[members] - equation.offset_centre
-            evaluator = Evaluator(equation, "quantile", shares, len(members), False)
-            times.append(evaluator(equation.z, designs, offset, shares, clock if clock.any() else None).ravel())
+        exits = np.array(self.graph.exits(state))
+        times = [ParametricHazards(self.models[self.model_of[k]], rows).drawn(members, clock, random) for k in exits]
         return np.min(times, axis=0), exits[np.argmin(times, axis=0)]

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,17 @@ from jaxsurv._limits import require_memory
 from jaxsurv.frames._causes import CauseCoding
 from jaxsurv.frames._encoder import complete_table, first_equal_rows
 from jaxsurv.frames._factors import Encoded
+from jaxsurv.frames._joint_sample import JointSample
 from jaxsurv.frames._table import Table
-from jaxsurv.frames._types import Frame
-from jaxsurv.inference._intervals import Limits, critical_value, named_columns
+from jaxsurv.frames._types import Frame, LabelColumns
+from jaxsurv.inference._intervals import INTERVAL_COLUMNS, Limits, critical_value, named_columns
+from jaxsurv.models.cox._fitted_model import CoxModel
 from jaxsurv.models.results._fitted_model import FittedModel
 from jaxsurv.models.results._query import SetWeights, check_quantity, numbers
 from jaxsurv.models.results._standardisation import CohortQuestion, Standardisation
 from jaxsurv.processes._graph import Graph, position_of
 
+from ._joint_errors import UnitInfluence, covariance_between, own_variance, unit_influences
 from ._question import QUANTITIES, StateQuestion, state_columns, state_keys
 
 
@@ -46,7 +50,7 @@ class NewSubjects(NamedTuple):
 
 
 class Process(ABC):
-    """A fit may serve several transitions. Separate fits are taken to be independent."""
+    """A fit may serve several transitions. Separate fits are independent, unless they share units."""
 
     shares_frame = False  # whether all the fits are known to be of one frame, so that positions pair their rows
 
@@ -63,6 +67,45 @@ class Process(ABC):
         """That of the causes, if one call of `competing_risks` could have made all the fits."""
         codings = {model.statistics.coding for model in self.models}
         return codings.pop() if len(codings) == 1 else None
+
+    @property
+    def title(self) -> str:
+        return "Competing risks model" if self.is_competing else f"Multi-state model, {self.clock} clock"
+
+    @property
+    def is_competing(self) -> bool:
+        return len(set(self.graph.sources)) == 1
+
+    @property
+    def has_errors(self) -> bool:
+        return not any(model.statistics.lasso for model in self.models)
+
+    @cached_property
+    def unit_influences(self) -> list[UnitInfluence | None] | None:
+        return unit_influences(self.models, self.shares_frame)
+
+    def joint_sample(self, cluster: LabelColumns | None) -> JointSample:
+        return JointSample.of([model.sample for model in self.models], self.shares_frame, cluster)
+
+    def with_models(self, models: Sequence[FittedModel]) -> Self:
+        """The same graph, with another fit in the place of each."""
+        return type(self)(self.states, self.graph, self.clock, [models[k] for k in self.model_of])
+
+    def covariance_between(self, derivatives: Sequence[np.ndarray]) -> np.ndarray | float:
+        """What shared units add to the variance of each quantity, from the derivatives of each fit."""
+        influences = self.unit_influences
+        return 0.0 if influences is None else covariance_between(self.models, influences, derivatives)
+
+    def variance_of(self, derivatives: Sequence[np.ndarray]) -> np.ndarray:
+        """Of each quantity, from the derivatives of each fit as (entries, quantities)."""
+        of_each_fit = np.sum(list(map(own_variance, self.models, derivatives)), axis=0)
+        return of_each_fit + self.covariance_between(derivatives)
+
+    @property
+    def derivative_sizes(self) -> list[int]:
+        """For each fit, how many coefficients and steps a quantity has derivatives in."""
+        steps = [len(model.baseline.time) if isinstance(model, CoxModel) else 0 for model in self.models]
+        return [len(model.internal) + count for model, count in zip(self.models, steps, strict=True)]
 
     def _distinct(self, rows: Table) -> tuple[Table, np.ndarray]:
         """One of each set of rows that no fit can tell apart, and each row's position among those.
@@ -97,10 +140,6 @@ class Process(ABC):
     @abstractmethod
     def sums(self, rows: Table, weight: np.ndarray, question: StateQuestion) -> np.ndarray:
         """Over the rows, as (value and derivatives, states, times)."""
-
-    @abstractmethod
-    def variance_of(self, derivatives: np.ndarray) -> np.ndarray:
-        """From those of `sums`, with a column for each quantity."""
 
     @abstractmethod
     def next_moves(
@@ -160,16 +199,24 @@ class Process(ABC):
 
     def predict(self, new: Frame | None, question: StateQuestion, level: float | None) -> pd.DataFrame:
         z, subjects = critical_value(0.95 if level is None else level), self.subjects(new, question)
-        if level is None or not subjects.rows.size:
+        if level is None or not subjects.rows.size or not self.has_errors:
             estimate = self.point_values(subjects.rows, question, self.internal[None], lambda _: None)[0]
             variance = 0 * estimate
         else:
             rows, position = self._distinct(subjects.rows)
             estimate, variance = (own[:, question.shown][position] for own in self.with_variances(rows, question))
         warn_if_unsolved(estimate)
-        return subjects.frame(
-            named_columns(state_columns(estimate, np.sqrt(np.maximum(variance, 0)), z, question.most), level)
-        )
+        columns = state_columns(estimate, np.sqrt(np.maximum(variance, 0)), z, question.most)
+        return self._unless_lasso(subjects.frame(named_columns(columns, level)), level)
+
+    def standardised(self, cohort: CohortQuestion, question: StateQuestion, level: float | None) -> pd.DataFrame:
+        table = StateStandardisation(self, cohort, question).table(level if self.has_errors else None)
+        return self._unless_lasso(table, level)
+
+    def _unless_lasso(self, table: pd.DataFrame, level: float | None) -> pd.DataFrame:
+        if self.has_errors or level is None:
+            return table
+        return table.assign(**dict.fromkeys(INTERVAL_COLUMNS[1:], np.nan))
 
 
 def warn_if_unsolved(estimate: np.ndarray) -> None:
@@ -202,7 +249,7 @@ class StateStandardisation(Standardisation):
         return totals[:, :, question.shown].reshape(*totals.shape[:2], -1)
 
     def variance(self, derivatives: np.ndarray) -> np.ndarray:
-        return self.process.variance_of(derivatives)
+        return self.process.variance_of(np.split(derivatives, np.cumsum(self.process.derivative_sizes)[:-1]))
 
     def keys(self) -> dict[str, np.ndarray]:
         return state_keys([self.process.states[k] for k in self.question.shown], self.question.times)

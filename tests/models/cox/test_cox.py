@@ -233,7 +233,7 @@ def test_devices_give_the_hosts_results_under_the_transfer_guard():
 
 @pytest.mark.parametrize("result", [bordered_hessian, Sums.gradient, Sums.scores])
 def test_the_sums_export_for_cuda(result, x64):
-    sets = fitted("clustered", "efron")._model.rows.sets
+    sets = fitted("clustered", "efron")._model.likelihood.sets
     leaves, tree = jax.tree.flatten((sets.rows, sets.weights, np.zeros(2)))
     flat = jax.jit(lambda *leaves: device_program(result).function(*tree.unflatten(leaves)))
     assert "custom_call" not in jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()

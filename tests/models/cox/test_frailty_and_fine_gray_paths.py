@@ -7,8 +7,8 @@ from scipy import special
 
 import jaxsurv as js
 from jaxsurv.engine import _rows
-from jaxsurv.engine.maximum import _solving as _regression
 from jaxsurv.models.cox import _problem, _risk_sets, _sums
+from jaxsurv.solvers import _warm_start
 
 R = from_r("frailty")
 GAMMA_CASES = {
@@ -34,16 +34,16 @@ def rows(gbsg):
 def treat_as_large(monkeypatch):
     """A few hundred rows then start from a sample, and are summed in slabs and threads. Returns the sample's fits."""
     monkeypatch.setattr(_rows, "sample_size", lambda rows: rows // 3)
-    monkeypatch.setattr(_regression, "SMALL_COHORT", 0)
+    monkeypatch.setattr(_warm_start, "SMALL_COHORT", 0)
     monkeypatch.setattr(_risk_sets, "LARGE", 0)
     monkeypatch.setattr(_sums, "LARGE", 0)
     monkeypatch.setattr(_sums, "_SLAB", 64)
     starts = []
     solve_from_sample = _problem.solve_from_sample
 
-    def recorded(passes, coordinates, unit, sample, *rest):
-        starts.append(sample)
-        return solve_from_sample(passes, coordinates, unit, sample, *rest)
+    def recorded(objective, likelihood, sampled, rough, *rest):
+        starts.append(rough)
+        return solve_from_sample(objective, likelihood, sampled, rough, *rest)
 
     monkeypatch.setattr(_problem, "solve_from_sample", recorded)
     return starts

@@ -103,12 +103,12 @@ def test_every_kind_of_censoring_with_entry(family, truncated):
 
 
 def test_quadrature_holds_for_tiny_and_huge_clusters():
-    from jaxsurv.engine._frailty_integrals import NO_INTERVALS, FrailtyIntegrals
+    from jaxsurv.engine._frailty_integrals import NO_FACTORS, FrailtyIntegrals
 
     events, hazard = np.array([1, 2, 2, 50, 10_000]), np.array([0.1, 0.3, 9, 20, 30_000])
     closed, by_nodes = (
         FrailtyIntegrals("gamma").moments(events, hazard, -0.3),
-        FrailtyIntegrals("gamma").in_blocks(events, hazard, NO_INTERVALS, -0.3, lambda *_: None)[0],
+        FrailtyIntegrals("gamma").in_blocks(events, hazard, NO_FACTORS, -0.3, lambda *_: None)[0],
     )
     close(by_nodes, closed, 1e-5, 1e-7)
     grid = np.linspace(-30, 20, 200_001)

@@ -7,9 +7,10 @@ from helpers import close
 from scipy import special
 
 import jaxsurv as js
-from jaxsurv.engine import _frailty_integrals, _rows, _surrogate
-from jaxsurv.engine.maximum import _solving as _regression
+from jaxsurv.engine import _frailty_integrals, _rows
+from jaxsurv.models.frailty import _fitting
 from jaxsurv.models.parametric import _frailty
+from jaxsurv.solvers import _warm_start
 
 CLUSTERS = 1400
 
@@ -47,17 +48,17 @@ def marginal_log_likelihood(rows, family, coef):
 def test_the_fit_is_the_maximum_for_all_the_clusters(rows, family, is_very_large, monkeypatch):
     for module in (_rows, _frailty):
         monkeypatch.setattr(module, "sample_size", lambda rows: rows // 6)
-    monkeypatch.setattr(_regression, "SMALL_COHORT", 0)
+    monkeypatch.setattr(_warm_start, "SMALL_COHORT", 0)
     monkeypatch.setattr(_frailty_integrals, "_NUMBERS_A_BLOCK", 2**12)
     if is_very_large:
-        monkeypatch.setattr(_surrogate, "_LARGE_COHORT", 0)
+        monkeypatch.setattr(_warm_start, "_LARGE_COHORT", 0)
     sampled_clusters = []
 
     def recorded(objective, packed, sampled, *rest):
         sampled_clusters.append(sampled.count)
-        return _surrogate.approach(objective, packed, sampled, *rest)
+        return _warm_start.solve_from_sample(objective, packed, sampled, *rest)
 
-    monkeypatch.setattr(_frailty, "approach", recorded)
+    monkeypatch.setattr(_fitting, "solve_from_sample", recorded)
     fit = js.fit("Surv(time, event) ~ x", rows, effect="ph", frailty="site", frailty_family=family)
     assert fit.converged and 0 < sampled_clusters[0] < CLUSTERS / 4
 

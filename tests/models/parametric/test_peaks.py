@@ -8,7 +8,7 @@ from helpers import WeibullBySurvival, close, cohort
 from scipy import optimize, stats
 
 import jaxsurv as js
-from jaxsurv.engine._objective import Objective
+from jaxsurv.solvers._objective import Objective
 
 # Aarset (1987): the lives of 50 devices.
 DEVICES = [0.1, 0.2, 1, 1, 1, 1, 1, 2, 3, 6, 7, 11, 12, 18, 18, 18, 18, 18, 21, 32, 36, 40, 45, 46, 47, 50, 55, 60, 63]

@@ -83,8 +83,8 @@ def test_what_cannot_be_scored_is_refused(tied):
         js.score(fit, tied, [50])
     with pytest.raises(js.DataError, match="outside 0 to 1"):
         js.score(tied.age, tied, [10], outcome="Surv(time, dead)")
-    with pytest.raises(js.DataError, match="delayed entry"):
-        js.score(fit, tied, [10], outcome="Surv(time / 2, time, dead)")
+    with pytest.raises(js.DataError, match="Nobody enters before"):
+        js.score(fit, tied[tied.time > 12], [10], outcome="Surv(0 * time + 12, time, dead)")
 
 
 @pytest.mark.parametrize(

@@ -115,8 +115,6 @@ def test_causes_may_be_text_or_categories(tied):
 def test_bad_causes_and_histories_are_refused(tied):
     with pytest.raises(js.DataError, match="no events of the cause 3"):
         js.fine_gray(f"{OUTCOME} ~ age", tied, cause=3)
-    with pytest.raises(js.DataError, match="delayed entry"):
-        js.fine_gray("Surv(entry, time, cause) ~ age", tied, cause=1)
     for single in (js.kaplan_meier, js.fit, js.cox):
         with pytest.raises(js.DataError, match="aalen_johansen"):
             single(f"{OUTCOME} ~ sex", tied)

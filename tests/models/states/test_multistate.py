@@ -160,8 +160,6 @@ def test_intervals_for_incidence_cover():
 def test_what_cannot_be_solved_is_refused(rows, forward, cox):
     with pytest.raises(ValueError, match="reset clock"):
         js.multistate(cox.fits, "reset")
-    with pytest.raises(ValueError, match="cannot be solved together"):
-        js.multistate(cox.fits | {("ill", "dead"): forward["ill", "dead"]})
     with pytest.raises(ValueError, match="no state 'cured'"):
         forward.predict(PATIENT, times=[1], start="cured")
     with pytest.raises(ValueError, match="Give cluster="):

@@ -1,37 +1,104 @@
-"""The rows behind a fit, kept for residuals, resampling, profiles and plots."""
+"""The sample of a regression: its rows and their units. It is made once from the frame, and travels with the fit."""
 
 import copy
-from dataclasses import dataclass, field
-from typing import Self, TypeVar
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
+from jaxsurv._limits import MOST_COLUMNS
+from jaxsurv.engine._rows import Rows
 from jaxsurv.frames._columns import Columns, as_column
 from jaxsurv.frames._request import Complete, label_codes
 from jaxsurv.frames._table import Table
 from jaxsurv.frames._types import Frame, LabelColumns
+from jaxsurv.inference._units import Units
 from jaxsurv.likelihood._labels import common_labels, row_labels
 from jaxsurv.likelihood._surv import Surv, refuse
 
+from ._causes import Causes, OneCause, read_causes
+from ._encoder import Encoder
+from ._request import Request, read
+from ._table import snapshot
+
+
+class Reading(NamedTuple):
+    """What a regression has read from a frame in memory."""
+
+    request: Request
+    complete: Complete
+    labels: pd.Index  # of the complete rows
+    data: Frame | None
+    causes: Causes | None = None  # if the outcome has them. Its events are then those of one cause.
+    encoder: Encoder | None = None  # if these rows are part of a frame, from all of which it was learnt
+
+    def encoded(self, most_columns: int = MOST_COLUMNS) -> tuple[Encoder, Rows]:
+        if self.encoder is None:
+            return Encoder.learn(self.request, self.complete, most_columns)
+        return self.encoder, self.encoder.arrays(self.complete)
+
+    def part(self, rows: np.ndarray, encoder: Encoder) -> "Reading":
+        return Reading(self.request, self.complete.take(rows), self.labels[rows], None, encoder=encoder)
+
+
+def read_regression(
+    formula: str | Surv | OneCause,
+    data: Frame | None,
+    missing: str,
+    lifetimes: bool = True,
+    ancillary: Iterable[str] = (),
+    **options: LabelColumns | None,
+) -> Reading:
+    if not isinstance(formula, OneCause):
+        return Reading(*read(formula, data, missing, lifetimes, ancillary, **options), data)
+    request, complete, index, causes = read_causes(
+        formula.formula, data, missing, formula.censored, ancillary, **options
+    )
+    position = causes.position(formula.cause)
+    complete = complete._replace(y=complete.y._replace(event=causes.codes == position))
+    return Reading(replace(request, text=formula.title or request.text), complete, index, data, causes)
+
 
 @dataclass
-class FittedRows:
+class Sample:
+    """Each array has one value for each row that was used."""
+
     y: Surv
-    weight: np.ndarray | None
-    cluster: np.ndarray | None
-    index: pd.Index  # labels of the rows used
-    positions: np.ndarray | None  # of those rows in the caller's data
+    units: Units
+    index: pd.Index
+    positions: np.ndarray | None  # of the rows in the caller's data; None if all were used
     data: Frame | None  # that data, for columns that the fit did not use; not pickled
-    background: np.ndarray | None = field(default=None, kw_only=True)
-    cluster_labels: pd.DataFrame | None = field(default=None, kw_only=True)
-    sampled: bool = field(default=False, kw_only=True)  # whether the weights are sampling weights
-    # Under a frailty a frequency counts copies of the whole cluster. Otherwise the copies of a row share its cluster.
-    copies_clusters: bool = field(default=False, kw_only=True)
+    strata: np.ndarray | None = None
+    background: np.ndarray | None = None
+    other_causes: np.ndarray | None = None  # which rows failed from a competing cause, if the outcome has causes
+    cluster_labels: pd.DataFrame | None = None  # by which the units of separate fits are paired
     # Columns for predictions that `data` cannot give: options that were given as values, and all after pickling.
-    kept_columns: Columns = field(default_factory=dict, kw_only=True)
-    kept_frame_size: int | None = field(default=None, kw_only=True)  # of `data`, once pickling has left it behind
+    kept_columns: Columns = field(default_factory=dict)
+    kept_frame_size: int | None = None  # of `data`, once pickling has left it behind
+
+    @classmethod
+    def of(cls, reading: Reading, weight_type: str | None) -> Self:
+        """Whatever might be a view of the caller's data is copied."""
+        complete = reading.complete
+        units = Units.of(complete.size, complete.options.get("weights"), weight_type, complete.codes("cluster"))
+        labels = complete.options.get("cluster", complete.options.get("frailty"))
+        given_as_values = [role for role in ("offset", "strata") if f"{role}=" in complete.columns]
+        return cls(
+            y=jax.tree.map(np.array, complete.y),
+            units=units,
+            index=reading.labels,
+            positions=complete.positions,
+            data=snapshot(reading.data),
+            strata=complete.codes("strata"),
+            background=complete.options.get("background_hazard"),
+            other_causes=None if reading.causes is None else (reading.causes.codes >= 0) & ~complete.y.event,
+            cluster_labels=None if labels is None else labels.copy(),
+            kept_columns={role: complete.columns[f"{role}="].copy() for role in given_as_values},
+        )
 
     @property
     def size(self) -> int:
@@ -39,20 +106,13 @@ class FittedRows:
 
     @property
     def weights(self) -> np.ndarray:
-        return np.ones(self.size) if self.weight is None else self.weight
+        return self.units.weights
 
-    @property
-    def weight_type(self) -> str | None:
-        return None if self.weight is None else "sampling" if self.sampled else "frequency"
-
-    @property
-    def other_causes(self) -> np.ndarray | None:
-        """Which rows failed from a competing cause, if the model knows."""
-        return None
-
-    def log_likelihood(self, internal: np.ndarray, weights: np.ndarray) -> float:
-        """Under other coefficients and weights, and without any penalty."""
-        raise NotImplementedError
+    def units_by(self, cluster: LabelColumns | None) -> Units:
+        """With these clusters in place of the fit's own."""
+        if cluster is None:
+            return self.units
+        return replace(self.units, cluster=self.codes(cluster, "cluster"), copies_clusters=False)
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"data": None, "kept_frame_size": self._frame_size()}
@@ -123,26 +183,3 @@ class FittedRows:
 
     def codes(self, value: LabelColumns, role: str) -> np.ndarray:
         return label_codes(self.labels(value, role))[0]
-
-
-R = TypeVar("R", bound=FittedRows)
-
-
-def required(rows: R | None) -> R:
-    if rows is None:
-        raise ValueError(
-            "This needs the rows that were fitted, which a saved model or a fit to a js.scan does not hold."
-        )
-    return rows
-
-
-def snapshot_options(complete: Complete) -> Columns:
-    """The options that predictions need and that were given as values, under the names that new rows give them."""
-    return {
-        role: complete.columns[f"{role}="].copy() for role in ("offset", "strata") if f"{role}=" in complete.columns
-    }
-
-
-def snapshot_labels(complete: Complete) -> pd.DataFrame | None:
-    labels = complete.options.get("cluster", complete.options.get("frailty"))
-    return None if labels is None else labels.copy()

@@ -1,0 +1,87 @@
+"""Pairs the rows of several fits, so that a subject is drawn, left out or summed in all of them together."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.inference._units import Units
+
+from ._request import label_codes
+from ._sample import Sample
+from ._types import LabelColumns
+
+
+def joined_codes(labels: Sequence[pd.DataFrame]) -> np.ndarray:
+    """Of the rows of each frame in turn. Columns are paired by position."""
+    by_position = [frame.set_axis(range(frame.shape[1]), axis=1) for frame in labels]
+    return label_codes(pd.concat(by_position, ignore_index=True))[0]
+
+
+def positions_of(sample: Sample) -> np.ndarray:
+    return np.arange(sample.size) if sample.positions is None else sample.positions
+
+
+class JointSample(NamedTuple):
+    """Where an array has a value for each row of every fit, the fits come in turn."""
+
+    samples: Sequence[Sample]
+    units: Units  # of the rows from which those of the fits come
+    source: np.ndarray  # for each row of every fit, its position among those
+
+    @classmethod
+    def of_one(cls, sample: Sample, cluster: LabelColumns | None) -> Self:
+        return cls([sample], sample.units_by(cluster), np.arange(sample.size))
+
+    @classmethod
+    def of(cls, samples: Sequence[Sample], share_frame: bool, cluster: LabelColumns | None) -> Self:
+        """By the clusters, if there are any. `share_frame` says that all the fits are known to be of one frame."""
+        labels = [each.cluster_labels if cluster is None else each.labels(cluster, "cluster") for each in samples]
+        known = [frame for frame in labels if frame is not None]
+        if len(known) == len(samples):
+            codes = joined_codes(known)
+            weight = np.concatenate([each.weights for each in samples])
+            units = Units(len(codes), weight, codes, any(each.units.sampled for each in samples))
+            return cls(samples, units, np.arange(len(codes)))
+        if share_frame and not known:
+            return cls._by_position(samples)
+        largest = max(samples, key=lambda each: each.size)
+        if known or not all(_is_part(each, largest) for each in samples):
+            raise ValueError(
+                "It is not clear which rows of the fits are one patient's. Give cluster=, a column that says."
+            )
+        source = [
+            np.arange(each.size) if each.index.equals(largest.index) else largest.index.get_indexer(each.index)
+            for each in samples
+        ]
+        return cls(samples, largest.units, np.concatenate(source))
+
+    @classmethod
+    def _by_position(cls, samples: Sequence[Sample]) -> Self:
+        """Each row of the frame that some fit used is a unit."""
+        positions = np.concatenate([positions_of(each) for each in samples])
+        _, first, source = np.unique(positions, return_index=True, return_inverse=True)
+        weight = np.concatenate([each.weights for each in samples])[first]
+        is_weighted = samples[0].units.weight is not None
+        sampled = any(each.units.sampled for each in samples)
+        return cls(samples, Units(len(first), weight if is_weighted else None, sampled=sampled), source)
+
+    def apart(self, values: np.ndarray) -> list[np.ndarray]:
+        """Each fit's part of the last axis."""
+        return np.split(values, np.cumsum([each.size for each in self.samples])[:-1], axis=-1)
+
+    def weights_under(self, weights: np.ndarray) -> np.ndarray:
+        """Of the rows of every fit, when the rows from which they come have these weights."""
+        if len(self.samples) == 1:
+            return weights
+        return (weights / self.units.weights)[self.source] * np.concatenate([each.weights for each in self.samples])
+
+
+def _is_part(sample: Sample, whole: Sample) -> bool:
+    """Whether its rows can be found among those of another, by their labels."""
+    if sample.index.equals(whole.index):
+        return True
+    # A part of a frame that was given new labels would be paired with the wrong rows.
+    is_relabelled = sample.size < whole.size and sample.index.equals(pd.RangeIndex(sample.size))
+    return whole.index.is_unique and bool(sample.index.isin(whole.index).all()) and not is_relabelled
