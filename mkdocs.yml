@@ -60,6 +60,7 @@ nav:
       - custom-models.md
       - resampling.md
   - Working with them:
+      - combinations.md
       - judging.md
       - plots.md
       - saving.md
