@@ -46,9 +46,7 @@ class Chunk(NamedTuple):
     def spread(self, values: np.ndarray) -> np.ndarray:
         """The reverse, padded with zeros."""
         capacity, block = self.blocks.weight.shape
-        padded = np.zeros((*values.shape[:-1], capacity * block))
-        padded[..., : self.size] = values
-        return np.moveaxis(padded.reshape(*values.shape[:-1], capacity, block), -2, 0)
+        return np.moveaxis(spread_over_blocks(values, capacity, block, padding=0.0), -2, 0)
 
     @property
     def nbytes(self) -> int:
@@ -116,12 +114,12 @@ def aligned_zeros(shape: tuple[int, ...], dtype: npt.DTypeLike) -> np.ndarray:
 
 
 def spread_over_blocks(values: np.ndarray, capacity: int, block: int, padding: float | None = None) -> np.ndarray:
-    """One value a row as (capacity, block). The last block in use is filled with the last row, or with `padding`."""
-    blocks = aligned_zeros((capacity, block), values.dtype)
-    flat = blocks.reshape(-1)
-    flat[: len(values)] = values
-    flat[len(values) : math.ceil(len(values) / block) * block] = values[-1] if padding is None else padding
-    return blocks
+    """From (..., rows) to (..., capacity, block). The last block in use is filled with the last row, or `padding`."""
+    *leading, rows = values.shape
+    flat = aligned_zeros((*leading, capacity * block), values.dtype)
+    flat[..., :rows] = values
+    flat[..., rows : math.ceil(rows / block) * block] = values[..., -1:] if padding is None else padding
+    return flat.reshape(*leading, capacity, block)
 
 
 def _design_blocks(columns: list[np.ndarray], size: int, basis: Basis, width: int, packing: Packing) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Evaluates a quantity of the fitted distribution, and its derivatives in the slots, for a flat list of elements."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from enum import Enum, auto
 from functools import lru_cache
 
@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions.wrappers._conditional import Conditional
-from jaxsurv.engine.tables._extents import Extent, whole_range
+from jaxsurv.engine.tables._extents import Extent, span_of_times, whole_range
 from jaxsurv.engine.tables._integrands import BY_LANE, Tables, distribution_at, integrands
 from jaxsurv.engine.tables._tabulation import tabulate
 from jaxsurv.numerics._autodiff import with_partials
@@ -74,6 +74,10 @@ def shared_element_program(
     return element_program(parametrisation, quantity, derivatives, False, sets, name, quick)
 
 
+# Tables by what they cover, for a caller that asks about one model many times.
+KeptTables = dict[Hashable, Tables | None]
+
+
 class Needs(Enum):
     """Of the integral of a family that has no closed survival."""
 
@@ -96,16 +100,26 @@ def _tables(
     intercepts: np.ndarray,
     shifts: np.ndarray,
     times: list[np.ndarray],
-    placement: Placement,
+    kept: KeptTables,
 ) -> Tables | None:
-    lanes, served = np.atleast_2d(intercepts), integrands(parametrisation)
     by_design = np.moveaxis(shifts, -2, 0).reshape(shifts.shape[-2], -1)
     spans = np.column_stack([by_design.min(axis=1), by_design.max(axis=1)])
     with np.errstate(all="ignore"):
         stretch = np.exp(-intercepts[..., -1:] - shifts[..., 0, :]) if parametrisation.effect == "aft" else 1.0
-        asked = np.concatenate([[], *((values * stretch).ravel() for values in times)])
-    asked = asked[(asked > 0) & (asked < np.inf)]
-    low, high = asked.min(initial=np.inf) * (1 - 1e-6), asked.max(initial=0) * (1 + 1e-6)
+        low, high = span_of_times(values * stretch for values in times)
+    key = intercepts.tobytes(), spans.tobytes(), low, high
+    if key not in kept:
+        kept[key] = _tabulated(parametrisation, needs, intercepts, spans, low, high)
+    return kept[key]
+
+
+def _tabulated(
+    parametrisation: Parametrisation, needs: Needs, intercepts: np.ndarray, spans: np.ndarray, low: float, high: float
+) -> Tables | None:
+    """For each lane of intercepts, over these spans of the designs' shifts and from time `low` to `high`."""
+    placement = Placement.single()
+    lanes = np.atleast_2d(intercepts)
+    served = integrands(parametrisation)
     extent = Extent(low, high, spans, relative=True)
     if needs is Needs.EVERYWHERE:
         whole = whole_range(parametrisation, lanes, spans, placement)
@@ -136,12 +150,14 @@ def evaluate(
     argument: np.ndarray,
     given: np.ndarray | None,
     fall_back: bool = True,
+    kept: KeptTables | None = None,
 ) -> np.ndarray:
     """Run an element program over any number of elements.
 
     What a table cannot give comes from the adaptive rule, or else is NaN. With no table, that rule always serves.
     """
     placement = Placement.single()
+    kept = {} if kept is None else kept
 
     def at(elements: np.ndarray | slice, block: int, tables: Tables | None) -> np.ndarray:
         tables, own = (
@@ -173,10 +189,10 @@ def evaluate(
             own_intercepts[..., [parametrisation.targets[k] for k in moved]] += own_shifts[..., moved, 0]
             own_shifts[..., moved, :] = 0
             inputs = own_intercepts, own_shifts, argument[row], None if given is None else given[row]
-            parts.append(evaluate(parametrisation, compiled, needs, block, *inputs, fall_back))
+            parts.append(evaluate(parametrisation, compiled, needs, block, *inputs, fall_back, kept))
         return np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(rows))]
     times = [argument] * (needs is Needs.ARGUMENTS) + ([] if given is None else [given])
-    if (tables := _tables(parametrisation, needs, intercepts, shifts, times, placement)) is None:
+    if (tables := _tables(parametrisation, needs, intercepts, shifts, times, kept)) is None:
         return at(everything, min(block, 32), None)
     found = at(everything, block, tables)
     lost = np.flatnonzero(~np.isfinite(found).reshape(-1, len(argument)).all(axis=0) & ~np.isnan(argument))

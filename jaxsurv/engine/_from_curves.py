@@ -112,10 +112,13 @@ def evaluate(
     """The method's value, then its derivatives in the slots, as (1 + slots, elements)."""
     program = _elements.shared_element_program(parametrisation, _log_survival_and_hazard, True, quick=True)
     needs = _elements.Needs.ARGUMENTS if method.startswith("log_") else _elements.Needs.EVERYWHERE
+    tables: _elements.KeptTables = {}
 
     def curves(elements: np.ndarray, times: np.ndarray) -> np.ndarray:
         inputs = intercepts, shifts[:, elements], times, None if given is None else given[elements]
-        return _elements.evaluate(parametrisation, program, needs, _BLOCK, *inputs, fall_back=False).swapaxes(0, 1)
+        return _elements.evaluate(
+            parametrisation, program, needs, _BLOCK, *inputs, fall_back=False, kept=tables
+        ).swapaxes(0, 1)
 
     if method == "quantile":
         return _quantiles(curves, argument)

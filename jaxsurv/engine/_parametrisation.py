@@ -186,6 +186,10 @@ class Parametrisation:
         """The distribution with each design's shift added to its slot."""
         return self.with_frailty(self.with_effect(*self.build_family(intercepts, shifts)), intercepts, shifts)
 
+    def members(self, intercepts: np.ndarray, shifts: Sequence[EitherArray]) -> list[Distribution]:
+        """That distribution's parts which have parameters of their own."""
+        return list(dict.fromkeys(owner for owner, _ in self.build(intercepts, shifts)._walk()))
+
     def build_family(self, intercepts: EitherArray, shifts: Sequence[EitherArray]) -> tuple[Distribution, EitherArray]:
         """As `build`, but an effect that needs a wrapper is given apart."""
         xp = jnp if isinstance(intercepts, jax.Array) else np

@@ -14,12 +14,13 @@ from jaxsurv.runtime._devices import Placement, in_threads
 from jaxsurv.solvers._newton import Evaluation, State, maximise_each
 from jaxsurv.solvers._objective import REFIT_SETTINGS
 
-from ._chunks import Blocks, Chunk
+from ._chunks import Blocks, Chunk, spread_over_blocks
 from ._kernel import replicate_sums_program
 from ._objective import ParametricObjective
 from ._packed_rows import pad, padded_positions, unpad
 
 _BATCH_BYTES = 2**28
+_PADDING = {"weight": 0.0}  # any other field repeats its last row
 
 
 def _trimmed(chunk: Chunk, capacity: int) -> Blocks:
@@ -54,12 +55,6 @@ class Refitter:
         rows = len(self.chunks) * self.capacity * self.block
         each = 8 * (arrays * rows + 6 * self.objective.coordinates.size**2)
         return int(np.clip(_BATCH_BYTES // each // self.lanes, 1, 1024 // self.lanes + 1)) * self.lanes
-
-    def _blocks(self, values: np.ndarray, chunk: Chunk, padding: float | None) -> np.ndarray:
-        blocks = np.empty((len(values), self.capacity * self.block), values.dtype)
-        blocks[:, : chunk.size] = values[:, chunk.rows]
-        blocks[:, chunk.size :] = blocks[:, chunk.size - 1, None] if padding is None else padding
-        return blocks.reshape(len(values), self.capacity, -1)
 
     def _sums(self, z: np.ndarray, members: np.ndarray, own: list[dict[str, PyTree]]) -> np.ndarray:
         parametrisation = self.objective.parametrisation
@@ -104,7 +99,8 @@ class Refitter:
     def refit(self, start: np.ndarray, own: dict[str, PyTree]) -> State:
         coordinates = self.objective.coordinates
         spread: Callable[[str, Chunk], PyTree] = lambda name, chunk: jax.tree.map(
-            lambda values: self._blocks(values, chunk, 0.0 if name == "weight" else None), own[name]
+            lambda values: spread_over_blocks(values[:, chunk.rows], self.capacity, self.block, _PADDING.get(name)),
+            own[name],
         )
         blocks = [{name: spread(name, chunk) for name in own} for chunk in self.chunks]
 

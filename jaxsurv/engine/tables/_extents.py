@@ -26,11 +26,24 @@ class Extent(NamedTuple):
     floor: float = 0.0  # a density's tails need relative accuracy only above this
 
 
+def span_of_times(times: Iterable[np.ndarray]) -> tuple[float, float]:
+    """A little beyond the least and the greatest that are positive and finite."""
+    low = np.inf
+    high = 0.0
+    for values in times:
+        if not 0 < values.min(initial=np.inf) <= values.max(initial=0) < np.inf:
+            values = values[(values > 0) & (values < np.inf)]
+        low = min(low, values.min(initial=np.inf))
+        high = max(high, values.max(initial=0))
+    return low * (1 - 1e-6), high * (1 + 1e-6)
+
+
 def extent_of(parametrisation: Parametrisation, z: np.ndarray, chunks: Iterable[Blocks]) -> Extent:
     """Of blocks that are all in use. The axes of `z` before its last broadcast against that of the blocks."""
     slots, accelerated = len(parametrisation.slots), parametrisation.effect == "aft"
     needed = {integrand.design for integrand in integrands(parametrisation)} | {0 if accelerated else None}
-    low, high, shifts = np.inf, 0.0, np.tile([np.inf, -np.inf], (len(parametrisation.targets), 1))
+    spans = [(np.inf, 0.0)]
+    shifts = np.tile([np.inf, -np.inf], (len(parametrisation.targets), 1))
     from_origin = relative = False
     for blocks in chunks:
         y, first, stretch = blocks.y, slots, 1.0
@@ -42,20 +55,13 @@ def extent_of(parametrisation: Parametrisation, z: np.ndarray, chunks: Iterable[
                 if k == 0 and accelerated:
                     stretch = np.exp(-z[..., slots - 1, None] - shift)
             first += design.shape[1]
-        for times in (
-            y.time if blocks.log_time is None else np.exp(blocks.log_time),
-            y.entry,
-            y.upper,
-            y.right_truncation,
-        ):
-            if times is not None:
-                times = times * stretch if accelerated else times
-                if not 0 < times.min() <= times.max() < np.inf:
-                    times = times[(times > 0) & (times < np.inf)]
-                low, high = min(low, times.min(initial=np.inf)), max(high, times.max(initial=0))
+        exits = y.time if blocks.log_time is None else np.exp(blocks.log_time)
+        each_times = (times for times in (exits, y.entry, y.upper, y.right_truncation) if times is not None)
+        spans.append(span_of_times(times * stretch if accelerated else times for times in each_times))
         from_origin |= y.entry is None or bool(y.entry.min() <= 0)
         relative |= y.upper is not None or y.right_truncation is not None
-    return Extent(low * (1 - 1e-6), high * (1 + 1e-6), shifts, from_origin, relative)
+    lows, highs = zip(*spans, strict=True)
+    return Extent(min(lows), max(highs), shifts, from_origin, relative)
 
 
 def whole_range(

@@ -13,7 +13,7 @@ from jaxsurv._types import EitherArray, PyTree
 from jaxsurv.distributions._base import Distribution
 from jaxsurv.distributions.wrappers._tabulated import Tabulated, with_stand_ins
 from jaxsurv.engine._chunks import aligned_zeros
-from jaxsurv.engine._parametrisation import Parametrisation
+from jaxsurv.engine._parametrisation import Parametrisation, jumps_of
 from jaxsurv.numerics._autodiff import with_partials
 from jaxsurv.numerics._integral_table import NODES, Reader
 from jaxsurv.numerics._settings import double_precision
@@ -37,8 +37,7 @@ class Integrand(NamedTuple):
         return parts_at(self.parametrisation, intercepts)[self.position]
 
     def jumps_at(self, intercepts: np.ndarray) -> tuple[float, ...]:
-        with double_precision(), jax.transfer_guard("allow"):
-            return tuple(float(jump) for jump in self.part_at(intercepts).hazard_jumps())
+        return tuple(jumps_of(self.part_at(intercepts)).tolist())
 
     @property
     def components(self) -> int:

@@ -71,8 +71,7 @@ def _warn_of_mass_at_zero(d: Distribution) -> None:
 
 
 def _members(equation: Equation, shifts: np.ndarray) -> list[Distribution]:
-    d = equation.parametrisation.build(equation.z[: equation.slots], list(shifts))
-    return list(dict.fromkeys(owner for owner, _ in d._walk()))
+    return equation.parametrisation.members(equation.z[: equation.slots], list(shifts))
 
 
 def check_new_rows(equation: Equation, new: NewRows) -> None:

@@ -56,9 +56,7 @@ def _integrating_parts(parametrisation: Parametrisation, intercepts: np.ndarray)
     """With their intercepts. A part that no table serves, as inside a threshold, is taken as a model by itself."""
     found = [(integrand, intercepts) for integrand in all_integrands(parametrisation)]
     served = {type(integrand.part_at(intercepts)) for integrand, _ in found}
-    for part in dict.fromkeys(
-        owner for owner, _ in parametrisation.build(intercepts, [0.0] * len(parametrisation.targets))._walk()
-    ):
+    for part in parametrisation.members(intercepts, [0.0] * len(parametrisation.targets)):
         if (part._integrates_hazard or part._integrates_density) and type(part) not in served:
             own = np.concatenate([np.ravel(owner._linked(p.name)) for owner, p in part._walk()])
             found += [(integrand, own) for integrand in all_integrands(Parametrisation.of(part))]
