@@ -102,6 +102,14 @@ class Censoring:
     def _inverse_at_risk(self) -> np.ndarray:
         return _ratio(np.ones(len(self.at_risk)), self.at_risk)
 
+    @cached_property
+    def _hazard_of_loss(self) -> np.ndarray:
+        return self._lost * self._inverse_at_risk
+
+    @cached_property
+    def _minus_if_censored(self) -> np.ndarray:
+        return self._failed - 1.0
+
     def effects(self, onward: np.ndarray) -> Effects:
         """On a quantity whose derivative is `onward[j]` when log K rises at point j and all later ones of its stratum.
 
@@ -115,15 +123,19 @@ class Censoring:
             drift = (onward - later - on_failure * self._failures) * self._inverse_at_risk
             return Effects(np.zeros(len(line.point)), self._failed * pick(on_failure, line.point), drift)
         on_loss = (onward if self._as_cmprsk else self._after(onward)) * self._inverse_at_risk
-        on_size = (onward * self._inverse_at_risk)[line.bounds[:-1]]
+        on_size = onward[line.bounds[:-1]] * self._inverse_at_risk[line.bounds[:-1]]
         if line.spans.first is None:
             at_entry = np.broadcast_to(on_size, len(line.point))
         else:
             at_entry = np.where(self.is_late, on_loss[line.spans.first - 1], on_size[line.stratum[line.point]])
-        at_exit = -pick(on_loss, line.point) * ~self._failed
-        return Effects(at_entry, at_exit, on_loss * self._lost * self._inverse_at_risk)
+        at_exit = pick(on_loss, line.point)
+        at_exit *= self._minus_if_censored
+        return Effects(at_entry, at_exit, on_loss * self._hazard_of_loss)
 
     def influence(self, onward: np.ndarray) -> np.ndarray:
         """Each row's unweighted influence, by way of K, on a quantity that is described as for `effects`."""
         effects = self.effects(onward)
-        return effects.at_entry + effects.at_exit + self.line.spans.for_rows(effects.drift)
+        influence = self.line.spans.for_rows(effects.drift)
+        influence += effects.at_entry
+        influence += effects.at_exit
+        return influence

@@ -1,10 +1,11 @@
 """Who is at risk when. On the host, where sorting is several times faster than in XLA."""
 
+import itertools
 from functools import cached_property
 
 import numpy as np
 
-from jaxsurv.numerics._either import pick, totals_before, totals_onward
+from jaxsurv.numerics._either import pick, totals_before
 
 from ._spans import Spans
 from ._surv import Surv, refuse
@@ -91,15 +92,15 @@ class Timeline:
 
     def totals_onward(self, values: np.ndarray) -> np.ndarray:
         """At each point, the sum of its value and those at the later points of its stratum."""
-        totals = values.astype(float)
-        for part in np.split(totals, self.bounds[1:-1]):
-            totals_onward(part)
+        totals = np.empty(len(values))
+        for first, stop in itertools.pairwise(self.bounds):
+            np.cumsum(values[first:stop][::-1], out=totals[first:stop][::-1])
         return totals
 
     def products_before(self, factors: np.ndarray) -> np.ndarray:
         """At each point, the product of the factors at the earlier points of its stratum. It is kept above 0."""
         products = np.ones(len(factors))
-        for first, stop in zip(self.bounds[:-1], self.bounds[1:], strict=True):
+        for first, stop in itertools.pairwise(self.bounds):
             np.cumprod(factors[first:stop][:-1], out=products[first + 1 : stop])
         return np.maximum(products, 1e-300)
 

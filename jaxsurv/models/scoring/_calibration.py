@@ -50,7 +50,7 @@ def _observed(outcomes: Outcomes, group: np.ndarray, time: float, level: float) 
     y = outcomes.y
     units = outcomes.units
     rows = {"entry": y.entry, "time": y.time, "cause": y.event * (2 - outcomes.is_own), "group": group}
-    with handling(Topic.BEYOND_FOLLOW_UP):
+    with handling(Topic.BEYOND_FOLLOW_UP, Topic.CURVE_ENDS_EARLY):
         estimate = aalen_johansen(
             "Surv(time, cause) ~ group" if y.entry is None else "Surv(entry, time, cause) ~ group",
             {name: values for name, values in rows.items() if values is not None},

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv._errors import DataWarning, warn
+from jaxsurv._errors import DataWarning, Topic, warn
 from jaxsurv.engine._rows import are_counts
 from jaxsurv.frames._causes import CauseCoding, read_causes
 from jaxsurv.frames._encoder import Encoder
@@ -99,6 +99,7 @@ class AalenJohansen(_report.Printable):
                 warn(
                     f"For {name}, all of the few at risk fail before others enter, so the estimate stops there.",
                     DataWarning,
+                    Topic.CURVE_ENDS_EARLY,
                 )
 
     @cached_property
