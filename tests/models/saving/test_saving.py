@@ -172,7 +172,7 @@ def expected_of(version):
     ]
 
 
-@pytest.mark.parametrize("name, want", [*expected_of(2), *expected_of(3)])
+@pytest.mark.parametrize("name, want", [*expected_of(2), *expected_of(3), *expected_of(4)])
 def test_later_format_versions_still_open(name, want):
     fit = js.load(DATA / name)
     table = fit.predict(js.datasets.load("melanoma")[::70], times=[900, 3000], **want["options"])
