@@ -89,6 +89,20 @@ def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes[weights > 0, None], np.log(weights[weights > 0, None]) + nodes[weights > 0, None] ** 2 / 2
 
 
+def _stretched(count: int, spread: np.ndarray, rate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `_hermite`, for each cluster, where the log posterior falls only at this `rate` as log Z runs to −∞.
+
+    A background can explain every event, and a gamma prior then leaves that long tail. The trapezoid rule in u, with
+    log Z = mode + width·sinh(u), reaches it with few nodes.
+    """
+    width = np.minimum(2 * spread, 1)
+    low = -np.arcsinh((25 / rate + 7 * spread) / width)
+    high = np.arcsinh(np.minimum(8 * spread, 12) / width)
+    step = (high - low) / (count - 1)
+    u = low + step * np.arange(count)[:, None]
+    return width / spread * np.sinh(u), np.log(width / spread * np.cosh(u) * step)
+
+
 def _gamma_constants(shape: float) -> tuple[float, float, float]:
     """ν·log ν − ν − log Γ(ν), and its derivatives in λ = −log ν. They cancel badly where ν is large."""
     if shape > 100:
@@ -125,12 +139,18 @@ def _modes(
 def _by_quadrature(
     family: str, count: int, events: np.ndarray, hazard: np.ndarray, factors: Factors, log_variance: float
 ) -> tuple[Moments, Nodes, float]:
-    """Adaptive Gauss–Hermite quadrature in log Z, with the sum of the clusters' errors.
+    """Adaptive quadrature in log Z, with the sum of the clusters' errors.
 
     Integration by parts gives two posterior means exactly, and the error is by how much the rule misses them.
     """
-    (x, log_weight), precision, is_gamma = _hermite(count), np.exp(-log_variance), family == "gamma"
+    precision = np.exp(-log_variance)
+    is_gamma = family == "gamma"
     mode, spread = _modes(is_gamma, precision, events, hazard, factors)
+    if is_gamma and factors.background.any():
+        sure_events = events + sums_by(1.0 * (factors.background == 0), factors.owner, len(events))
+        x, log_weight = _stretched(count, spread, sure_events + precision)
+    else:
+        x, log_weight = _hermite(count)
     log_z = np.minimum(mode + spread * x, 300)
     z = np.exp(log_z)
     penalty = precision * (np.expm1(log_z) - log_z) if is_gamma else precision / 2 * log_z**2
@@ -155,7 +175,7 @@ def _by_quadrature(
         expected(z * penalty),
         expected(penalty * penalty) - mean_penalty + constants[2],
     )
-    error = np.abs(spread * turn.sum(axis=0)) + np.abs(spread * (x[:, 0] @ turn) + 1)
+    error = np.abs(spread * turn.sum(axis=0)) + np.abs(spread * np.sum(x * turn, axis=0) + 1)
     return moments, Nodes(weight, z, penalty, pull, bend), float(error.sum())
 
 

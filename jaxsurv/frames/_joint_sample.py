@@ -14,9 +14,15 @@ from ._types import LabelColumns
 
 
 def joined_codes(labels: Sequence[pd.DataFrame]) -> np.ndarray:
-    """Of the rows of each frame in turn. Columns are paired by position."""
-    by_position = [frame.set_axis(range(frame.shape[1]), axis=1) for frame in labels]
-    return label_codes(pd.concat(by_position, ignore_index=True))[0]
+    """Of the rows of each frame in turn. Columns are paired by name if all have the same, and otherwise by position."""
+    names = labels[0].columns
+    if all(set(frame.columns) == set(names) for frame in labels):
+        labels = [frame[names] for frame in labels]
+    joined = pd.concat([frame.set_axis(range(frame.shape[1]), axis=1) for frame in labels], ignore_index=True)
+    for position, values in joined.items():
+        if pd.api.types.infer_dtype(values) == "mixed-integer":  # 7 in one frame is '7' in another
+            joined[position] = values.astype(str)
+    return label_codes(joined)[0]
 
 
 def positions_of(sample: Sample) -> np.ndarray:

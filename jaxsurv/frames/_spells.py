@@ -61,8 +61,11 @@ class Spells(NamedTuple):
     entering_at: np.ndarray
 
     @classmethod
-    def of(cls, y: Surv, columns: Iterable[np.ndarray]) -> Self:
-        """`columns` hold all that two episodes of one spell share, with one value a row."""
+    def of(cls, y: Surv, columns: Iterable[np.ndarray], with_lone_pairs: bool = False) -> Self:
+        """`columns` hold all that two episodes of one spell share, with one value a row.
+
+        `with_lone_pairs` also counts a junction at a time when just one row leaves and just one enters.
+        """
         no_rows = np.zeros(0, np.intp)
         if y.entry is None:
             return cls(no_rows, no_rows, no_rows, no_rows)
@@ -82,8 +85,13 @@ class Spells(NamedTuple):
         pattern = pd.factorize(keys)[0]
         has_company = _has_company(pattern, start, stop)
         spans = start[has_length], stop[has_length]
-        leaving = np.flatnonzero(is_leaving & ~(has_company & _is_spanned(stop, *spans)))
-        entering = np.flatnonzero(is_entering & ~(has_company & _is_spanned(start, *spans)))
+        every_time = np.arange(stop.max() + 1)
+        may_be_chance = _is_spanned(every_time, *spans)
+        if with_lone_pairs:
+            traffic = np.bincount(np.r_[stop[is_leaving], start[is_entering]], minlength=len(every_time))
+            may_be_chance &= traffic > 2
+        leaving = np.flatnonzero(is_leaving & ~(has_company & may_be_chance[stop]))
+        entering = np.flatnonzero(is_entering & ~(has_company & may_be_chance[start]))
 
         times = np.r_[stop[leaving], start[entering]]
         junctions = pd.factorize(pattern[np.r_[leaving, entering]] * (stop.max() + 1) + times)[0]
@@ -135,7 +143,7 @@ class Spells(NamedTuple):
 
 def subjects_of(y: Surv, columns: Iterable[np.ndarray]) -> np.ndarray:
     """A code for each row, shared by the episodes of a spell. Rows that are alike at a junction are paired in order."""
-    spells = Spells.of(y, columns)
+    spells = Spells.of(y, columns, with_lone_pairs=True)
 
     def places(junctions: np.ndarray) -> np.ndarray:
         """Tell apart the rows of one junction."""
@@ -168,21 +176,26 @@ def joined_episodes(y: Surv, subject: np.ndarray) -> tuple[Surv, np.ndarray]:
     return y[last]._replace(entry=y.entry[first]), last
 
 
-def seem_to_be_episodes(y: Surv, cluster: np.ndarray | None) -> bool:
-    """Whether some rows plainly continue others.
-
-    That is so if every row that enters late takes the place of one that is censored just then. It is also so if some
-    do that within a cluster, and no cluster has two rows at risk together.
-    """
+def is_entering_late(y: Surv) -> np.ndarray:
+    """For each row, whether it is not yet at risk at the first exit."""
     if y.entry is None:
+        return np.zeros(len(y), bool)
+    start, stop = tie_ranks(y.entry, y.time)
+    return start >= stop.min()
+
+
+def seem_to_be_episodes(y: Surv, cluster: np.ndarray | None) -> bool:
+    """Whether every row that enters late takes the place of one in its cluster that is censored just then.
+
+    It is enough that some do, if the clusters are like subjects: none has two rows at risk together.
+    """
+    is_late = is_entering_late(y)
+    if y.entry is None or not is_late.any():
         return False
     start, stop = tie_ranks(y.entry, y.time)
-    is_late = start >= stop.min()
-    if not is_late.any():
-        return False
-    times = stop.max() + 1
-    if np.all(np.bincount(start[is_late], minlength=times) <= np.bincount(stop[~y.event], minlength=times)):
+    base = 0 if cluster is None else cluster * (stop.max() + 1)
+    places = pd.factorize(np.r_[(base + start)[is_late], (base + stop)[~y.event]])[0]
+    entering, leaving = (np.bincount(part, minlength=len(places)) for part in np.split(places, [is_late.sum()]))
+    if np.all(entering <= leaving):
         return True
-    if cluster is None or _has_company(cluster, start, stop).any():
-        return False
-    return bool(np.isin((cluster * times + start)[is_late], (cluster * times + stop)[~y.event]).any())
+    return cluster is not None and bool(np.any(entering * leaving)) and not _has_company(cluster, start, stop).any()

@@ -40,7 +40,8 @@ class Censoring:
     def __init__(self, line: Timeline, weight: np.ndarray | None, failed: np.ndarray, as_cmprsk: bool = False) -> None:
         """A failure comes before a censoring at the same time.
 
-        `as_cmprsk` follows that package where nobody enters late: a row that fails is at risk of being censored then.
+        `as_cmprsk` follows that package: a row that fails is at risk of being censored then. It is for rows of which
+        none enters late, except to continue a censored one.
         """
         self.line = line
         self._failed = failed
@@ -50,13 +51,13 @@ class Censoring:
         self._censored = line.at_exits(weights * ~failed)
         self._lost = self._censored  # less the weight that enters before the next point
         self.is_late = np.zeros(len(failed), bool)  # whether a row enters after its stratum's first exit
-        self.has_late_entry = False  # whether some do, beyond those that only continue a censored row
+        self.has_late_entry = False  # whether some do, and are not known only to continue other rows
         self.is_break = np.zeros(len(at_risk), bool)  # where everyone at risk fails, though others are yet to enter
         if line.spans.first is not None:
             self.is_late = line.spans.first > line.bounds[line.stratum[line.point]]
             entered = sums_by(weights[self.is_late], line.spans.first[self.is_late] - 1, len(at_risk))
             self._lost = self._censored - entered
-            self.has_late_entry = bool(np.any(self._lost < -_ROUNDING * entered))
+            self.has_late_entry = bool(np.any(self._lost < -_ROUNDING * entered) if as_cmprsk else self.is_late.any())
             # Sums of weights have round-off where they should be 0, but counts of rows do not.
             is_present = 1.0 * (weights > 0)
             rows_at_risk = line.spans.at_points(is_present)

@@ -65,6 +65,11 @@ class Units:
         return self.size if self.cluster is None else int(self.cluster.max()) + 1
 
     @property
+    def has_one_cluster(self) -> bool:
+        """A sandwich is then 0, and says nothing."""
+        return self.cluster is not None and self.distinct == 1
+
+    @property
     def copies(self) -> np.ndarray | None:
         """How many independent copies there are of each unit; None if the weights do not count such copies."""
         if self.weight is None or self.sampled:

@@ -10,7 +10,13 @@ import pandas as pd
 from jaxsurv._errors import DataWarning, warn
 from jaxsurv.frames._causes import OneCause
 from jaxsurv.frames._sample import read_regression
-from jaxsurv.frames._spells import joined_episodes, seem_to_be_episodes, shared_by_episodes, subjects_of
+from jaxsurv.frames._spells import (
+    is_entering_late,
+    joined_episodes,
+    seem_to_be_episodes,
+    shared_by_episodes,
+    subjects_of,
+)
 from jaxsurv.frames._table import collected
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.inference._intervals import Limits
@@ -173,32 +179,39 @@ class FineGrayFit(RegressionFit):
 
 class _FineGrayProblem(CoxProblem):
     family = "fine_gray"
+    _enters_late = False  # whether any subject does
 
     def likelihood_of(self, sets: RiskSets, unit: float, rows: np.ndarray | slice) -> SubdistributionLikelihood:
         assert self.sample.other_causes is not None
-        return SubdistributionLikelihood(sets, unit, self.sample.other_causes[rows][sets.timeline.order])
+        return SubdistributionLikelihood(
+            sets, unit, self.sample.other_causes[rows][sets.timeline.order], self._enters_late
+        )
 
     def _join_episodes(self) -> None:
         """The sandwich needs each subject as one unit. Rows that only continue another are known to be its."""
         sample = self.sample
-        if sample.y.entry is None or sample.units.cluster is not None:
+        if sample.y.entry is None:
             return
         of_any_cause = sample.y._replace(event=sample.y.event | sample.other_causes)
         subjects = subjects_of(of_any_cause, [*shared_by_episodes(self.reading.complete, self.rows), sample.weights])
-        if seem_to_be_episodes(joined_episodes(of_any_cause, subjects)[0], None):
+        of_subjects = joined_episodes(of_any_cause, subjects)[0]
+        self._enters_late = bool(is_entering_late(of_subjects).any())
+        if sample.units.cluster is not None:
+            return
+        if seem_to_be_episodes(of_subjects, None):
             warn(
-                "Some rows begin where others are censored, but with other covariates, so they are taken to be "
-                "independent. If they are episodes of one subject, give its label as cluster=.",
+                "Every row that enters late begins where another is censored, but they are taken to be independent "
+                "subjects. To say which rows are one subject's, give its label as cluster=.",
                 DataWarning,
             )
         if subjects.max() + 1 < sample.size:
             sample.units = sample.units.joining(subjects)
 
     def fitted(self) -> FineGrayModel:
+        self._join_episodes()
         objective, naming = self.specified()
         likelihood = self.likelihood_of(self.sets, self.unit, slice(None))
         likelihood.require_finite_weights()
-        self._join_episodes()
         return self.model(FineGrayModel, self.maximum(objective, likelihood), likelihood, naming)
 
 

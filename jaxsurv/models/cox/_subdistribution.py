@@ -31,11 +31,15 @@ class _Change(NamedTuple):
 
 
 class SubdistributionLikelihood(PartialLikelihood):
-    def __init__(self, sets: RiskSets, unit: float, competing: np.ndarray) -> None:
-        """`competing` flags the rows, in the timeline's order, that fail from another cause."""
+    def __init__(self, sets: RiskSets, unit: float, competing: np.ndarray, enters_late: bool) -> None:
+        """`competing` flags the rows, in the timeline's order, that fail from another cause.
+
+        If any subject `enters_late`, ties are read as in R's finegray, and otherwise as in cmprsk.
+        """
+        self._enters_late = enters_late
         line = sets.timeline
         self._competing = competing
-        self.censoring = Censoring(line, sets.weight, line.event | competing, as_cmprsk=True)
+        self.censoring = Censoring(line, sets.weight, line.event | competing, as_cmprsk=not enters_late)
         observed = self.censoring.observed
         rows = np.flatnonzero(competing)
         self._lingers_from = point = line.point[rows]
@@ -59,7 +63,7 @@ class SubdistributionLikelihood(PartialLikelihood):
 
     def reweighted(self, weights: np.ndarray) -> Self:
         """With its own estimate of censoring."""
-        return type(self)(self.sets.reweighted(weights), self.unit, self._competing)
+        return type(self)(self.sets.reweighted(weights), self.unit, self._competing, self._enters_late)
 
     def _at_exit_times(self, at_event_times: np.ndarray) -> np.ndarray:
         spread = np.zeros(len(self.sets.timeline.time))

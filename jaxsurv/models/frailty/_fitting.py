@@ -41,6 +41,7 @@ def maximum_with_frailty(
 def warn_if_inexact(integrals: FrailtyIntegrals) -> None:
     if integrals.error > 1e-4:
         warn(
-            f"The integrals over the frailty are good only to about {integrals.error:.0e}, as its variance is huge.",
+            f"The integrals over the frailty are good only to about {integrals.error:.0e} for each cluster, "
+            "as its variance is huge.",
             ConvergenceWarning,
         )

@@ -35,8 +35,7 @@ def _meats(batch: SolvedGroups, units: Units) -> np.ndarray:
         rows = slice(end - size, end)
         of_group = units.subset(batch.rows[rows])
         meat = of_group.covariance(batch.scores[:, rows])
-        has_one_cluster = of_group.cluster is not None and of_group.distinct == 1
-        meats.append(meat * np.nan if has_one_cluster else meat)
+        meats.append(meat * np.nan if of_group.has_one_cluster else meat)
     return np.array(meats)
 
 
@@ -61,14 +60,14 @@ def from_batches(
 
 def one_by_one(fitted: Callable[[np.ndarray], FittedModel], codes: np.ndarray, bar: Progress) -> GroupEstimates:
     """`fitted` takes the positions of some rows. A group that it refuses, as for having no events, has no estimates."""
-    models: dict[int, tuple[Coefficients, FitStatistics]] = {}
+    models: dict[int, tuple[Coefficients, FitStatistics, bool]] = {}
     refusals = []
     members = members_of(codes)
     for group, rows in enumerate(members):
         try:
             with handling(Topic.NO_MAXIMUM):
                 model = fitted(rows)
-            models[group] = model.coefficients, model.statistics
+            models[group] = model.coefficients, model.statistics, model.sample.units.has_one_cluster
         except DataError as refusal:
             refusals.append(refusal)
         bar.advance()
@@ -81,9 +80,9 @@ def one_by_one(fitted: Callable[[np.ndarray], FittedModel], codes: np.ndarray, b
     coef, se = np.full((2, len(members), len(labels)), np.nan)
     converged = np.zeros(len(members), bool)
     log_likelihood = np.full(len(members), np.nan)
-    for group, (coefficients, statistics) in models.items():
+    for group, (coefficients, statistics, has_one_cluster) in models.items():
         coef[group] = coefficients.values
-        se[group] = coefficients.se
+        se[group] = np.nan if has_one_cluster else coefficients.se
         converged[group] = statistics.trouble is None
         log_likelihood[group] = statistics.log_likelihood
     return GroupEstimates(labels, coef, se, converged, log_likelihood)

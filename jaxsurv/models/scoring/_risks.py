@@ -117,9 +117,13 @@ def read_trial(
     rows = np.arange(size) if complete.positions is None else complete.positions
     units = Units.of(complete.size, complete.options.get("weights"), weight_type, complete.codes("cluster"))
     outcomes = Outcomes.of(complete.y, is_own, units)
+
+    def risks_from(start: float) -> dict[Hashable, np.ndarray]:
+        with handling(Topic.INCOMPLETE_NEW_ROWS):
+            return {name: _risks(model, frame, size, at, cause, start)[:, rows] for name, model in models.items()}
+
     outcomes.require_entry_before(at)
-    with handling(Topic.INCOMPLETE_NEW_ROWS):
-        risks = {name: _risks(own, frame, size, at, cause, outcomes.start)[:, rows] for name, own in models.items()}
+    risks = risks_from(outcomes.start)
     kept = ~np.any([np.isnan(own).any(axis=0) for own in risks.values()], axis=0)
     refuse(
         ~kept & (missing == "raise" or not kept.any()),
@@ -128,6 +132,8 @@ def read_trial(
     )
     if not kept.all():
         warn(f"There is no prediction for {rows_text(rows[~kept])}, so no model is judged there.", DataWarning)
-    return with_episodes_joined(
-        Trial(outcomes.take(np.flatnonzero(kept)), at, {name: own[:, kept] for name, own in risks.items()})
-    )
+    judged = outcomes.take(np.flatnonzero(kept))
+    if judged.start != outcomes.start:  # the earliest row was left out
+        judged.require_entry_before(at)
+        risks = risks_from(judged.start)
+    return with_episodes_joined(Trial(judged, at, {name: own[:, kept] for name, own in risks.items()}))

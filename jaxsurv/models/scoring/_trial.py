@@ -11,6 +11,9 @@ from jaxsurv.inference._units import Units
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.likelihood._ties import require_right_censored
 
+_FEW_AT_RISK = 5
+_MOST_THIN = 0.1  # of the time over which risks are predicted
+
 
 class Outcomes(NamedTuple):
     y: Surv  # whose events are of any cause
@@ -25,7 +28,29 @@ class Outcomes(NamedTuple):
     @property
     def start(self) -> float:
         """The earliest entry. Nothing is known of failures before it, so risks are of those who were alive then."""
-        return 0.0 if self.y.entry is None else max(float(self.y.entry.min()), 0.0)
+        y = self.y
+        entries = np.zeros(0) if y.entry is None else y.entry[y.entry < y.time]
+        return max(float(entries.min()), 0.0) if len(entries) else 0.0
+
+    def warn_if_thin(self, time: float) -> None:
+        """Failures go unseen while hardly anyone has entered, but the predicted risks include them."""
+        y = self.y
+        if y.entry is None or y.entry.max() <= self.start:
+            return
+        copies = np.ones(len(y)) if self.units.sampled else self.units.weights
+        edges = np.r_[y.entry, y.time]
+        order = np.argsort(edges, kind="stable")
+        at_risk = np.cumsum(np.r_[copies, -copies][order])[:-1]
+        edges = np.clip(edges[order], self.start, min(time, y.entry.max()))
+        lengths = np.diff(edges)
+        is_thin = at_risk < min(_FEW_AT_RISK, copies.sum() / 20)
+        if lengths @ is_thin > _MOST_THIN * (time - self.start):
+            warn(
+                f"Hardly anyone is at risk for much of the time from the first entry, {self.start:g}, until "
+                f"{edges[1:][is_thin & (lengths > 0)].max():g}. Risks count from that entry, but failures there go "
+                "unseen. Start follow-up at a later time, by raising the earliest entries to it.",
+                DataWarning,
+            )
 
     def require_entry_before(self, times: np.ndarray) -> None:
         if self.start and times.min() <= self.start:
@@ -51,11 +76,12 @@ def with_episodes_joined(trial: Trial) -> Trial:
     subject = subjects_of(y, shared if outcomes.units.cluster is None else [*shared, outcomes.units.cluster])
     of_subjects, last = joined_episodes(y, subject)
     joined = Outcomes.of(of_subjects, outcomes.is_own[last], outcomes.units.subset(last))
+    joined.warn_if_thin(trial.times.max())
     if seem_to_be_episodes(joined.y, joined.units.cluster):
         warn(
-            "Some subjects seem to have other risks in later episodes. Each is judged by the episode in which it fails "
-            "or is at risk at that time, whose covariates were not known at the start. To judge a forecast, "
-            "give one row a subject, with the covariates at a landmark time.",
+            "Rows begin where others are censored, so subjects may have other risks in later episodes. Each would be "
+            "judged by covariates that were not known at the start. To judge a forecast, give one row a subject, with "
+            "the covariates at a landmark time. If the rows are separate subjects, give their labels as cluster=.",
             DataWarning,
         )
     return Trial(joined, trial.times, {name: risks[:, last] for name, risks in trial.risks.items()})

@@ -1,4 +1,4 @@
-"""The covariances between the fits of a multi-state model that share clusters, or rows with sampling weights.
+"""The covariances between the fits of a multi-state model that share clusters or rows.
 
 If uₘ is a unit's influence on a quantity by way of fit m, its variance is Σ over units of (Σₘ uₘ)². Each fit gives its
 own Σ uₘ², and the rest is added here.
@@ -69,21 +69,47 @@ def _compressed(influences: list[UnitInfluence]) -> list[UnitInfluence]:
     return [UnitInfluence(part, None) for part in np.split(triangle.T, ends)]
 
 
+def _by_equal_times(models: list[FittedModel]) -> list[np.ndarray]:
+    """Fits with the same times, row for row, are taken to be of the same rows."""
+    first_unit: dict[bytes, int] = {}
+    count = 0
+    for model in models:
+        if first_unit.setdefault(model.sample.y.time.tobytes(), count) == count:
+            count += model.sample.size
+    return [first_unit[model.sample.y.time.tobytes()] + np.arange(model.sample.size) for model in models]
+
+
+def _paired(models: Sequence[FittedModel], share_frame: bool) -> tuple[list[FittedModel], list[np.ndarray]]:
+    """The fits that depend on each other, and the unit of each of their rows.
+
+    Even under the model, a row's discrete causes exclude each other within a period.
+    """
+    with_rows = [model for model in models if model.kept_sample and not model.statistics.lasso]
+    clustered = [model for model in with_rows if model.statistics.errors == "clustered"]
+    sampled = [model for model in with_rows if model.statistics.weights == "sampling" and share_frame]
+    discrete = [model for model in with_rows if not isinstance(model, CoxModel) and model.step_times() is not None]
+    if len(clustered) < 2 and not share_frame:
+        unclustered = [model for model in discrete if model not in clustered]
+        return unclustered, _by_equal_times(unclustered)
+    paired = clustered or sampled or discrete
+    if len(paired) < 2:
+        return [], []
+    joint = JointSample.of([model.sample for model in paired], share_frame, None)
+    return paired, joint.apart(joint.units.codes[joint.source])
+
+
 def unit_influences(models: Sequence[FittedModel], share_frame: bool) -> list[UnitInfluence | None] | None:
     """None for a fit that is taken to be independent of the others, or in place of them all."""
-    with_rows = [model for model in models if model.kept_sample and not model.statistics.lasso]
-    paired = [model for model in with_rows if model.statistics.errors == "clustered"]
-    if not paired and share_frame:
-        paired = [model for model in with_rows if model.statistics.weights == "sampling"]
+    paired, each_unit = _paired(models, share_frame)
     if len(paired) < 2:
         return None
-    joint = JointSample.of([model.sample for model in paired], share_frame, None)
+    count = max(unit.max() for unit in each_unit) + 1
     influences = []
-    for model, unit in zip(paired, joint.apart(joint.units.codes[joint.source]), strict=True):
+    for model, unit in zip(paired, each_unit, strict=True):
         with double_precision(), np.errstate(all="ignore"):
             of_rows = model.solution.internal_influence() * model.sample.units.mass
         in_order = unit[model.likelihood.sets.timeline.order] if isinstance(model, CoxModel) else None
-        influences.append(UnitInfluence(sums_by(of_rows, unit, joint.units.distinct), in_order))
+        influences.append(UnitInfluence(sums_by(of_rows, unit, count), in_order))
     if not any(isinstance(model, CoxModel) for model in paired):
         influences = _compressed(influences)
     return [influences[paired.index(model)] if model in paired else None for model in models]

@@ -145,3 +145,24 @@ def test_episodes_whose_covariates_change_ask_for_their_subjects():
     with pytest.warns(js.DataWarning, match="give its label as cluster="):
         unlinked = js.fine_gray(formula, episodes, 1)
     close(js.fine_gray(formula, episodes, 1, cluster="person").coef, unlinked.coef)
+
+
+def test_late_entry_is_seen_where_more_are_censored_at_each_time():
+    """On such a grid, cmprsk's rule for ties would give another estimate than Geskus's."""
+    rows = two_causes(400)
+    rows = rows.assign(time=np.ceil(rows.time), entry=1.0 * (rows.index % 40 == 0), person=rows.index).query(
+        "time > entry"
+    )
+    assert 0 < rows.entry.sum() < np.sum((rows.time == 1) & (rows.cause == 0))
+    times = np.unique(rows.time[rows.cause == 1])
+    cumulative = (
+        js.fine_gray(f"{LATE} ~ 1", rows, 1, cluster="person").predict(None, "cumulative_hazard", times).estimate
+    )
+    want = js.aalen_johansen(f"{LATE} ~ 1", rows).predict(times, "incidence").query("state == 1").estimate
+    close(1 - np.cumprod(1 - np.diff(cumulative, prepend=0)), want, 1e-10)
+
+
+def test_cuts_at_each_subjects_own_time_change_nothing():
+    rows = two_causes(100)
+    episodes = pd.concat([rows.assign(time=rows.time / 3, cause=0), rows.assign(entry=rows.time / 3)])
+    close(js.fine_gray(f"{LATE} ~ arm", episodes, 1).summary(), js.fine_gray(f"{LATE} ~ arm", rows, 1).summary())

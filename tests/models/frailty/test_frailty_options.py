@@ -100,10 +100,10 @@ def test_a_fixed_cox_coefficient_is_rs_offset():
     close(fit.proportional_hazards_test().statistic["sex"], offset.proportional_hazards_test().statistic["sex"])
 
 
-def excess_log_likelihood(rows, law, coef):
+def excess_log_likelihood(rows, law, coef, lowest=-45):
     """Of a Weibull excess hazard, by the trapezoid rule in the log of the frailty."""
     log_shape, log_scale, log_variance, slope = coef
-    log_frailty = np.linspace(-45, 8, 1061)[:, None]
+    log_frailty = np.arange(lowest, 8, 0.05)[:, None]
     frailty = np.exp(log_frailty)
     shape = np.exp(log_shape)
     cumulative = lambda t: (t.to_numpy() / np.exp(log_scale)) ** shape * np.exp(slope * rows.x.to_numpy())
@@ -143,3 +143,11 @@ def test_robust_errors_with_a_background_are_the_jackknifes(rows):
     options = {"effect": "ph", "frailty": "family", "background_hazard": "rate", "cluster": "site"}
     fitted = lambda weights: js.fit("Surv(time, event) ~ x", rows, weights=weights, **options)
     close(fitted(rows.w).se, jackknife_errors(lambda weights: fitted(weights).coef, rows.site, rows.w), 1e-3)
+
+
+def test_a_huge_variance_is_integrated_over_a_background(rows):
+    rows = rows.assign(upper=rows.time.where(rows.event))
+    fit = js.fit(
+        "Surv(time, event) ~ x", rows, effect="ph", frailty="family", background_hazard="rate", fixed={"frailty": 8}
+    )
+    close(fit.log_likelihood, excess_log_likelihood(rows, "gamma", fit.coef.to_numpy(), lowest=-250), 1e-7)

@@ -58,3 +58,10 @@ def test_a_group_that_cannot_be_fitted_is_named(rows):
     with pytest.warns(js.DataWarning, match="no events"), pytest.warns(js.ConvergenceWarning, match="estimates: '0'"):
         table = js.fit_groups(FORMULA, rows, "arm", frailty="family")
     assert table.converged.equals(table.arm == 1) and table.coef.isna().equals(table.arm == 0)
+
+
+def test_a_group_in_one_cluster_has_no_errors(rows):
+    table = js.fit_groups(
+        FORMULA, rows.assign(pair=rows.index // 2 * 2 + rows.arm), "arm", "cox", frailty="pair", cluster="arm"
+    )
+    assert table.converged.all() and table.se.isna().all()

@@ -85,3 +85,15 @@ def test_events_at_the_very_end_are_cases():
     close(found[["brier", "auc"]], [[np.mean((rows.event - risk) ** 2), 0.75]], 1e-12)
     with pytest.warns(js.DataWarning, match="AUC there is NaN"):
         js.score(risk, rows.assign(event=1), [2], outcome="Surv(time, event)")
+
+
+def test_an_early_row_that_is_not_judged_does_not_move_the_start():
+    rows = two_causes(300).assign(entry=5.0, time=lambda rows: rows.time + 5)
+    fit = js.fit("Surv(entry, time, cause > 0) ~ x", rows, "exponential")
+    want = js.score(fit, rows, [7])
+    with_early = lambda **values: pd.concat([rows, rows[:1].assign(entry=1.0, cause=0, **values)], ignore_index=True)
+    close(js.score(fit, with_early(time=1.0), [7]).brier, want.brier)
+    with pytest.warns(js.DataWarning, match="no prediction"):
+        close(js.score(fit, with_early(x=np.nan), [7]), want)
+    with pytest.warns(js.DataWarning, match="Hardly anyone is at risk"):
+        js.score(fit, with_early(), [7])
