@@ -23,6 +23,7 @@ from ._risk_sets import RiskSets, by_column
 from ._sums import Sums
 
 _MOST_STEPS = 60
+_LONGEST_NEWTON_GAP = 2.0  # between an offset and the log of its posterior mean
 _SAME_POINT = 1e-5  # a solver's last step is shorter than this, and leaves the directions as they were
 
 
@@ -100,6 +101,9 @@ class FrailtyLikelihood(PartialLikelihood):
             if size < 1e-15 * self.count or (size < 1e-9 * self.count and step > 10):
                 self._last = point, offsets
                 return at
+            if np.abs(gap).max() > _LONGEST_NEWTON_GAP:  # an EM step always rises, and goes the whole way
+                offsets = offsets + gap
+                continue
             change = self.solved(at, (self.weight * at.precision * gap)[None], 0 * gap[None], 1e-3)[0]
             change = np.where(self.weight > 0, change, gap)
             offsets = offsets + change / max(np.abs(change).max() / 2, 1)

@@ -151,3 +151,13 @@ def test_a_huge_variance_is_integrated_over_a_background(rows):
         "Surv(time, event) ~ x", rows, effect="ph", frailty="family", background_hazard="rate", fixed={"frailty": 8}
     )
     close(fit.log_likelihood, excess_log_likelihood(rows, "gamma", fit.coef.to_numpy(), lowest=-250), 1e-7)
+
+
+def test_a_huge_fixed_variance_converges_beside_large_clusters_without_events():
+    random = np.random.default_rng(2)
+    site = np.arange(1200) // 20
+    x = random.normal(size=1200)
+    time = random.exponential(size=1200) / (random.gamma(0.2, 5, 60)[site] * np.exp(0.5 * x) + 1e-9)
+    rows = pd.DataFrame({"time": np.minimum(time, 5), "event": time < 5, "x": x, "site": site})
+    fit = js.cox("Surv(time, event) ~ x", rows, frailty="site", fixed={"frailty": 100})
+    assert fit.converged and abs(fit.coef["ph", "x"] - 0.5) < 3 * fit.se["ph", "x"]
