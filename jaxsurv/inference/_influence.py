@@ -12,6 +12,8 @@ from jaxsurv._errors import DataError
 from jaxsurv.likelihood._spans import ExactSpans, Spans
 from jaxsurv.numerics._either import sums_by, totals_before
 
+from ._units import Units
+
 _FEW_SUMS, _MOST_TERMS = 6, 2e9
 
 
@@ -86,12 +88,12 @@ class Influence:
 def variance_over_units(parts: list[tuple[np.ndarray, np.ndarray | None]]) -> float:
     """From the weighted influences of separate sets of rows, each with its clusters if there are any."""
     values = np.concatenate([own for own, _ in parts])
+    cluster = None
     if parts[0][1] is not None and len(values):
-        units = np.concatenate([unit for _, unit in parts])
-        values = np.bincount(
-            units if units.max() < 8 * len(units) else np.unique(units, return_inverse=True)[1], values
-        )
-    return float(values @ values)
+        cluster = np.concatenate([unit for _, unit in parts])
+        if cluster.max() >= 8 * len(cluster):  # a small part of many clusters
+            cluster = np.unique(cluster, return_inverse=True)[1]
+    return Units(len(values), cluster=cluster).variance(values)
 
 
 def running_squares(

@@ -1,5 +1,7 @@
 """The weights of bootstrap replicates. Replicate i depends only on the seed and i."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxsurv._errors import DataError
@@ -72,10 +74,8 @@ class Resampler:
     def acceleration(self, influence: np.ndarray) -> np.ndarray:
         """The BCa constant of each coefficient, from each row's unweighted influence on it."""
         copies = np.ones(self.units) if self.copies is None else self.copies
-        if self.weight is not None and self.copies is None:
-            influence = influence * self.weight[:, None]
-        if self.cluster is not None:
-            influence = np.column_stack([np.bincount(self.cluster, column, self.units) for column in influence.T])
+        of_one_copy = self.joint.units if self.copies is None else replace(self.joint.units, weight=None)
+        influence = of_one_copy.totals(influence.T).T
         strata = np.zeros(self.units, np.intp) if self.strata is None else self.strata
         means = (
             np.column_stack([np.bincount(strata, copies * column) for column in influence.T])
