@@ -1,6 +1,7 @@
 """Pairs the rows of several fits, so that a subject is drawn, left out or summed in all of them together."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from decimal import Decimal
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,6 +14,14 @@ from ._sample import Sample
 from ._types import LabelColumns
 
 
+def _as_plain_text(label: Hashable) -> str:
+    """The same for 7, 7.0 and '007'."""
+    try:
+        return str(Decimal(str(label)).normalize())
+    except ArithmeticError:
+        return str(label)
+
+
 def joined_codes(labels: Sequence[pd.DataFrame]) -> np.ndarray:
     """Of the rows of each frame in turn. Columns are paired by name if all have the same, and otherwise by position."""
     names = labels[0].columns
@@ -20,8 +29,8 @@ def joined_codes(labels: Sequence[pd.DataFrame]) -> np.ndarray:
         labels = [frame[names] for frame in labels]
     joined = pd.concat([frame.set_axis(range(frame.shape[1]), axis=1) for frame in labels], ignore_index=True)
     for position, values in joined.items():
-        if pd.api.types.infer_dtype(values) == "mixed-integer":  # 7 in one frame is '7' in another
-            joined[position] = values.astype(str)
+        if pd.api.types.infer_dtype(values) in ("mixed", "mixed-integer"):  # numbers in one frame, text in another
+            joined[position] = values.map({label: _as_plain_text(label) for label in values.unique()})
     return label_codes(joined)[0]
 
 

@@ -65,6 +65,7 @@ CALLS = {
     (T.PARAMETRIC_BOOTSTRAP, T.RIGHT_TRUNCATION, T.BACKGROUND): lambda: js.fit(
         TRUNCATED, ROWS[ROWS.event == 1], "exponential", background_hazard="rate"
     ).bootstrap(2, method="parametric"),
+    (T.COX, T.GROUPS, T.DEVICES): lambda: js.fit_groups(FORMULA, ROWS, by="site", family="cox", devices=DEVICES),
     (T.COX, T.DRAWS): lambda: cox().draws(),
     (T.COX, T.PREDICTION_BCA): lambda: cox().bootstrap(2).predict({"x": 0}, times=[1], method="bca"),
     (T.FINE_GRAY, T.GIVEN): lambda: fine_gray().bootstrap(2).predict({"x": 0}, times=[2], given=1.0),

@@ -29,6 +29,7 @@ from jaxsurv.models.parametric._problem import Choices
 from jaxsurv.models.parametric._specification import checked_ancillary
 from jaxsurv.models.results._checks import checked_penalty
 from jaxsurv.models.results._coefficients import Fixed
+from jaxsurv.models.results._refusals import Trait, require_compatible
 from jaxsurv.numerics._settings import double_precision
 from jaxsurv.runtime._devices import Placement
 from jaxsurv.runtime._progress import Progress
@@ -51,7 +52,7 @@ def _cox_estimates(task: _Task, choices: CoxChoices, bar: Progress) -> GroupEsti
     if not reading.request.designs[0].products and "frailty" not in reading.request.options:
         raise ValueError("A Cox model for each group needs covariates. For curves, use js.kaplan_meier.")
     if choices.devices is not None:
-        raise ValueError("devices= is not an option of a Cox model for each group, which is fitted on the host.")
+        require_compatible({Trait.COX, Trait.GROUPS, Trait.DEVICES})
     if task.is_batched:
         problem = CoxProblem(reading, choices)
         objective, naming = problem.specified()

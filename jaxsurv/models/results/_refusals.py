@@ -24,6 +24,7 @@ class Trait(Enum):
     EDGE = "a peak at an edge of the support"
     SCAN = "a `js.scan`"
     DEVICES = "`devices=`"
+    GROUPS = "`js.fit_groups`"
     FIXED = "`fixed=`"
     TERMS_ON_VARIANCE = "`ancillary=` terms on its variance"
     RESET_CLOCK = "a reset clock"
@@ -164,6 +165,10 @@ REFUSALS = (
         (Trait.PARAMETRIC_BOOTSTRAP, Trait.RIGHT_TRUNCATION, Trait.BACKGROUND),
         "The parametric bootstrap cannot combine right truncation with a background hazard, which is not known over "
         "the whole window. Use 'cases'.",
+    ),
+    Refusal(
+        (Trait.COX, Trait.GROUPS, Trait.DEVICES),
+        "devices= is not an option of a Cox model for each group, which is fitted on the host.",
     ),
     Refusal(
         (Trait.COX, Trait.DRAWS),

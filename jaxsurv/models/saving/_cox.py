@@ -19,13 +19,16 @@ from ._values import list_of, one_of, read_array, read_optional_array, read_posi
 _ROW_PARTS = ("first", "stop", "jump", "log_risk", "unit")
 
 
+def write_influence(influence: Influence) -> dict[str, Json]:
+    return {name: write_array(getattr(influence, name)) for name in _ROW_PARTS}
+
+
 def _write_baseline(baseline: Baseline) -> dict[str, Json]:
     saved = {name: write_array(values) for name, values in baseline._asdict().items() if name != "influence"}
-    own = baseline.influence
-    return saved | {"influence": own and {name: write_array(getattr(own, name)) for name in _ROW_PARTS}}
+    return saved | {"influence": baseline.influence and write_influence(baseline.influence)}
 
 
-def _read_influence(saved: dict[str, Json], baseline: Baseline) -> Influence:
+def read_influence(saved: dict[str, Json], baseline: Baseline) -> Influence:
     rows = len(saved["stop"])
     times = len(baseline.time)
     return Influence(
@@ -59,7 +62,7 @@ def _read_baseline(saved: dict[str, Json], size: int, strata: int) -> Baseline:
         raise ValueError("the times of the baseline are not in order")
     if saved["influence"] is None:
         return baseline
-    return baseline._replace(influence=_read_influence(saved["influence"], baseline))
+    return baseline._replace(influence=read_influence(saved["influence"], baseline))
 
 
 def write(model: CoxModel) -> dict[str, Json]:

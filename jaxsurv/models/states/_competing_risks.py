@@ -122,4 +122,5 @@ def competing_risks(
         fits[first_state(causes.levels), cause] = own
     model = MultiState(fits, "forward")  # type: ignore[arg-type]
     process_of(model).shares_frame = True
+    process_of(model).warn_if_unpaired()
     return model

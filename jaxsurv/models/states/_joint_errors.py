@@ -1,31 +1,37 @@
-"""The covariances between the fits of a multi-state model that share clusters or rows.
+"""The variance of a quantity that rests on all the fits of a multi-state model.
 
-If uₘ is a unit's influence on a quantity by way of fit m, its variance is Σ over units of (Σₘ uₘ)². Each fit gives its
-own Σ uₘ², and the rest is added here.
+If uₘ is a unit's influence on the quantity by way of fit m, the paired fits give Σ over units of (Σₘ uₘ)². Each other
+fit adds its own variance.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv.frames._joint_sample import JointSample
+from jaxsurv.inference._influence import Influence
 from jaxsurv.models.cox._errors import Derivatives
 from jaxsurv.models.cox._fitted_model import CoxModel
 from jaxsurv.models.results._fitted_model import FittedModel
 from jaxsurv.numerics._either import sums_by
 from jaxsurv.numerics._settings import double_precision
 
+from ._pairing import Pairing, unit_count
+
 
 class UnitInfluence(NamedTuple):
-    """Of one fit."""
+    """Of one fit. Only a Cox fit has the last two parts, whose rows are in the order of its timeline."""
 
     on_internal: np.ndarray  # (coefficients, units)
-    unit_of_row: np.ndarray | None  # for a Cox fit, in the order of its baseline's influences
+    on_steps: Influence | None = None  # of each row on the baseline
+    unit_of_row: np.ndarray | None = None
 
 
-def own_variance(model: FittedModel, derivatives: np.ndarray) -> np.ndarray:
-    """From derivatives in its internal coefficients and then in any steps of its baseline: (entries, quantities)."""
+_Paired = tuple[FittedModel, UnitInfluence, np.ndarray]  # with the derivatives
+
+
+def _own_variance(model: FittedModel, derivatives: np.ndarray) -> np.ndarray:
     if isinstance(model, CoxModel):
         return Derivatives.of_stack(model.equation, derivatives).variance(model.equation, model.baseline)
     return np.sum(derivatives * (model.internal_covariance @ derivatives), axis=0)
@@ -35,81 +41,66 @@ def _by_unit(model: FittedModel, influence: UnitInfluence, derivatives: np.ndarr
     """Each unit's influence on one quantity."""
     if not isinstance(model, CoxModel):
         return derivatives @ influence.on_internal
-    baseline = model.baseline
-    assert baseline.influence and influence.unit_of_row is not None
+    assert influence.on_steps and influence.unit_of_row is not None
     of_quantity = Derivatives.of_stack(model.equation, derivatives)
-    on_steps = baseline.influence.on_sum(of_quantity.in_steps)
+    on_steps = influence.on_steps.on_sum(of_quantity.in_steps)
     by_steps = sums_by(on_steps, influence.unit_of_row, influence.on_internal.shape[1])
-    return of_quantity.gradient(baseline) @ influence.on_internal + by_steps
+    return of_quantity.gradient(model.baseline) @ influence.on_internal + by_steps
 
 
-def covariance_between(
-    models: Sequence[FittedModel], influences: Sequence[UnitInfluence | None], derivatives: Sequence[np.ndarray]
+def _paired_variance(paired: list[_Paired], quantities: int) -> np.ndarray:
+    if not any(isinstance(model, CoxModel) for model, _, _ in paired):  # few units are left, so all go at once
+        totals = np.sum([derivatives.T @ influence.on_internal for _, influence, derivatives in paired], axis=0)
+        return np.sum(totals**2, axis=-1)
+    variance = np.empty(quantities)
+    for k in range(quantities):
+        totals = np.sum([_by_unit(model, influence, each[:, k]) for model, influence, each in paired], axis=0)
+        variance[k] = totals @ totals
+    return variance
+
+
+def joint_variance(
+    models: Sequence[FittedModel], influences: Sequence[UnitInfluence | None] | None, derivatives: Sequence[np.ndarray]
 ) -> np.ndarray:
-    """Σ (Σₘ uₘ)² − Σ Σₘ uₘ² for each quantity, from each fit's derivatives as for `own_variance`."""
-    shared = [
-        (model, influence, each)
-        for model, influence, each in zip(models, influences, derivatives, strict=True)
-        if influence
-    ]
-    if not any(isinstance(model, CoxModel) for model, _, _ in shared):  # few units are left, so all go at once
-        each_fit = np.array([each.T @ influence.on_internal for _, influence, each in shared])
-        return np.sum(each_fit.sum(axis=0) ** 2 - np.sum(each_fit**2, axis=0), axis=-1)
-    between = np.empty(derivatives[0].shape[1])
-    for k in range(len(between)):
-        each_fit = np.array([_by_unit(model, influence, each[:, k]) for model, influence, each in shared])
-        between[k] = np.sum(each_fit.sum(axis=0) ** 2) - np.sum(each_fit**2)
-    return between
+    """Each fit's derivatives are (entries, quantities): in its internal coefficients, then in any baseline's steps."""
+    variance = np.zeros(derivatives[0].shape[1])
+    paired: list[_Paired] = []
+    for model, influence, of_fit in zip(models, influences or [None] * len(models), derivatives, strict=True):
+        if influence:
+            paired.append((model, influence, of_fit))
+        else:
+            variance += _own_variance(model, of_fit)
+    return variance + _paired_variance(paired, len(variance)) if paired else variance
 
 
 def _compressed(influences: list[UnitInfluence]) -> list[UnitInfluence]:
     """With the same sums of products, but no more units than there are coefficients."""
     triangle = np.asarray(np.linalg.qr(np.vstack([each.on_internal for each in influences]).T, mode="r"))
     ends = np.cumsum([len(each.on_internal) for each in influences])[:-1]
-    return [UnitInfluence(part, None) for part in np.split(triangle.T, ends)]
+    return [UnitInfluence(part) for part in np.split(triangle.T, ends)]
 
 
-def _by_equal_times(models: list[FittedModel]) -> list[np.ndarray]:
-    """Fits with the same times, row for row, are taken to be of the same rows."""
-    first_unit: dict[bytes, int] = {}
-    count = 0
-    for model in models:
-        if first_unit.setdefault(model.sample.y.time.tobytes(), count) == count:
-            count += model.sample.size
-    return [first_unit[model.sample.y.time.tobytes()] + np.arange(model.sample.size) for model in models]
+def _influence_of(model: FittedModel, unit_of_row: np.ndarray, count: int) -> UnitInfluence:
+    """Weights are read as in the fit's own errors, which under the model take even fractions as frequencies."""
+    units = replace(model.sample.units, sampled=model.statistics.weights == "sampling")
+    with double_precision(), np.errstate(all="ignore"):
+        on_internal = sums_by(model.solution.internal_influence() * units.mass, unit_of_row, count)
+    if not isinstance(model, CoxModel):
+        return UnitInfluence(on_internal)
+    order = model.likelihood.sets.timeline.order
+    baseline = model.baseline
+    if baseline.influence is None:
+        baseline = model.likelihood.baseline(model.internal, model.solution.bread, units.take(order))
+    return UnitInfluence(on_internal, baseline.influence, unit_of_row[order])
 
 
-def _paired(models: Sequence[FittedModel], share_frame: bool) -> tuple[list[FittedModel], list[np.ndarray]]:
-    """The fits that depend on each other, and the unit of each of their rows.
-
-    Even under the model, a row's discrete causes exclude each other within a period.
-    """
-    with_rows = [model for model in models if model.kept_sample and not model.statistics.lasso]
-    clustered = [model for model in with_rows if model.statistics.errors == "clustered"]
-    sampled = [model for model in with_rows if model.statistics.weights == "sampling" and share_frame]
-    discrete = [model for model in with_rows if not isinstance(model, CoxModel) and model.step_times() is not None]
-    if len(clustered) < 2 and not share_frame:
-        unclustered = [model for model in discrete if model not in clustered]
-        return unclustered, _by_equal_times(unclustered)
-    paired = clustered or sampled or discrete
-    if len(paired) < 2:
-        return [], []
-    joint = JointSample.of([model.sample for model in paired], share_frame, None)
-    return paired, joint.apart(joint.units.codes[joint.source])
-
-
-def unit_influences(models: Sequence[FittedModel], share_frame: bool) -> list[UnitInfluence | None] | None:
+def unit_influences(models: Sequence[FittedModel], pairing: Pairing) -> list[UnitInfluence | None] | None:
     """None for a fit that is taken to be independent of the others, or in place of them all."""
-    paired, each_unit = _paired(models, share_frame)
-    if len(paired) < 2:
+    if not pairing:
         return None
-    count = max(unit.max() for unit in each_unit) + 1
-    influences = []
-    for model, unit in zip(paired, each_unit, strict=True):
-        with double_precision(), np.errstate(all="ignore"):
-            of_rows = model.solution.internal_influence() * model.sample.units.mass
-        in_order = unit[model.likelihood.sets.timeline.order] if isinstance(model, CoxModel) else None
-        influences.append(UnitInfluence(sums_by(of_rows, unit, count), in_order))
-    if not any(isinstance(model, CoxModel) for model in paired):
+    count = unit_count(pairing)
+    influences = [_influence_of(model, unit_of_row, count) for model, unit_of_row in pairing.items()]
+    if not any(isinstance(model, CoxModel) for model in pairing):
         influences = _compressed(influences)
-    return [influences[paired.index(model)] if model in paired else None for model in models]
+    by_model = dict(zip(pairing, influences, strict=True))
+    return [by_model.get(model) for model in models]

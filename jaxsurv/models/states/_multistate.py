@@ -8,7 +8,7 @@ import jax
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv._errors import ConvergenceWarning, DataWarning, listed, warn
+from jaxsurv._errors import ConvergenceWarning, listed, warn
 from jaxsurv.frames._scan import Scan
 from jaxsurv.frames._types import Frame
 from jaxsurv.models.cox._fitted_model import CoxModel
@@ -277,13 +277,7 @@ def multistate(transitions: Transitions, clock: str = "forward") -> MultiState:
         ValueError: If the combination cannot be solved, as with Cox transitions on a reset clock.
     """
     model = MultiState(transitions, clock)
-    clustered = [each for each in process_of(model).models if each.statistics.errors == "clustered"]
-    if len(clustered) > 1 and not all(each.kept_sample for each in clustered):
-        warn(
-            "Some fits no longer have their rows, so errors cannot allow for clusters across transitions. "
-            "Join the fits before saving them.",
-            DataWarning,
-        )
+    process_of(model).warn_if_unpaired()
     if unsettled := [pair for pair, fit in model.fits.items() if not fit.converged]:
         warn(f"The fit of {listed(unsettled)} has not converged, so predictions may be wrong.", ConvergenceWarning)
     return model

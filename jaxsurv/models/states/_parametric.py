@@ -79,12 +79,12 @@ class ParametricProcess(Process):
         for _, own, blocks, found in self._solved(rows, question, self.internal[None], True):
             estimate[own] = found[0]
             each = list(zip(self._equations, self._by_model(found), blocks, strict=True))
-            for equation, slopes, (designs, _) in each:
-                variance[own] += equation.variance(slopes, designs).reshape(found[0].shape)
             if self.unit_influences:
                 gradients = [equation.row_gradients(slopes, designs) for equation, slopes, (designs, _) in each]
-                between = self.covariance_between([gradient.reshape(len(gradient), -1) for gradient in gradients])
-                variance[own] += np.reshape(between, found[0].shape)
+                of_rows = self.variance_of([gradient.reshape(len(gradient), -1) for gradient in gradients])
+            else:
+                of_rows = np.sum([equation.variance(slopes, designs) for equation, slopes, (designs, _) in each], 0)
+            variance[own] = of_rows.reshape(found[0].shape)
         return estimate, variance
 
     def estimates(

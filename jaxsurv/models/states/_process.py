@@ -24,7 +24,8 @@ from jaxsurv.models.results._query import SetWeights, check_quantity, numbers
 from jaxsurv.models.results._standardisation import CohortQuestion, Standardisation
 from jaxsurv.processes._graph import Graph, position_of
 
-from ._joint_errors import UnitInfluence, covariance_between, own_variance, unit_influences
+from ._joint_errors import UnitInfluence, joint_variance, unit_influences
+from ._pairing import Exits, pairing_of, warn_if_unpaired
 from ._question import QUANTITIES, StateQuestion, state_columns, state_keys
 
 
@@ -80,9 +81,19 @@ class Process(ABC):
     def has_errors(self) -> bool:
         return not any(model.statistics.lasso for model in self.models)
 
+    @property
+    def _exits(self) -> Exits:
+        positions = [{self.model_of[k] for k in self.graph.exits(state)} for state in range(self.graph.size)]
+        return [[self.models[k] for k in sorted(of_state)] for of_state in positions]
+
     @cached_property
     def unit_influences(self) -> list[UnitInfluence | None] | None:
-        return unit_influences(self.models, self.shares_frame)
+        pairing = pairing_of(self.models, self._exits, self.shares_frame) if self.has_errors else {}
+        return unit_influences(self.models, pairing)
+
+    def warn_if_unpaired(self) -> None:
+        if self.has_errors:
+            warn_if_unpaired(self.models, self._exits, self.shares_frame)
 
     def joint_sample(self, cluster: LabelColumns | None) -> JointSample:
         return JointSample.of([model.sample for model in self.models], self.shares_frame, cluster)
@@ -91,15 +102,9 @@ class Process(ABC):
         """The same graph, with another fit in the place of each."""
         return type(self)(self.states, self.graph, self.clock, [models[k] for k in self.model_of])
 
-    def covariance_between(self, derivatives: Sequence[np.ndarray]) -> np.ndarray | float:
-        """What shared units add to the variance of each quantity, from the derivatives of each fit."""
-        influences = self.unit_influences
-        return 0.0 if influences is None else covariance_between(self.models, influences, derivatives)
-
     def variance_of(self, derivatives: Sequence[np.ndarray]) -> np.ndarray:
         """Of each quantity, from the derivatives of each fit as (entries, quantities)."""
-        of_each_fit = np.sum(list(map(own_variance, self.models, derivatives)), axis=0)
-        return of_each_fit + self.covariance_between(derivatives)
+        return joint_variance(self.models, self.unit_influences, derivatives)
 
     @property
     def derivative_sizes(self) -> list[int]:

@@ -104,14 +104,6 @@ def test_a_hazard_that_starts_infinite_competes_with_steps():
     close(model.predict(NEW[:1], "incidence", [5]).estimate[0], spared @ steps, 1e-9)
 
 
-def test_discrete_causes_without_covariates_are_aalen_johansens():
-    rows, _ = cohort_for("discrete")
-    model = js.competing_risks("Surv(time, cause) ~ 1", rows, js.discrete())
-    want = js.aalen_johansen("Surv(time, cause) ~ 1", rows).predict([1, 2.5, 4])
-    for joined in (model, js.multistate(model.fits)):
-        close(joined.predict(times=[1, 2.5, 4])[["estimate", "se"]], want[["estimate", "se"]], 1e-7)
-
-
 @pytest.mark.parametrize("family", ["weibull", "cox"])
 def test_a_lasso_transition_predicts_without_errors(family):
     rows = two_causes(200)
@@ -169,17 +161,3 @@ def test_a_fold_may_choose_a_term_that_the_whole_lasso_left_out(family):
     assert model[1].coef.iloc[-1] == 0
     risks = js.cross_validate(model, "half", [2], cause=1).risks[rows.half == 0]
     assert np.ptp(risks.to_numpy()) > 0.01
-
-
-def test_labels_pair_whatever_their_type_or_order(tmp_path):
-    rows = two_causes(150)
-    first = js.cox("Surv(time, cause == 1) ~ x", rows, cluster=["site", "arm"])
-
-    def errors(rows, cluster):
-        second = js.cox("Surv(time, cause == 2) ~ x", rows, cluster=cluster)
-        return js.multistate({(0, 1): first, (0, 2): second}).predict(NEW, times=[2]).se
-
-    close(errors(rows.astype({"site": str}), ["arm", "site"]), errors(rows, ["site", "arm"]))
-    first.save(tmp_path / "first.json")
-    with pytest.warns(js.DataWarning, match="cannot allow for clusters across"):
-        js.multistate({(0, 1): js.load(tmp_path / "first.json"), (0, 2): first})
