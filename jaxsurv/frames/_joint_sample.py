@@ -82,6 +82,10 @@ class JointSample(NamedTuple):
         sampled = any(each.units.sampled for each in samples)
         return cls(samples, Units(len(first), weight if is_weighted else None, sampled=sampled), source)
 
+    @property
+    def unit_of_row(self) -> np.ndarray:
+        return self.units.codes[self.source]
+
     def apart(self, values: np.ndarray) -> list[np.ndarray]:
         """Each fit's part of the last axis."""
         return np.split(values, np.cumsum([each.size for each in self.samples])[:-1], axis=-1)

@@ -13,6 +13,7 @@ from jaxsurv._units import as_written
 from jaxsurv.frames.formula._expression import Expression
 from jaxsurv.frames.formula._formula import Outcome, parse_formula
 from jaxsurv.frames.formula._terms import Terms, parse_terms, within_strata
+from jaxsurv.inference._units import Units
 from jaxsurv.likelihood._labels import common_labels, row_labels
 from jaxsurv.likelihood._surv import Surv, check_order, refuse
 
@@ -41,6 +42,9 @@ class Complete(NamedTuple):
 
     def codes(self, role: LabelRole) -> np.ndarray | None:
         return label_codes(self.options[role])[0] if role in self.options else None
+
+    def units(self, weight_type: str | None) -> Units:
+        return Units.of(self.size, self.options.get("weights"), weight_type, self.codes("cluster"))
 
     def take(self, rows: np.ndarray) -> "Complete":
         """Some of the rows, as an analysis of their own."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import DataError
-from jaxsurv._limits import MOST_COLUMNS
+from jaxsurv._limits import MOST_COLUMNS, MOST_LASSO_COLUMNS
 from jaxsurv.engine._rows import Rows
 from jaxsurv.frames._columns import Columns, as_column
 from jaxsurv.frames._request import Complete, label_codes
@@ -36,10 +36,13 @@ class Reading(NamedTuple):
     causes: Causes | None = None  # if the outcome has them. Its events are then those of one cause.
     encoder: Encoder | None = None  # if these rows are part of a frame, from all of which it was learnt
 
-    def encoded(self, most_columns: int = MOST_COLUMNS) -> tuple[Encoder, Rows]:
+    def encoded(self, for_lasso: bool = False) -> tuple[Encoder, Rows]:
         if self.encoder is None:
-            return Encoder.learn(self.request, self.complete, most_columns)
+            return Encoder.learn(self.request, self.complete, MOST_LASSO_COLUMNS if for_lasso else MOST_COLUMNS)
         return self.encoder, self.encoder.arrays(self.complete)
+
+    def with_outcome(self, y: Surv) -> "Reading":
+        return self._replace(complete=self.complete._replace(y=y))
 
     def part(self, rows: np.ndarray, encoder: Encoder) -> "Reading":
         return Reading(self.request, self.complete.take(rows), self.labels[rows], None, encoder=encoder)
@@ -84,7 +87,7 @@ class Sample:
     def of(cls, reading: Reading, weight_type: str | None) -> Self:
         """Whatever might be a view of the caller's data is copied."""
         complete = reading.complete
-        units = Units.of(complete.size, complete.options.get("weights"), weight_type, complete.codes("cluster"))
+        units = complete.units(weight_type)
         labels = complete.options.get("cluster", complete.options.get("frailty"))
         given_as_values = [role for role in ("offset", "strata") if f"{role}=" in complete.columns]
         return cls(
@@ -107,6 +110,11 @@ class Sample:
     @property
     def weights(self) -> np.ndarray:
         return self.units.weights
+
+    @property
+    def of_any_cause(self) -> Surv:
+        """The outcome, with failures from competing causes as events too."""
+        return self.y if self.other_causes is None else self.y._replace(event=self.y.event | self.other_causes)
 
     def units_by(self, cluster: LabelColumns | None) -> Units:
         """With these clusters in place of the fit's own."""

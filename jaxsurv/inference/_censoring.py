@@ -17,13 +17,9 @@ import numpy as np
 
 from jaxsurv._errors import DataError
 from jaxsurv.likelihood._timeline import Timeline
-from jaxsurv.numerics._either import pick, sums_by
+from jaxsurv.numerics._either import pick, ratio_or_zero, sums_by
 
 _ROUNDING = 1e-9
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.zeros(len(bottom)), where=bottom > 0)
 
 
 class Effects(NamedTuple):
@@ -73,10 +69,10 @@ class Censoring:
         """K at each point. Its values before and after a break cannot be compared."""
         line = self.line
         if self.has_late_entry:
-            hazard = np.where(self.is_break, 0.0, _ratio(self._failures, self.at_risk))
+            hazard = np.where(self.is_break, 0.0, ratio_or_zero(self._failures, self.at_risk))
             return self.at_risk / line.products_before(1 - hazard)
         exposed = self.at_risk if self._as_cmprsk else self._survivors
-        return self.at_risk[line.bounds[line.stratum]] * line.products_before(1 - _ratio(self._lost, exposed))
+        return self.at_risk[line.bounds[line.stratum]] * line.products_before(1 - ratio_or_zero(self._lost, exposed))
 
     def cumulative_hazard(self) -> tuple[np.ndarray, np.ndarray]:
         """The times of censoring, and −log G at each. There must be one stratum, and no episodes."""
@@ -101,7 +97,7 @@ class Censoring:
 
     @cached_property
     def _inverse_at_risk(self) -> np.ndarray:
-        return _ratio(np.ones(len(self.at_risk)), self.at_risk)
+        return ratio_or_zero(1.0, self.at_risk)
 
     @cached_property
     def _hazard_of_loss(self) -> np.ndarray:
@@ -120,7 +116,7 @@ class Censoring:
         line = self.line
         if self.has_late_entry:
             later = self._after(onward)
-            on_failure = _ratio(later, self._survivors * (self._survivors > _ROUNDING * self.at_risk))
+            on_failure = ratio_or_zero(later, self._survivors * (self._survivors > _ROUNDING * self.at_risk))
             drift = (onward - later - on_failure * self._failures) * self._inverse_at_risk
             return Effects(np.zeros(len(line.point)), self._failed * pick(on_failure, line.point), drift)
         on_loss = (onward if self._as_cmprsk else self._after(onward)) * self._inverse_at_risk

@@ -34,6 +34,11 @@ def tie_ranks(*times: np.ndarray) -> list[np.ndarray]:
     return np.split(ranks, np.cumsum([len(part) for part in times])[:-1])
 
 
+def without_zero_entry(y: Surv) -> Surv:
+    """With no entry times, if they are all 0."""
+    return y if y.entry is None or y.entry.any() else y._replace(entry=None)
+
+
 def require_right_censored(y: Surv, estimator: str, alternative: str = "js.fit") -> Surv:
     """`y` without its unused parts. Raises DataError, naming the kind, if it has more than delayed entry."""
     if y.right_truncation is not None and np.isfinite(y.right_truncation).any():

@@ -90,6 +90,10 @@ class Timeline:
             return totals_before(values)[:-1]
         return np.concatenate([totals_before(part)[:-1] for part in np.split(values, self.bounds[1:-1])])
 
+    def totals_through(self, values: np.ndarray) -> np.ndarray:
+        """As `totals_before`, with the point's own value."""
+        return self.totals_before(values) + values
+
     def totals_onward(self, values: np.ndarray) -> np.ndarray:
         """At each point, the sum of its value and those at the later points of its stratum."""
         totals = np.empty(len(values))

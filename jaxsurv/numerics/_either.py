@@ -64,3 +64,8 @@ def members_of(codes: np.ndarray) -> list[np.ndarray]:
     """On the host: the positions of each code that occurs, in order of code."""
     order = np.argsort(codes, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []
+
+
+def ratio_or_zero(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
+    """On the host: 0 wherever the divisor is not positive, as where nobody is at risk."""
+    return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)

@@ -21,6 +21,7 @@ from jaxsurv.frames._table import collected
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.inference._intervals import Limits
 from jaxsurv.inference._tests import Test
+from jaxsurv.likelihood._ties import without_zero_entry
 from jaxsurv.models.results._checks import checked_penalty
 from jaxsurv.models.results._fitted_model import PointPredictor
 from jaxsurv.models.results._plot_options import StatePlotOptions
@@ -192,7 +193,7 @@ class _FineGrayProblem(CoxProblem):
         sample = self.sample
         if sample.y.entry is None:
             return
-        of_any_cause = sample.y._replace(event=sample.y.event | sample.other_causes)
+        of_any_cause = sample.of_any_cause
         subjects = subjects_of(of_any_cause, [*shared_by_episodes(self.reading.complete, self.rows), sample.weights])
         of_subjects = joined_episodes(of_any_cause, subjects)[0]
         self._enters_late = bool(is_entering_late(of_subjects).any())
@@ -256,9 +257,7 @@ def fine_gray(
     choices = CoxChoices("breslow", checked_penalty(penalty), weight_type, robust=True)
     options = {"strata": strata, "cluster": cluster, "weights": weights, "offset": offset}
     reading = read_regression(OneCause(formula, censored, cause), collected(data), missing, True, (), **options)
-    y = reading.complete.y
-    if y.entry is not None and not y.entry.any():
-        reading = reading._replace(complete=reading.complete._replace(y=y._replace(entry=None)))
+    reading = reading.with_outcome(without_zero_entry(reading.complete.y))
     model = _FineGrayProblem(reading, choices).fitted()
     causes = reading.causes
     assert causes

@@ -22,6 +22,11 @@ from ._problem import CoxChoices, CoxProblem
 from ._result import CoxFit
 
 
+def is_cox_family(family: object) -> bool:
+    """For the functions that take 'cox' in place of a parametric family."""
+    return isinstance(family, str) and family.lower() == "cox"
+
+
 def fitted_cox(reading: Reading, choices: CoxChoices, lasso: float, lasso_exempt: str | Sequence[str]) -> FittedModel:
     sharing = frailty_clusters(reading.complete, choices.frailty_family)
     traits = {Trait.COX: True, Trait.FRAILTY: sharing, Trait.ROBUST: choices.robust, Trait.FIXED: choices.fixed}

@@ -45,7 +45,7 @@ def _solve_batch(
     group = np.repeat(np.arange(len(sizes)), sizes)
     strata = group if strata is None else np.unique(group * (strata.max() + 1) + strata, return_inverse=True)[1]
     basis = problem.basis._replace(centre=0 * problem.basis.centre)
-    sets = RiskSets.of(centred_within(rows, strata)[0], strata, basis, problem.choices.ties == "efron")
+    sets = RiskSets.of(centred_within(rows, strata)[0], strata, basis, problem.choices.is_efron)
     products, unit = _by_group(sets, group, len(sizes)), np.bincount(group, rows.weights) / sizes
     offset = 0.0 if sets.rows.offset is None else sets.rows.offset
 

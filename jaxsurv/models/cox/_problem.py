@@ -51,6 +51,10 @@ class CoxChoices(NamedTuple):
     frailty_family: str = "gamma"
     devices: Sequence[jax.Device] | None = None
 
+    @property
+    def is_efron(self) -> bool:
+        return self.ties == "efron"
+
 
 def _strata_levels(reading: Reading, strata: np.ndarray | None) -> tuple[list[Factor], np.ndarray]:
     """The factors that name the strata, and each stratum's level of each."""
@@ -69,8 +73,7 @@ def _strata_levels(reading: Reading, strata: np.ndarray | None) -> tuple[list[Fa
 def with_cox_design(reading: Reading) -> Reading:
     """The baseline takes the place of an intercept, so factors are coded as if there were one."""
     reading.request.designs[0] = reading.request.designs[0]._replace(intercept=True)
-    y = require_right_censored(reading.complete.y, "A Cox model")
-    return reading._replace(complete=reading.complete._replace(y=y))
+    return reading.with_outcome(require_right_censored(reading.complete.y, "A Cox model"))
 
 
 def centred_within(rows: Rows, strata: np.ndarray | None) -> tuple[Rows, np.ndarray]:
@@ -132,8 +135,7 @@ class CoxProblem:
 
     @cached_property
     def sets(self) -> RiskSets:
-        is_efron = self.choices.ties == "efron"
-        return RiskSets.of(self.rows, self.sample.strata, self.basis, is_efron, self.sample.positions)
+        return RiskSets.of(self.rows, self.sample.strata, self.basis, self.choices.is_efron, self.sample.positions)
 
     def likelihood_of(self, sets: RiskSets, unit: float, rows: np.ndarray | slice) -> PartialLikelihood:
         """`sets` hold these of the problem's rows."""
@@ -151,7 +153,7 @@ class CoxProblem:
             return Optimum(objective, objective.solve(likelihood, start, settings))
         chosen = np.asarray(few.cluster)
         strata = None if self.sample.strata is None else np.unique(self.sample.strata[chosen], return_inverse=True)[1]
-        sets = RiskSets.of(few, strata, self.basis, self.choices.ties == "efron")
+        sets = RiskSets.of(few, strata, self.basis, self.choices.is_efron)
         sampled = self.likelihood_of(sets, self.source.census.weight / few.size, chosen)
         rough = objective.solve(sampled, start, Settings(0.1, 10, rough=True))
         return Optimum(objective, solve_from_sample(objective, likelihood, sampled, rough, self.rows.size, settings))

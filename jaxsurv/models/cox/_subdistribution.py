@@ -54,8 +54,7 @@ class SubdistributionLikelihood(PartialLikelihood):
 
     def require_finite_weights(self) -> None:
         line = self.sets.timeline
-        competing_events = line.at_exits(1.0 * self._competing)
-        some_linger = line.totals_before(competing_events) + competing_events > 0
+        some_linger = line.totals_through(line.at_exits(1.0 * self._competing)) > 0
         self.censoring.require_no_break(some_linger, "a Fine–Gray model")
 
     def opener(self) -> Callable[[], Self]:
@@ -128,17 +127,16 @@ class SubdistributionLikelihood(PartialLikelihood):
         """
         line = self.sets.timeline
         lingering = self._lingering
-        running = lambda values: line.totals_before(values) + values
         drift = sums.squares[0] * _unscaled(sums) ** 2
         steps_of_e = self._at_exit_times(drift * lingering.point_factor)
-        d = running(self._at_exit_times(drift))
-        e = running(steps_of_e)
+        d = line.totals_through(self._at_exit_times(drift))
+        e = line.totals_through(steps_of_e)
         lingering_risk = self._lingering_risk(sums)
         lingered = self._lingered(lingering_risk)
         fixed = self.censoring.effects(lingered * line.totals_before(steps_of_e))
         by_e = self.censoring.effects(-lingered)
-        fixed_drift = running(fixed.drift)
-        drift_by_e = running(by_e.drift)
+        fixed_drift = line.totals_through(fixed.drift)
+        drift_by_e = line.totals_through(by_e.drift)
         risk = np.exp(np.minimum(sums.eta, 150))
 
         def totals_at(point: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsurv._errors import DataError, listed
-from jaxsurv._limits import MOST_COLUMNS, MOST_LASSO_COLUMNS, require_memory
+from jaxsurv._limits import require_memory
 from jaxsurv.engine._rows import Rows
 from jaxsurv.frames._encoder import Encoder
 from jaxsurv.frames._request import Request
@@ -25,7 +25,7 @@ class Candidates(NamedTuple):
 
 def learn_encoder(reading: Reading, for_lasso: bool) -> tuple[Encoder, Rows, Candidates | None]:
     """For a lasso, the formula's columns are set aside, and an offset stands for them."""
-    encoder, rows = reading.encoded(MOST_LASSO_COLUMNS if for_lasso else MOST_COLUMNS)
+    encoder, rows = reading.encoded(for_lasso)
     if not for_lasso:
         return encoder, rows, None
     if not any(rows.designs):

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._errors import ConvergenceWarning, listed, warn
-from jaxsurv._limits import MOST_COLUMNS, MOST_LASSO_COLUMNS
 from jaxsurv.engine._rows import has_failed
 from jaxsurv.frames._request import label_codes
 from jaxsurv.frames._sample import Reading, read_regression
@@ -17,7 +16,7 @@ from jaxsurv.inference._intervals import critical_value, plain_limits
 from jaxsurv.inference._units import Units, kind_of_errors
 from jaxsurv.likelihood._partial import checked_ties
 from jaxsurv.likelihood._surv import Surv
-from jaxsurv.models.cox._fitting import fitted_cox
+from jaxsurv.models.cox._fitting import fitted_cox, is_cox_family
 from jaxsurv.models.cox._groups import solve_cox_groups
 from jaxsurv.models.cox._problem import CoxChoices, CoxProblem, with_cox_design
 from jaxsurv.models.frailty._clusters import frailty_clusters
@@ -58,7 +57,7 @@ def _cox_estimates(task: _Task, choices: CoxChoices, bar: Progress) -> GroupEsti
         objective, naming = problem.specified()
         batches = solve_cox_groups(problem, objective, task.codes, task.is_robust)
         return from_batches(objective, naming, batches, task.units, bar)
-    encoder = reading.encoded(MOST_LASSO_COLUMNS if task.lasso else MOST_COLUMNS)[0]
+    encoder = reading.encoded(for_lasso=task.lasso > 0)[0]
     fitted = lambda rows: fitted_cox(reading.part(rows, encoder), choices, task.lasso, task.lasso_exempt)
     return one_by_one(fitted, task.codes, bar)
 
@@ -67,7 +66,7 @@ def _parametric_estimates(task: _Task, choices: Choices, bar: Progress) -> Group
     reading = task.reading
     if task.is_batched:
         return from_batches(*solve_parametric_groups(reading, choices, task.codes, task.is_robust), task.units, bar)
-    encoder, all_rows = reading.encoded(MOST_LASSO_COLUMNS if task.lasso else MOST_COLUMNS)
+    encoder, all_rows = reading.encoded(for_lasso=task.lasso > 0)
     choices = for_any_group(reading, choices, all_rows)
     fitted = lambda rows: fitted_parametric(reading.part(rows, encoder), choices, task.lasso, task.lasso_exempt)
     return one_by_one(fitted, task.codes, bar)
@@ -174,7 +173,7 @@ def fit_groups(
     penalty = checked_penalty(penalty)
     mixed = is_mixed(precision)
     truncated, subjects = truncation_of(frailty_truncated)
-    is_cox = isinstance(family, str) and family.lower() == "cox"
+    is_cox = is_cox_family(family)
     of_cox = {"ties": ties, "strata": strata}
     of_parametric = {
         "effect": effect,
@@ -197,7 +196,7 @@ def fit_groups(
         reading = read_regression(formula, data, missing, family.lifetimes, tuple(ancillary.values()), **options)
     complete = reading.complete
     codes, groups = label_codes(complete.options["by"])
-    units = Units.of(complete.size, complete.options.get("weights"), weight_type, complete.codes("cluster"))
+    units = complete.units(weight_type)
     is_robust = kind_of_errors(units.cluster is not None, robust, weight_type) != "model"
     if is_robust:
         weight_type = units.weight_type  # read from all the rows, and not from those of each group

@@ -11,7 +11,7 @@ from jaxsurv.models.results._checks import check_whole_number
 
 def _labelled_folds(joint: JointSample, labels: LabelColumns) -> np.ndarray:
     fold = joined_codes([sample.labels(labels, "folds") for sample in joint.samples])
-    unit = joint.units.codes[joint.source]
+    unit = joint.unit_of_row
     units_in_folds = len(np.unique(unit * (fold.max() + 1) + fold))
     if fold.max() == 0 or units_in_folds > unit.max() + 1:
         raise DataError("folds= must have two or more labels, and keep each cluster in one fold.")
@@ -28,7 +28,7 @@ def _dealt_folds(joint: JointSample, count: int, seed: int, with_other_causes: b
     other_causes = joint.samples[0].other_causes
     if with_other_causes and other_causes is not None:
         marks += other_causes / 2
-    unit = joint.units.codes[joint.source]
+    unit = joint.unit_of_row
     events = np.bincount(unit, marks)
     shuffled = np.random.default_rng(seed).permutation(units)
     order = shuffled[np.argsort(-events[shuffled], kind="stable")]

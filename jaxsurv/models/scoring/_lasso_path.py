@@ -15,7 +15,7 @@ from jaxsurv._types import Untyped
 from jaxsurv.frames._joint_sample import JointSample
 from jaxsurv.frames._types import Frame, LabelColumns
 from jaxsurv.likelihood._surv import Surv
-from jaxsurv.models.cox._fitting import cox
+from jaxsurv.models.cox._fitting import cox, is_cox_family
 from jaxsurv.models.cox._result import CoxFit
 from jaxsurv.models.lasso._problem import NEGLIGIBLE, TOLERANCE, LassoProblem, Penalties, problem_of
 from jaxsurv.models.parametric._families import FamilyLike
@@ -327,7 +327,7 @@ def lasso_path(
     asked = _checked_strengths(strengths)
     emptying = Penalties(_EMPTYING, checked_penalty(penalty), bool(standardise))
     options |= {"lasso": emptying.lasso, "lasso_exempt": lasso_exempt, "penalty": emptying.ridge}
-    is_cox = isinstance(family, str) and family.lower() == "cox"
+    is_cox = is_cox_family(family)
     empty = cox(formula, data, **options) if is_cox else fit(formula, data, family, **options)
     model = model_of(empty)
     problem = problem_of(model)

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from jaxsurv._errors import DataError, DataWarning, Topic, handling, rows_text, warn
 from jaxsurv.frames._table import Table, collected
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
-from jaxsurv.inference._units import Units
 from jaxsurv.likelihood._labels import common_labels, row_labels
 from jaxsurv.likelihood._surv import Surv, as_outcome, refuse
 from jaxsurv.models.cox._fine_gray import FineGrayFit
@@ -115,7 +114,7 @@ def read_trial(
     }
     common_labels({"the data": Table(frame).labels, "the outcome": row_labels(outcome)} | matrices)
     rows = np.arange(size) if complete.positions is None else complete.positions
-    units = Units.of(complete.size, complete.options.get("weights"), weight_type, complete.codes("cluster"))
+    units = complete.units(weight_type)
     outcomes = Outcomes.of(complete.y, is_own, units)
 
     def risks_from(start: float) -> dict[Hashable, np.ndarray]:

@@ -9,7 +9,7 @@ from jaxsurv._errors import DataError, DataWarning, warn
 from jaxsurv.frames._spells import joined_episodes, seem_to_be_episodes, subjects_of
 from jaxsurv.inference._units import Units
 from jaxsurv.likelihood._surv import Surv
-from jaxsurv.likelihood._ties import require_right_censored
+from jaxsurv.likelihood._ties import require_right_censored, without_zero_entry
 
 _FEW_AT_RISK = 5
 _MOST_THIN = 0.1  # of the time over which risks are predicted
@@ -23,7 +23,7 @@ class Outcomes(NamedTuple):
     @classmethod
     def of(cls, y: Surv, is_own: np.ndarray, units: Units) -> "Outcomes":
         y = require_right_censored(y, "A score", "the log-likelihood of js.cross_validate")
-        return cls(y if y.entry is not None and y.entry.any() else y._replace(entry=None), is_own, units)
+        return cls(without_zero_entry(y), is_own, units)
 
     @property
     def start(self) -> float:

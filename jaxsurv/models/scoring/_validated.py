@@ -85,9 +85,8 @@ class ValidatedRegression(Validated):
     def scored(self) -> Scored:
         (model,) = self.models
         sample = model.sample
-        y = sample.y
-        of_any_cause = y._replace(event=y.event | sample.other_causes) if self.with_other_causes else y
-        outcomes = Outcomes.of(of_any_cause, y.event, self.joint.units)
+        y = sample.of_any_cause if self.with_other_causes else sample.y
+        outcomes = Outcomes.of(y, sample.y.event, self.joint.units)
         return Scored(np.arange(sample.size), outcomes, sample.covariates(model.columns_of_refits))
 
     def risks(self, refits: Sequence[Refit], new: pd.DataFrame, times: np.ndarray, start: float) -> np.ndarray:
@@ -110,7 +109,7 @@ class ValidatedStates(Validated):
     def _own_exit(self) -> int:
         """The transition of the cause."""
         process = self._process
-        if len(set(process.graph.sources)) > 1:
+        if not process.is_competing:
             raise ValueError(
                 "A state that is entered can be left again, so there is no incidence to score. Leave out times=."
             )

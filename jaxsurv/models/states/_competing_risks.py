@@ -12,7 +12,7 @@ from jaxsurv.frames._table import Table, collected
 from jaxsurv.frames._types import Frame
 from jaxsurv.frames.formula._formula import parse_formula, sides_of
 from jaxsurv.frames.formula._terms import parse_terms
-from jaxsurv.models.cox._fitting import cox
+from jaxsurv.models.cox._fitting import cox, is_cox_family
 from jaxsurv.models.cox._result import CoxFit
 from jaxsurv.models.parametric._families import FamilyLike
 from jaxsurv.models.parametric._fitting import fit
@@ -49,10 +49,6 @@ def _with_shared_options(side: str, formula: str, data: Frame) -> str:
     written = lambda expression: expression.text if expression.is_column else expression.name
     lacking = [f"{role}({written(expression)})" for role, expression in shared if role not in named_roles]
     return " + ".join([side.strip() or "1", *lacking])
-
-
-def _is_cox(family: FamilyLike) -> bool:
-    return isinstance(family, str) and family.lower() == "cox"
 
 
 def _options_by_kind(options: Mapping[str, Untyped], kinds: set[bool]) -> dict[bool, dict[str, Untyped]]:
@@ -104,7 +100,7 @@ def competing_risks(
         raise ValueError(f"There is no family for the cause {lacking[0]!r}.")
     if options.get("frailty") is not None:
         require_compatible({Trait.FRAILTY, Trait.TRANSITION})
-    each_options = _options_by_kind(options, {_is_cox(each) for each in families.values()})
+    each_options = _options_by_kind(options, {is_cox_family(each) for each in families.values()})
     fits = {}
     for k, cause in enumerate(causes.levels):
         side = sides.get(k, right).strip() or "1"
@@ -112,7 +108,7 @@ def competing_risks(
         title = " ".join(f"{causes.outcome.text(event)} ~ {side}".split())
         of_cause: Untyped = OneCause(f"{causes.outcome.written} ~ {side}", causes.coding, cause, title)
         try:
-            if _is_cox(families[k]):
+            if is_cox_family(families[k]):
                 own: Fit | CoxFit = cox(of_cause, data, **each_options[True])
             else:
                 own = fit(of_cause, data, families[k], **each_options[False])

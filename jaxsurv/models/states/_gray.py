@@ -10,14 +10,11 @@ import numpy as np
 from jaxsurv.frames._causes import read_causes
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.inference._censoring import Censoring
+from jaxsurv.likelihood._ties import without_zero_entry
 from jaxsurv.likelihood._timeline import Timeline
 from jaxsurv.models.curves._grouped import grouped
 from jaxsurv.models.curves._logrank import LogRank, comparison, require_comparable
-from jaxsurv.numerics._either import totals_before, totals_onward
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)
+from jaxsurv.numerics._either import ratio_or_zero, totals_before, totals_onward
 
 
 def _in_stratum(
@@ -25,26 +22,26 @@ def _in_stratum(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Observed and expected events and their covariance, from counts of shape (groups, times)."""
     events = own.sum(axis=0)
-    after = np.cumprod(1 - _ratio(own + other, at_risk), axis=1)
+    after = np.cumprod(1 - ratio_or_zero(own + other, at_risk), axis=1)
     before = np.pad(after[:, :-1], ((0, 0), (1, 0)), constant_values=1)
-    uncensored = _ratio(at_risk, before)  # each group's size, had nobody failed
+    uncensored = ratio_or_zero(at_risk, before)  # each group's size, had nobody failed
     total = uncensored.sum(axis=0)
-    exposed = uncensored * (1 - totals_before(before * _ratio(own, at_risk))[:, :-1])
-    spared = 1 - totals_before(step := _ratio(events, total))  # one less the pooled incidence
+    exposed = uncensored * (1 - totals_before(before * ratio_or_zero(own, at_risk))[:, :-1])
+    spared = 1 - totals_before(step := ratio_or_zero(events, total))  # one less the pooled incidence
     stress, covariance = np.maximum(spared[:-1], 0) ** rho, np.zeros((len(at_risk),) * 2)
     for k in range(len(at_risk)):
-        direct = stress * uncensored[k] * ((np.arange(len(at_risk)) == k)[:, None] - _ratio(uncensored, total))
+        direct = stress * uncensored[k] * ((np.arange(len(at_risk)) == k)[:, None] - ratio_or_zero(uncensored, total))
         steps = direct * np.divide(step, spared[:-1], out=np.zeros(len(step)), where=spared[:-1] != 0)
-        later, left = totals_onward(steps.copy()) - steps, _ratio(spared[1:], after[k])
+        later, left = totals_onward(steps.copy()) - steps, ratio_or_zero(spared[1:], after[k])
         with np.errstate(all="ignore"):
             untied = np.where(events > 1, 1 - (events - 1) / (total * before[k] - 1), 1)
-        of_own = np.where(at_risk[k] > 0, untied * _ratio(before[k] * step, at_risk[k]), 0)
-        of_other = (1 - _ratio(other[k] - 1, at_risk[k] - 1) * (other[k] > 1)) * _ratio(
+        of_own = np.where(at_risk[k] > 0, untied * ratio_or_zero(before[k] * step, at_risk[k]), 0)
+        of_other = (1 - ratio_or_zero(other[k] - 1, at_risk[k] - 1) * (other[k] > 1)) * ratio_or_zero(
             before[k] ** 2 * other[k], at_risk[k] ** 2
         )
         for effect, variance in ((direct + (1 - left) * later, of_own), (left * later, of_other)):
             covariance += (effect * variance) @ effect.T
-    return own @ stress, _ratio(exposed, exposed.sum(axis=0)) @ (stress * events), covariance
+    return own @ stress, ratio_or_zero(exposed, exposed.sum(axis=0)) @ (stress * events), covariance
 
 
 def gray_test(
@@ -77,8 +74,7 @@ def gray_test(
     request, complete, _, causes = read_causes(formula, data, missing, censored, strata=strata, weights=weights)
     found, position = grouped(request, complete, None, False), causes.position(cause)
     require_comparable(found, "Gray's test")
-    y = found.y if found.y.entry is not None and found.y.entry.any() else found.y._replace(entry=None)
-    line = Timeline(y, complete.codes("strata"), complete.positions)
+    line = Timeline(without_zero_entry(found.y), complete.codes("strata"), complete.positions)
     is_own = causes.codes[line.order] == position
     weights = found.weights[line.order]
     group = found.group[line.order]

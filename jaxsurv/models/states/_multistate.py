@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from jaxsurv._errors import ConvergenceWarning, listed, warn
 from jaxsurv.frames._scan import Scan
 from jaxsurv.frames._types import Frame
-from jaxsurv.models.cox._fitted_model import CoxModel
 from jaxsurv.models.cox._result import CoxFit
 from jaxsurv.models.parametric._fitted_model import ParametricModel
 from jaxsurv.models.parametric._result import Fit
@@ -24,6 +23,7 @@ from jaxsurv.models.results._standardisation import CohortQuestion
 from jaxsurv.processes._graph import checked_clock, graph_of
 from jaxsurv.processes._occupancy import require_lifetime
 
+from ._pairing import has_steps
 from ._parametric import ParametricProcess
 from ._process import Process
 from ._simulation import histories
@@ -52,10 +52,10 @@ def _process(transitions: Transitions, clock: str) -> Process:
             raise ValueError(f"The transition {pair!r} needs times that are not negative.")
         if isinstance(model, ParametricModel) and steps is None:
             require_lifetime(model.equation.parametrisation.family, pair)
-    has_steps = any(isinstance(model, CoxModel) or model.step_times() is not None for model in models)
+    is_stepped = any(map(has_steps, models))
     is_reset = checked_clock(clock) == "reset" and set(graph.sources) & set(graph.targets)
-    require_compatible(traits_among({Trait.STEPS: has_steps, Trait.RESET_CLOCK: is_reset}))
-    return (SteppedProcess if has_steps else ParametricProcess)(states, graph, clock, models)
+    require_compatible(traits_among({Trait.STEPS: is_stepped, Trait.RESET_CLOCK: is_reset}))
+    return (SteppedProcess if is_stepped else ParametricProcess)(states, graph, clock, models)
 
 
 class MultiState(Printable):

@@ -21,13 +21,17 @@ def _is_discrete(model: FittedModel) -> bool:
     return not isinstance(model, CoxModel) and model.step_times() is not None
 
 
+def has_steps(model: FittedModel) -> bool:
+    return isinstance(model, CoxModel) or _is_discrete(model)
+
+
 def _is_clustered(model: FittedModel) -> bool:
     return model.statistics.errors == "clustered"
 
 
 def _rivals(exits: Exits) -> list[list[FittedModel]]:
     """The sets of fits that compete for a row within a period."""
-    stepped = [[model for model in models if isinstance(model, CoxModel) or _is_discrete(model)] for models in exits]
+    stepped = [[model for model in models if has_steps(model)] for models in exits]
     return [models for models in stepped if len(models) > 1 and any(map(_is_discrete, models))]
 
 
@@ -47,7 +51,7 @@ def _by_joint_sample(models: Sequence[FittedModel], share_frame: bool) -> Pairin
     if len(models) < 2:
         return {}
     joint = JointSample.of([model.sample for model in models], share_frame, None)
-    return dict(zip(models, joint.apart(joint.units.codes[joint.source]), strict=True))
+    return dict(zip(models, joint.apart(joint.unit_of_row), strict=True))
 
 
 def unit_count(pairing: Pairing) -> int:
