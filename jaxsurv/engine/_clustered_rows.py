@@ -34,11 +34,11 @@ def _factors_of(plain: PackedRows, cluster: np.ndarray) -> tuple[np.ndarray, Fac
     """The rows whose events are factors of the frailty's integral, in order of cluster. Their hazards are left 0."""
     assert isinstance(plain.chunks, list)
     kinds = plain.chunks[0].blocks
+    if not has_factors(kinds):
+        return np.zeros(0, np.intp), NO_FACTORS
     is_exact = np.zeros(len(cluster), bool)
     in_interval = np.zeros(len(cluster), bool)
     background = np.zeros(len(cluster))
-    if not has_factors(kinds):
-        return np.zeros(0, np.intp), NO_FACTORS
     each_y = (jax.tree.map(chunk.joined, chunk.blocks.y) for chunk in plain.chunks)
     y = jax.tree.map(lambda *parts: np.concatenate(parts), *each_y)
     if y.upper is not None:

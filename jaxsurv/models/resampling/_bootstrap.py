@@ -130,9 +130,13 @@ def _batches(
             yield [law.with_outcomes(redrawer.outcomes(members))]
         return
     refits = [model.refits(devices) for model in models]
-    for members in ranges(size or min(each.batch_size() for each in refits)):
+
+    def refitted(members: range) -> list[Replicates]:
+        """Its weights are freed on return, before those of the next batch are drawn."""
         weights = resampler.joint.apart(np.array([resampler.weights(k) for k in members]))
-        yield [each.with_weights(its_weights) for each, its_weights in zip(refits, weights, strict=True)]
+        return [each.with_weights(its_weights) for each, its_weights in zip(refits, weights, strict=True)]
+
+    yield from map(refitted, ranges(size or min(each.batch_size() for each in refits)))
 
 
 def check_replicates(model: FittedModel, n: int, seed: int) -> None:

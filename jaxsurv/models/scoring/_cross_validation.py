@@ -160,8 +160,10 @@ def cross_validate(
         each_refits = map(refits_without, validated.models, each_fold, [fold_count] * len(each_fold))
         for k, refits in enumerate(zip(*each_refits, strict=True)):
             results.append((sum(map(_held_out_log_likelihood, refits)), all(refit.converged for refit in refits)))
-            if at is not None and (fold[scored.rows] == k).any():
-                is_out = fold[scored.rows] == k
+            if at is None:
+                continue
+            is_out = fold[scored.rows] == k
+            if is_out.any():
                 risks[:, is_out] = validated.risks(refits, scored.covariates[is_out], at, scored.outcomes.start)
 
     sample = joint.samples[0]

@@ -95,10 +95,12 @@ class SteppedProcess(Process):
         coarse = stepwise_values(self.graph, on_mesh(edges, False), question)
         while True:
             edges = np.union1d(edges, (edges[1:] + edges[:-1]) / 2)
-            fine = stepwise_values(self.graph, on_mesh(edges, False), question)
+            schedule = on_mesh(edges, False)
+            fine = stepwise_values(self.graph, schedule, question)
             error = np.max(np.abs(fine - coarse) / size, axis=(1, 2)) / 3  # halving takes off three quarters of it
             if not np.any(error > _TOLERANCE) or len(edges) > _MOST_CELLS:
-                return on_mesh(edges, derivatives), np.where(error <= _MOST_ERROR, 0.0, np.nan)[:, None]
+                lost = np.where(error <= _MOST_ERROR, 0.0, np.nan)[:, None]
+                return on_mesh(edges, True) if derivatives else schedule, lost
             coarse = fine
 
     def _with_derivatives(self, rows: Table, question: StateQuestion) -> Iterator[_Solved]:
