@@ -157,25 +157,30 @@ class ClusteredRows(PackedRows):
         return found
 
     def posteriors(self, z: np.ndarray, with_slopes: bool = False) -> Posteriors:
-        own = self.parametrisation.family_slots
+        variance_slot = self.parametrisation.family_slots
         plain = self.plain.parametrisation
-        log_variance, program = max(z[own], LEAST_LOG_VARIANCE), cumulative_hazards_program(plain, self.truncated)
-        found = np.hstack(list(self.plain.by_row(program, np.delete(z, own))))
-        terms = found.reshape(1 + len(plain.slots), -1, len(self.cluster)).swapaxes(0, 1)
+        log_variance = max(z[variance_slot], LEAST_LOG_VARIANCE)
+        program = cumulative_hazards_program(plain, self.truncated)
+        by_row = np.hstack(list(self.plain.by_row(program, np.delete(z, variance_slot))))
+        # As (terms, value and derivatives, rows). The terms are the cumulative hazard at risk, then the hazard of any
+        # factor, then any cumulative hazard before entry.
+        terms = by_row.reshape(1 + len(plain.slots), -1, len(self.cluster)).swapaxes(0, 1)
         if self.truncated:  # the hazard before a later episode is already in the subject's earlier ones
             terms[-1][:, ~self._entering_in_order] = 0
         hazard, gradient = self._totals(plain.targets, terms[0] + terms[-1] if self.truncated else terms[0])
-        moments, multipliers = self.integrals.moments(self.events, hazard, log_variance), np.zeros(terms.shape[::2])
-        rest, slopes = np.zeros((1 + len(z),) * 2), np.zeros(gradient.shape if with_slopes else 0)
+        moments = self.integrals.moments(self.events, hazard, log_variance)
+        multipliers = np.zeros((len(terms), len(self.cluster)))
+        rest = np.zeros((1 + len(z),) * 2)
+        slopes = np.zeros(gradient.shape if with_slopes else 0)
         if self.row_weight[self._factor_rows].any():
-            members, theirs, through, pulls, rest[1:, 1:] = self._with_factors(
+            members, their_moments, their_slopes, pulls, rest[1:, 1:] = self._with_factors(
                 plain.targets, terms[1], hazard, gradient, log_variance
             )
             multipliers[1] = -pulls
-            for whole, part in zip(moments, theirs, strict=True):
+            for whole, part in zip(moments, their_moments, strict=True):
                 whole[members] = part
             if with_slopes:
-                slopes[members] = through
+                slopes[members] = their_slopes
         rest += self._bordered(moments, gradient)
         multipliers[0] = moments.mean[self.cluster]
         if with_slopes:

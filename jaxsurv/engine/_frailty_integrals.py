@@ -141,7 +141,9 @@ def _by_quadrature(
 ) -> tuple[Moments, Nodes, float]:
     """Adaptive quadrature in log Z, with the sum of the clusters' errors.
 
-    Integration by parts gives two posterior means exactly, and the error is by how much the rule misses them.
+    The nodes are u = log Z = mode + spread·x, and arrays of them are (nodes, clusters). The log integrand is
+    ℓ(u) = D·u − Z·H + Σ log φ − penalty(u). Integration by parts gives the posterior means E[ℓ′] = 0 and
+    E[(u − mode)·ℓ′] = −1 exactly, and the error is by how much the rule misses them.
     """
     precision = np.exp(-log_variance)
     is_gamma = family == "gamma"
@@ -155,28 +157,35 @@ def _by_quadrature(
     z = np.exp(log_z)
     penalty = precision * (np.expm1(log_z) - log_z) if is_gamma else precision / 2 * log_z**2
     constants = _gamma_constants(precision) if is_gamma else (-(log_variance + np.log(2 * np.pi)) / 2, -0.5, 0.0)
-    log_terms = log_weight + events * log_z - (exposure := hazard * z) - penalty
-    slope, pull = events - exposure - precision * (z - 1 if is_gamma else log_z), z[:, factors.owner]
-    bend = pull
+    exposure = hazard * z
+    log_terms = log_weight + events * log_z - exposure - penalty
+    slope = events - exposure - precision * (z - 1 if is_gamma else log_z)
+    pull = bend = np.zeros((len(z), 0))
     if len(factors.owner):
-        log_factor, pull, bend = factors.at(pull)
+        log_factor, pull, bend = factors.at(z[:, factors.owner])
         log_terms += sums_by(log_factor, factors.owner, len(events))
         slope += sums_by(pull * factors.hazard, factors.owner, len(events))
-    weight = np.exp(log_terms - (top := log_terms.max(axis=0)))
-    weight /= (total := weight.sum(axis=0))
+
+    top = log_terms.max(axis=0)
+    weight = np.exp(log_terms - top)
+    total = weight.sum(axis=0)
+    weight /= total
     expected = lambda values: np.einsum("kc,kc->c", weight, values)
-    mean, mean_penalty, turn = expected(z), expected(penalty), weight * slope
-    z, penalty = np.where(weight > 0, z - mean, 0), np.where(weight > 0, penalty - mean_penalty, 0)
+    mean = expected(z)
+    mean_penalty = expected(penalty)
+    centred_z = np.where(weight > 0, z - mean, 0)
+    centred_penalty = np.where(weight > 0, penalty - mean_penalty, 0)
     moments = Moments(
-        top + np.log(total * spread) + constants[0],
-        mean,
-        expected(z * z),
-        mean_penalty + constants[1],
-        expected(z * penalty),
-        expected(penalty * penalty) - mean_penalty + constants[2],
+        value=top + np.log(total * spread) + constants[0],
+        mean=mean,
+        variance=expected(centred_z * centred_z),
+        score=mean_penalty + constants[1],
+        cross=expected(centred_z * centred_penalty),
+        curvature=expected(centred_penalty * centred_penalty) - mean_penalty + constants[2],
     )
-    error = np.abs(spread * turn.sum(axis=0)) + np.abs(spread * np.sum(x * turn, axis=0) + 1)
-    return moments, Nodes(weight, z, penalty, pull, bend), float(error.sum())
+    weighted_slope = weight * slope
+    error = np.abs(spread * weighted_slope.sum(axis=0)) + np.abs(spread * np.sum(x * weighted_slope, axis=0) + 1)
+    return moments, Nodes(weight, centred_z, centred_penalty, pull, bend), float(error.sum())
 
 
 class FrailtyIntegrals:

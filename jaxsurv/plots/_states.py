@@ -59,9 +59,12 @@ def _rows(models: Sequence[FittedModel], new: Frame | None) -> tuple[pd.DataFram
 
 def _last_time(model: FittedModel) -> float:
     """The last that is known of it; 0 for a saved fit with a continuous family."""
+    last = model.last_time()
+    if last:
+        return last
+    if model.kept_sample:
+        return time_span(model)[1]
     steps = model.step_times()
-    if model.last_time() or model.kept_sample:
-        return model.last_time() or time_span(model)[1]
     return 0.0 if steps is None else float(steps.max())
 
 

@@ -33,9 +33,8 @@ class Layout(NamedTuple):
     """The entries of z: the slots, and then the columns of each design."""
 
     has_units: tuple[bool, ...]  # for each slot: whether its size depends on the unit of time
-    targets: tuple[
-        int | None, ...
-    ]  # for each design: the slot that it moves, or None if a free baseline takes its level
+    # For each design: the slot that it moves, or None if a free baseline takes its level.
+    targets: tuple[int | None, ...]
     bases: tuple[Basis, ...]
     offset_centre: float = 0.0  # taken from the offset, and so added to the first design's slot
     variance: int | None = None  # the slot that holds the log of a variance, which may run to 0

@@ -42,7 +42,8 @@ class _Offsets:
         assert isinstance(likelihood, FrailtyLikelihood)
         self._likelihood = likelihood
         strata = likelihood.sets.timeline.strata_count
-        self._hidden = strata * max(_KNOTS // strata, 3) * (strata <= _MOST_STRATA)
+        knots_a_stratum = max(_KNOTS // strata, 3)
+        self._hidden = strata * knots_a_stratum if strata <= _MOST_STRATA else 0
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_settled"}

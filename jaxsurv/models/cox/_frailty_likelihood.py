@@ -147,6 +147,7 @@ class FrailtyLikelihood(PartialLikelihood):
             bordered[0, 2:] = at.sums.gradient()
             bordered[1, 1] = self.weight @ (at.moments.curvature - at.moments.cross * self._lean(at))
             bordered[2:, 2:] = -at.sums.information()
+            # The directions have λ last, and z has it first.
             through_offsets = np.roll(self.directions @ mixed.T, 1, axis=(0, 1))
             bordered[1:, 1:] += (through_offsets + through_offsets.T) / 2
         return bordered
@@ -179,7 +180,8 @@ class FrailtyLikelihood(PartialLikelihood):
 
     def scores(self, z: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         at = self.settled_with_directions(z)
-        yield self.sets.timeline.order, np.roll(self.scores_along(at, self.directions), 1, axis=0)
+        with_variance_last = self.scores_along(at, self.directions)
+        yield self.sets.timeline.order, np.roll(with_variance_last, 1, axis=0)
 
     def hidden_directions(self, at: Settled, count: int) -> np.ndarray:
         """Independent unit errors in the offsets, which carry their whole effect on the baseline at some knots."""

@@ -129,7 +129,9 @@ class CoxProblem:
         labels = [*slots, *(("ph", name) for name in self.names)]
         reported = np.roll(np.arange(len(labels)), -len(slots))
         held = held_values(self.choices.fixed or {}, labels, reported, [LOG] * len(slots))
-        layout = Layout((False,) * len(slots), (None,), (self.basis,), variance=0 if with_frailty else None)
+        layout = Layout(
+            has_units=(False,) * len(slots), targets=(None,), bases=(self.basis,), variance=0 if with_frailty else None
+        )
         objective = Objective(layout=layout, held=held, penalties=ridges(self.choices.penalty, [len(self.names)]))
         return objective, Naming(labels, reported, ["log"] * len(labels), set(held))
 

@@ -39,11 +39,12 @@ def frailty_clusters(complete: Complete, family: str, truncated: bool = False) -
         raise DataError("frailty= has only one cluster, whose frailty cannot be told from the baseline.")
     for role, values in (("weights", complete.options.get("weights")), ("cluster", complete.codes("cluster"))):
         if values is not None:
-            (own := np.empty(len(labels)))[codes] = values
+            of_cluster = np.empty(len(labels))
+            of_cluster[codes] = values
             problem = (
                 f"With a frailty, {role}= must be the same for all the rows of a cluster, but it differs in {{rows}}."
             )
-            refuse(~np.isclose(values, own[codes], 1e-12, 0), problem, complete.positions)
+            refuse(~np.isclose(values, of_cluster[codes], 1e-12, 0), problem, complete.positions)
     return Sharing(family, codes, labels)
 
 

@@ -1,7 +1,7 @@
 """`competing_risks`: a fit of each cause's own hazard, joined into a multi-state model."""
 
 import inspect
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import TypeVar
 
@@ -51,14 +51,16 @@ def _with_shared_options(side: str, formula: str, data: Frame) -> str:
     return " + ".join([side.strip() or "1", *lacking])
 
 
-def _options_by_kind(options: Mapping[str, Untyped], kinds: set[bool]) -> dict[bool, dict[str, Untyped]]:
-    """For Cox fits under True, and for parametric ones under False. What is said of the rows must suit every kind."""
-    accepted = {is_cox: set(inspect.signature(cox if is_cox else fit).parameters) for is_cox in kinds}
+def _options_by_fitter(
+    options: Mapping[str, Untyped], fitters: set[Callable[..., object]]
+) -> dict[Callable[..., object], dict[str, Untyped]]:
+    """Those that each of `cox` and `fit` takes. What is said of the rows must suit every fitter in use."""
+    accepted = {fitter: set(inspect.signature(fitter).parameters) for fitter in fitters}
     for name in options:
-        refusing = [is_cox for is_cox in kinds if name not in accepted[is_cox]]
-        if len(refusing) == len(kinds) or (refusing and name in _ROW_OPTIONS):
-            raise TypeError(f"{name}= is not an option of {'a Cox' if refusing[0] else 'a parametric'} model.")
-    return {is_cox: {name: options[name] for name in options.keys() & accepted[is_cox]} for is_cox in kinds}
+        refusing = [fitter for fitter in fitters if name not in accepted[fitter]]
+        if len(refusing) == len(fitters) or (refusing and name in _ROW_OPTIONS):
+            raise TypeError(f"{name}= is not an option of {'a parametric' if fit in refusing else 'a Cox'} model.")
+    return {fitter: {name: options[name] for name in options.keys() & accepted[fitter]} for fitter in fitters}
 
 
 def competing_risks(
@@ -100,7 +102,7 @@ def competing_risks(
         raise ValueError(f"There is no family for the cause {lacking[0]!r}.")
     if options.get("frailty") is not None:
         require_compatible({Trait.FRAILTY, Trait.TRANSITION})
-    each_options = _options_by_kind(options, {is_cox_family(each) for each in families.values()})
+    each_options = _options_by_fitter(options, {cox if is_cox_family(each) else fit for each in families.values()})
     fits = {}
     for k, cause in enumerate(causes.levels):
         side = sides.get(k, right).strip() or "1"
@@ -109,9 +111,9 @@ def competing_risks(
         of_cause: Untyped = OneCause(f"{causes.outcome.written} ~ {side}", causes.coding, cause, title)
         try:
             if is_cox_family(families[k]):
-                own: Fit | CoxFit = cox(of_cause, data, **each_options[True])
+                own: Fit | CoxFit = cox(of_cause, data, **each_options[cox])
             else:
-                own = fit(of_cause, data, families[k], **each_options[False])
+                own = fit(of_cause, data, families[k], **each_options[fit])
         except DataError as error:
             raise DataError(f"For the cause {cause!r}: {error}") from None
         model_of(own).statistics = replace(model_of(own).statistics, coding=causes.coding)

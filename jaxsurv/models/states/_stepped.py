@@ -126,7 +126,8 @@ class SteppedProcess(Process):
                 derivatives[len(in_coefficients) + points] = in_steps
                 each_fit.append(derivatives.reshape(size, values.size))
             estimate[block, :, position] = values
-            variance[block, :, position] = self.variance_of(each_fit).reshape(values.shape) + 0 * values
+            of_block = self.variance_of(each_fit).reshape(values.shape)
+            variance[block, :, position] = np.where(np.isfinite(values), of_block, np.nan)
         return estimate, variance
 
     def sums(self, rows: Table, weight: np.ndarray, question: StateQuestion) -> np.ndarray:

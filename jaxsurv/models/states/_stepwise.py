@@ -86,9 +86,9 @@ def solve_stepwise(
             scaled = excess[at, :, source, None]
             of_all_exits = np.einsum("krs,krsd->krd", jumps[at, :, source], after)
             instead = np.where(scaled > 1, of_all_exits, after[:, :, source])
-            slope[:, first:stop] += (before[at, :, source, None] / scaled * (after[:, :, target] - instead)).swapaxes(
-                0, 1
-            )
+            moved = before[at, :, source, None] / scaled
+            change = moved * (after[:, :, target] - instead)  # (steps, rows, columns)
+            slope[:, first:stop] += change.swapaxes(0, 1)
         yield position, before[high] if discount is None else areas, [slope[..., -size:] for slope in slopes]
         low = high
         since = end
