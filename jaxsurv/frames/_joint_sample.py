@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxsurv.inference._units import Units
 
-from ._request import label_codes
+from ._request import label_codes, warn_if_one_cluster
 from ._sample import Sample
 from ._types import LabelColumns
 
@@ -56,6 +56,8 @@ class JointSample(NamedTuple):
         known = [frame for frame in labels if frame is not None]
         if len(known) == len(samples):
             codes = joined_codes(known)
+            if cluster is not None:  # the fits have warned of their own
+                warn_if_one_cluster(pd.DataFrame(codes))
             weight = np.concatenate([each.weights for each in samples])
             units = Units(len(codes), weight, codes, any(each.units.sampled for each in samples))
             return cls(samples, units, np.arange(len(codes)))

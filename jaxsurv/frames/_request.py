@@ -66,6 +66,17 @@ def warn_of_dropped(dropped: int, total: int, missing: Mapping[str, int]) -> Non
         warn(f"Dropped {dropped:,} of {total:,} rows for missing values in {where}.", DataWarning, Topic.DROPPED_ROWS)
 
 
+def warn_if_one_cluster(labels: pd.DataFrame) -> None:
+    """Robust errors measure how clusters differ, so a single cluster gives 0 whatever the data."""
+    ends_agree = labels.iloc[0].equals(labels.iloc[-1])  # spares nearly all data the search of every row
+    if ends_agree and len(labels.drop_duplicates()) == 1:
+        warn(
+            "cluster= puts every row in one cluster, so standard errors are 0, and limits and tests mean nothing. "
+            "Give a column that tells independent units apart.",
+            DataWarning,
+        )
+
+
 @dataclass
 class Request:
     text: str
@@ -279,6 +290,8 @@ def rows_for(request: Request, table: Table, lifetimes: bool = True) -> tuple[Co
         cause = f"every row has a missing value in {listed(rows.missing)}" if rows.dropped else "every weight is 0"
         raise DataError(f"No rows are left: {cause}.")
     warn_of_dropped(rows.dropped, rows.size + rows.dropped if not table.names else table.size, rows.missing)
+    if "cluster" in rows.options:
+        warn_if_one_cluster(rows.options["cluster"])
     if table.index is None:
         return rows, pd.RangeIndex(rows.size) if rows.positions is None else pd.Index(rows.positions)
     return rows, table.index if rows.positions is None else table.index[rows.positions]

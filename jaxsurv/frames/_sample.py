@@ -13,7 +13,7 @@ from jaxsurv._errors import DataError
 from jaxsurv._limits import MOST_COLUMNS, MOST_LASSO_COLUMNS
 from jaxsurv.engine._rows import Rows
 from jaxsurv.frames._columns import Columns, as_column
-from jaxsurv.frames._request import Complete, label_codes
+from jaxsurv.frames._request import Complete, label_codes, warn_if_one_cluster
 from jaxsurv.frames._table import Table
 from jaxsurv.frames._types import Frame, LabelColumns
 from jaxsurv.inference._units import Units
@@ -120,7 +120,9 @@ class Sample:
         """With these clusters in place of the fit's own."""
         if cluster is None:
             return self.units
-        return replace(self.units, cluster=self.codes(cluster, "cluster"), copies_clusters=False)
+        labels = self.labels(cluster, "cluster")
+        warn_if_one_cluster(labels)
+        return replace(self.units, cluster=label_codes(labels)[0], copies_clusters=False)
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"data": None, "kept_frame_size": self._frame_size()}

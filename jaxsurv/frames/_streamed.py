@@ -19,7 +19,7 @@ from jaxsurv.runtime._machines import Team
 from ._columns import Columns, holds_long_numbers, plain, stacked_columns
 from ._encoder import Encoder
 from ._factors import category_values, is_categorical, learn_factor
-from ._request import Complete, Request, warn_of_dropped
+from ._request import Complete, Request, warn_if_one_cluster, warn_of_dropped
 from ._scan import BATCH_ROWS, Scan, files_of, pyarrow
 
 # Its quantiles at j/m are exactly the column's for every m up to 16.
@@ -146,6 +146,7 @@ class Streamed:
         self._clusters = None
         if clustered:
             labels = pd.DataFrame({name: stacked_columns([part[name] for part in clusters]) for name in clusters[0]})
+            warn_if_one_cluster(labels)
             self._clusters = pd.MultiIndex.from_frame(labels.drop_duplicates())
 
         learned, typed = {}, next(own for own in self._gather_columns([empty]) if own)

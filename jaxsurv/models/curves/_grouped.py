@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv._errors import DataError
+from jaxsurv._errors import DataError, DataWarning, listed, warn
 from jaxsurv.frames._encoder import NewRows
 from jaxsurv.frames._factors import Factor, category_values, in_declared_order, sorted_levels
 from jaxsurv.frames._levels import ColumnType, column_types
@@ -62,6 +62,20 @@ def _group_values(expression: Expression, complete: Complete) -> tuple[pd.Series
     return values, factor
 
 
+def _warn_of_groups_in_one_cluster(group: np.ndarray, cluster: np.ndarray, labels: pd.DataFrame) -> None:
+    """Each curve is estimated apart, so its errors need several clusters of its own."""
+    one_cluster_of_group = np.zeros(len(labels), cluster.dtype)
+    one_cluster_of_group[group] = cluster
+    rows_in_others = np.bincount(group[cluster != one_cluster_of_group[group]], minlength=len(labels))
+    lone = labels[rows_in_others == 0]
+    if len(lone):
+        names = [", ".join(f"{name}={value}" for name, value in row.items()) for row in lone.to_dict("records")]
+        warn(
+            f"These groups each lie in one cluster, so their standard errors are 0 and mean nothing: {listed(names)}.",
+            DataWarning,
+        )
+
+
 def grouped(request: Request, complete: Complete, weight_type: str | None, strata_are_groups: bool) -> Grouped:
     strata = request.options.get("strata") if strata_are_groups else None
     found = [
@@ -73,6 +87,9 @@ def grouped(request: Request, complete: Complete, weight_type: str | None, strat
         codes, labels = label_codes(pd.DataFrame({factor.expression.name: values for values, factor in found}))
     factors = [replace(factor, levels=sorted_levels(labels[factor.expression.name])[1]) for _, factor in found]
     weight, types = complete.options.get("weights"), column_types(request.expressions, complete.columns)
+    cluster = complete.codes("cluster")
+    if codes is not None and cluster is not None and cluster.any():  # reading has warned of one cluster in all
+        _warn_of_groups_in_one_cluster(codes, cluster, labels)
     return Grouped(
         request.text,
         complete.y,
@@ -81,7 +98,7 @@ def grouped(request: Request, complete: Complete, weight_type: str | None, strat
         labels,
         factors,
         complete,
-        complete.codes("cluster"),
+        cluster,
         Units.of(complete.size, weight, weight_type, None).sampled,
         types,
     )
