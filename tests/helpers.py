@@ -48,8 +48,8 @@ def cohort(n, seed=0, shape=1.4):
     return pd.DataFrame({"time": np.minimum(time, limit), "event": (time <= limit).astype(int), "x": x, "arm": arm})
 
 
-def jackknife_errors(estimate, units, weights=None):
-    """The infinitesimal jackknife, by central differences. `estimate` takes one weight a row."""
+def jackknife_influences(estimate, units, weights=None):
+    """Of each unit in turn, by central differences. `estimate` takes one weight a row."""
     weights = np.ones(len(units)) if weights is None else np.asarray(weights, float)
     step = 1e-4
 
@@ -57,7 +57,12 @@ def jackknife_errors(estimate, units, weights=None):
         change = step * weights * (np.asarray(units) == unit)
         return (np.asarray(estimate(weights + change)) - np.asarray(estimate(weights - change))) / (2 * step)
 
-    return np.sqrt(sum(influence(unit) ** 2 for unit in np.unique(units)))
+    return np.array([influence(unit) for unit in np.unique(units)])
+
+
+def jackknife_errors(estimate, units, weights=None):
+    """The infinitesimal jackknife."""
+    return np.sqrt(np.sum(jackknife_influences(estimate, units, weights) ** 2, axis=0))
 
 
 def two_causes(size, seed=0, late=False, sites=12):

@@ -67,7 +67,6 @@ CALLS = {
     ).bootstrap(2, method="parametric"),
     (T.COX, T.GROUPS, T.DEVICES): lambda: js.fit_groups(FORMULA, ROWS, by="site", family="cox", devices=DEVICES),
     (T.COX, T.DRAWS): lambda: cox().draws(),
-    (T.COX, T.PREDICTION_BCA): lambda: cox().bootstrap(2).predict({"x": 0}, times=[1], method="bca"),
     (T.FINE_GRAY, T.GIVEN): lambda: fine_gray().bootstrap(2).predict({"x": 0}, times=[2], given=1.0),
     (T.FINE_GRAY, T.COX_SNELL): lambda: js.plots.cox_snell(fine_gray()),
     (T.FINE_GRAY, T.REFITS, T.DEVICES): lambda: fine_gray().bootstrap(2, devices=DEVICES),

@@ -21,6 +21,20 @@ from ._risk_sets import RiskSets
 from ._sums import Sums
 
 
+def influence_on_steps(sets: RiskSets, sums: Sums, units: Units) -> Influence:
+    """Each row's on the baseline if the coefficients were known, times its mass. Rows are in the timeline's order."""
+    rows = sets.rows
+    mass = units.mass
+    jump = np.zeros(len(mass))
+    jump[rows.events] = (sums.hazard / sums.failures.at_points)[rows.event_point]
+    jump[rows.ties.rows] += sums.tied_risk * sums.squares[1][rows.ties.group]
+    jump *= mass
+    log_risk = sums.eta + np.log(mass)
+    log_risk[rows.idle] = -np.inf
+    first = np.zeros_like(rows.spans.stop) if rows.spans.first is None else rows.spans.first
+    return Influence(first, rows.spans.stop, jump, log_risk, units.cluster, sums.squares[0], sums.risks.scale)
+
+
 class Baseline(NamedTuple):
     """Increments at each stratum's event times, for a row at that stratum's centre."""
 
@@ -45,19 +59,10 @@ class Baseline(NamedTuple):
     def robust(self, sets: RiskSets, sums: Sums, on_beta: np.ndarray, units: Units) -> "Baseline":
         """`on_beta` is each row's unweighted influence on the coefficients. Rows are in the timeline's order."""
         rows = sets.rows
-        mass = units.mass
-        jump = np.zeros(len(mass))
-        jump[rows.events] = (sums.hazard / sums.failures.at_points)[rows.event_point]
-        jump[rows.ties.rows] += sums.tied_risk * sums.squares[1][rows.ties.group]
-        jump *= mass
-        log_risk = sums.eta + np.log(mass)
-        log_risk[rows.idle] = -np.inf
-
+        influence = influence_on_steps(sets, sums, units)
         of_unit = units.totals(on_beta)[:, units.codes]
-        shared = sums_by((of_unit * jump)[:, rows.events], rows.event_point, len(self.time))
-        shared -= self.variance * sums.risks.at_points(of_unit * mass, 1)
-        first = np.zeros_like(rows.spans.stop) if rows.spans.first is None else rows.spans.first
-        influence = Influence(first, rows.spans.stop, jump, log_risk, units.cluster, self.variance, self.scale)
+        shared = sums_by((of_unit * influence.jump)[:, rows.events], rows.event_point, len(self.time))
+        shared -= self.variance * sums.risks.at_points(of_unit * units.mass, 1)
         return self._replace(influence=influence, shared=shared)
 
     def unknown_in(self, is_empty: np.ndarray) -> "Baseline":

@@ -35,6 +35,12 @@ class Derivatives(NamedTuple):
         in_coefficients, in_steps = np.split(stacked, [len(equation.covariance)])
         return cls(in_coefficients, in_steps, slice(0, len(in_steps)))
 
+    def stacked(self, baseline: Baseline) -> np.ndarray:
+        """The form that `of_stack` reads."""
+        in_every_step = np.zeros((len(baseline.time), self.in_steps.shape[1]))
+        in_every_step[self.points] = self.in_steps
+        return np.vstack([self.in_coefficients, in_every_step])
+
     def gradient(self, baseline: Baseline) -> np.ndarray:
         return self.in_coefficients - baseline.slopes[:, self.points] @ self.in_steps
 

@@ -1,6 +1,6 @@
 """`fine_gray`: proportional subdistribution hazards, and its result."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar, Unpack
 
@@ -120,6 +120,10 @@ class FineGrayModel(CoxModel):
             return 1 - at(betas, weights)
 
         return query, incidence if question.quantity == "incidence" else at
+
+    def prediction_gradients(self, query: Query, quantity: str) -> Iterator[np.ndarray]:
+        """The incidence rises with the cumulative hazard."""
+        return super().prediction_gradients(query, "cumulative_hazard")
 
     def cohort_curves(self, question: CohortQuestion) -> Standardisation:
         return _MeanIncidence(self, question)

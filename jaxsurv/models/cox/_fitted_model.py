@@ -1,6 +1,6 @@
 """A fitted Cox model, as its public result and other packages see it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
 import jax
@@ -13,7 +13,7 @@ from jaxsurv.inference._units import Units
 from jaxsurv.likelihood._surv import Surv
 from jaxsurv.models.frailty._clusters import checked_kind
 from jaxsurv.models.results._coefficients import Coefficients
-from jaxsurv.models.results._fitted_model import FittedModel, LogRatios, PointPredictor, Refits
+from jaxsurv.models.results._fitted_model import FittedModel, InfluenceFunction, LogRatios, PointPredictor, Refits
 from jaxsurv.models.results._query import Query, Question
 from jaxsurv.models.results._refusals import Trait
 from jaxsurv.models.results._standardisation import CohortQuestion, Standardisation
@@ -22,8 +22,10 @@ from jaxsurv.solvers._newton import covariance
 
 from . import _predict
 from ._equation import Baseline, CoxEquation
+from ._errors import Derivatives
 from ._likelihood import PartialLikelihood
 from ._refits import CoxRefits
+from ._row_curve import prediction_gradients
 from ._standardise import CoxStandardisation
 
 
@@ -154,6 +156,26 @@ class CoxModel(FittedModel):
             return _predict.values_for(self.equation.at(internal), baseline, rows, query, quantity, 1.0)[0]
 
         return query, lambda sets, weights: np.array([at(internal, weights(k)) for k, internal in enumerate(sets)])
+
+    def prediction_gradients(self, query: Query, quantity: str) -> Iterator[np.ndarray]:
+        return prediction_gradients(self.equation, self.baseline, query, quantity)
+
+    def _influence_on_coefficients(self) -> np.ndarray:
+        """Of each row in the timeline's order, on all that the equation's covariance holds."""
+        return self.solution.internal_influence()[:, self.likelihood.sets.timeline.order]
+
+    def influence_function(self) -> InfluenceFunction:
+        likelihood = self.likelihood
+        sums = likelihood.risk_sums(self.internal)
+        on_coefficients = self._influence_on_coefficients()
+
+        def influence(gradients: np.ndarray) -> np.ndarray:
+            derivatives = Derivatives.of_stack(self.equation, gradients)
+            by_coefficients = derivatives.gradient(self.baseline).T @ on_coefficients
+            by_steps = np.array([likelihood.influence_on_sum(sums, column) for column in derivatives.in_steps.T])
+            return likelihood.sets.in_input_order(by_coefficients + by_steps).T
+
+        return influence
 
     def cohort_curves(self, question: CohortQuestion) -> Standardisation:
         return CoxStandardisation(self.equation, self.baseline, self.baseline_under, question)

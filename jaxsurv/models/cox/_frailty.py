@@ -61,7 +61,7 @@ class _Offsets:
     def _with_further_errors(self, of_coefficients: np.ndarray) -> np.ndarray:
         return scipy.linalg.block_diag(of_coefficients, np.eye(self._hidden + 1))
 
-    def _influence(self) -> np.ndarray:
+    def influence(self) -> np.ndarray:
         """Each row's on each source of error."""
         reported = self._solution.reported
         bread = self._with_further_errors(self._solution.bread[np.ix_(reported, reported)])
@@ -71,7 +71,7 @@ class _Offsets:
         """Of all the sources of error."""
         if self._units is None:
             return self._with_further_errors(of_coefficients)
-        covariance = self._units.covariance(self._influence())
+        covariance = self._units.covariance(self.influence())
         covariance[-1, -1] = 1
         return covariance
 
@@ -79,7 +79,7 @@ class _Offsets:
         sets = self._likelihood.sets
         sums = self._likelihood.sums_along(self._settled, self._directions)
         plain = Baseline.of(sets, sums)
-        return plain if self._units is None else plain.robust(sets, sums, self._influence(), self._units)
+        return plain if self._units is None else plain.robust(sets, sums, self.influence(), self._units)
 
     def clusters(self) -> Clusters:
         at = self._settled
@@ -107,7 +107,14 @@ class FrailCoxModel(CoxModel):
 
     def _require_errors_of_baseline(self) -> None:
         if len(self.equation.strata) > _MOST_STRATA:
-            raise ValueError(f"With a frailty and over {_MOST_STRATA} strata, give level=None, or use the bootstrap.")
+            raise ValueError(
+                f"With a frailty and over {_MOST_STRATA} strata, the frailties' effect on each baseline is not worked "
+                "out. Give level=None, or use the bootstrap's percentile limits."
+            )
+
+    def _influence_on_coefficients(self) -> np.ndarray:
+        self._require_errors_of_baseline()
+        return required(self.offsets).influence()
 
     def predict(self, question: Question, level: float | None) -> pd.DataFrame:
         assert self.frailty

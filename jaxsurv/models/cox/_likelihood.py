@@ -9,7 +9,7 @@ import numpy as np
 from jaxsurv.inference._units import Units
 from jaxsurv.runtime._devices import Placement
 
-from ._equation import Baseline
+from ._equation import Baseline, influence_on_steps
 from ._passes import Passes, bordered_hessian
 from ._risk_sets import RiskSets
 from ._sums import Sums
@@ -48,6 +48,11 @@ class PartialLikelihood:
     def sorted_scores(self, sums: Sums, factor: np.ndarray | None = None) -> np.ndarray:
         """In the timeline's order, with each event time's part multiplied by `factor`."""
         return sums.scores(factor)
+
+    def influence_on_sum(self, sums: Sums, coefficients: np.ndarray) -> np.ndarray:
+        """Each row's, on the sum of the baseline's steps times these coefficients, if the slopes were known."""
+        unweighted = Units(len(sums.eta))
+        return influence_on_steps(self.sets, sums, unweighted).on_sum(coefficients)
 
     def baseline(self, z: np.ndarray, bread: np.ndarray, units: Units | None) -> Baseline:
         """With robust errors if there are `units`, in the timeline's order."""

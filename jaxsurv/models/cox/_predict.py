@@ -24,12 +24,13 @@ from jaxsurv.inference._intervals import (
 from jaxsurv.likelihood._spans import ExactSpans, Spans
 from jaxsurv.likelihood._surv import refuse
 from jaxsurv.models.results._query import Query, Question, check_quantity, numbers, read_query
-from jaxsurv.models.results._steps import areas_after, is_beyond, step_quantile, steps_taken, warn_beyond_follow_up
+from jaxsurv.models.results._steps import is_beyond, step_quantile, steps_taken, warn_beyond_follow_up
 from jaxsurv.numerics._either import members_of, totals_before
 
-from ._averaging import averaged, averaged_hazard
+from ._averaging import averaged
 from ._equation import Baseline, Covariates, CoxEquation
-from ._errors import Derivatives, delta_variance
+from ._errors import delta_variance
+from ._row_curve import RowCurve
 
 QUANTITIES = ("survival", "cumulative_hazard", "restricted_mean", "quantile", "median")
 
@@ -100,45 +101,6 @@ def _quantiles(time: np.ndarray, curve: Interval, p: np.ndarray, last: float, z:
     return estimate, (upper - lower) / (2 * z), lower, upper
 
 
-def _restricted_means(
-    equation: CoxEquation,
-    baseline: Baseline,
-    points: slice,
-    passed: int,
-    x: np.ndarray,
-    log_risk: float,
-    start: float,
-    stops: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of one row that has survived the first `passed` of its stratum's steps, with their standard errors.
-
-    The mean is the sum of the pieces of area between steps. A step lowers each later piece by the piece times the
-    slope of the marginal cumulative hazard. Under a frailty, so do the steps that were passed, as that slope changes.
-    """
-    if not equation.frailty:
-        points = slice(points.start + passed, points.stop)
-        passed = 0
-    with np.errstate(over="ignore", invalid="ignore"):
-        risk = np.exp(log_risk - (0 * baseline.time[points] if baseline.scale is None else baseline.scale[points]))
-        steps = np.where(baseline.hazard[points] == 0, 0.0, risk * baseline.hazard[points])
-    marginal = averaged_hazard(equation, totals_before(steps)[passed:])
-    hazard, slope_change, in_variance = marginal[:, 1:] - marginal[:, :1]
-    each = [areas_after(baseline.time[points][passed:], np.exp(-hazard), start, stop) for stop in stops]
-    estimate = np.array([mean for mean, _ in each])
-    areas = np.array([after for _, after in each]).T  # (steps, horizons)
-
-    pieces = -np.diff(areas, axis=0, append=0)
-    on_passed = np.tile(slope_change @ pieces, (passed, 1))
-    on_later = np.cumsum((marginal[1, 1:, None] * pieces)[::-1], axis=0)[::-1] if equation.frailty else areas
-    on_steps = np.vstack([on_passed, on_later])
-    matters = on_steps.any(axis=1)
-    in_coefficients = x[:, None] * (np.where(matters, steps, 0.0) @ on_steps)
-    if equation.frailty:
-        in_coefficients[len(equation.beta)] += in_variance @ pieces
-    derivatives = Derivatives(in_coefficients, np.where(matters, risk, 0.0)[:, None] * on_steps, points)
-    return estimate, np.sqrt(derivatives.variance(equation, baseline))
-
-
 def _marginal(
     equation: CoxEquation,
     baseline: Baseline,
@@ -205,7 +167,9 @@ def values_for(
             asked = arguments[row]
             if quantity == "restricted_mean":
                 origin = 0.0 if given is None else given[row]
-                estimate, se = _restricted_means(equation, baseline, points, passed, x, log_risk[row], origin, asked)
+                row_curve = RowCurve(equation, baseline, points, passed, x, log_risk[row])
+                estimate, areas = row_curve.restricted_means(origin, asked)
+                se = np.sqrt(row_curve.derivatives(areas).variance(equation, baseline))
                 results[:, row] = estimate, se, *bounded_limits(estimate, se, z, origin, asked)
                 continue
             parts = _whole_curve(baseline, slice(points.start + passed, points.stop), x, log_risk[row])

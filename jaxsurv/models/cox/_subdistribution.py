@@ -111,7 +111,7 @@ class SubdistributionLikelihood(PartialLikelihood):
         return jumps
 
     def influence_on_sum(self, sums: Sums, coefficients: np.ndarray) -> np.ndarray:
-        """Each row's, on the sum of the baseline's steps times these coefficients, if the slopes were known."""
+        """A row acts through its own event, the risk sets that it is in, and the estimate of K."""
         drift = sums.squares[0] * _unscaled(sums) * coefficients
         onward = -self._lingered(self._lingering_risk(sums)) * self._to_come(drift * _unscaled(sums))
         of_own_event = self._jumps(sums) * np.append(0.0, coefficients)[self.sets.rows.spans.stop]

@@ -92,14 +92,13 @@ class Bootstrap(Ensemble):
         return self.weights(member)
 
     def _acceleration(self) -> Acceleration:
-        self._model.require(Trait.PREDICTION_BCA)
         with double_precision():
-            influence = self._model.solution.internal_influence().T
+            influence_on = self._model.influence_function()
+        step = max(_INFLUENCES_AT_ONCE // self._model.sample.size, 1)
 
         def accelerate(gradient: np.ndarray) -> np.ndarray:
-            step = max(_INFLUENCES_AT_ONCE // len(influence), 1)
             parts = (gradient[:, first : first + step] for first in range(0, gradient.shape[1], step))
-            return np.concatenate([self._resampler.acceleration(influence @ part) for part in parts])
+            return np.concatenate([self._resampler.acceleration(influence_on(part)) for part in parts])
 
         return accelerate
 

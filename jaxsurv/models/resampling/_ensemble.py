@@ -1,7 +1,8 @@
 """Predictions from many sets of coefficients: the replicates of a bootstrap, or normal draws."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from jaxsurv.models.results._standardisation import CohortQuestion
 
 from ._limits import is_bca, limits, spread
 
-# The gradients of some quantities in the internal coefficients, a column each → the BCa constant of each
+# The gradients of some quantities, as an `InfluenceFunction` takes them → the BCa constant of each
 Acceleration = Callable[[np.ndarray], np.ndarray]
 
 _STEP = 1e-3  # of central differences, in standard errors
@@ -29,7 +30,15 @@ class Bca(NamedTuple):
     """What the BCa limits of a prediction need."""
 
     accelerate: Acceleration
-    steps: np.ndarray  # of central differences, in each internal coefficient
+    nudged: np.ndarray  # further sets of coefficients, at which the prediction is wanted too
+    gradients: Callable[[np.ndarray], Iterable[np.ndarray]]  # from those values; a part of the quantities at a time
+
+
+def _central_differences(steps: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+    """From the values with each coefficient raised by its step, and then with each lowered."""
+    above, below = np.split(values, 2)
+    widths = np.where(steps > 0, 2 * steps, np.inf)
+    return [(above - below).reshape(len(widths), -1) / widths[:, None]]
 
 
 class Members(Printable, ABC):
@@ -66,18 +75,17 @@ class Members(Printable, ABC):
         weights = lambda k: self._row_weights(int(members[k - 1])) if k else None
         fitted = self._estimate()
         # Nudged coefficients join the same batch, so that the gradient of any quantity costs no other program.
-        nudges = np.diag(bca.steps) if bca else np.zeros((0, len(fitted)))
-        values = values_at(np.vstack([fitted, internal, fitted + nudges, fitted - nudges]), weights)
-        (estimate,), draws, above, below = np.split(values, np.cumsum([1, len(members), len(nudges)]))
+        nudged = bca.nudged if bca else np.zeros((0, len(fitted)))
+        values = values_at(np.vstack([fitted, internal, nudged]), weights)
+        (estimate,), draws, at_nudged = np.split(values, [1, 1 + len(members)])
         self._warn_of_undefined(estimate, draws, is_quantile)
         if each:
             return _each_table(self._noun, frame, members, estimate, draws)
         acceleration = None
         if bca and estimate.size:
-            widths = np.where(bca.steps > 0, 2 * bca.steps, np.inf)
-            with np.errstate(invalid="ignore"):
-                gradient = (above - below).reshape(len(widths), -1) / widths[:, None]
-                acceleration = bca.accelerate(gradient).reshape(estimate.shape)
+            with np.errstate(all="ignore"):
+                parts = [bca.accelerate(gradient) for gradient in bca.gradients(at_nudged)]
+            acceleration = np.concatenate(parts).reshape(estimate.shape)
         lower, upper = limits(estimate, draws, level, acceleration)
         return frame({"estimate": estimate, "se": spread(draws), "lower": lower, "upper": upper})
 
@@ -94,10 +102,17 @@ class Ensemble(Members):
     def _estimate(self) -> np.ndarray:
         return self._model.internal
 
-    def _bca(self, method: str) -> Bca | None:
+    def _bca(self, method: str, exact_gradients: Callable[[], Iterable[np.ndarray]]) -> Bca | None:
+        """Nudged coefficients give the gradient of any quantity, unless it rests on a baseline too."""
         if not is_bca(method):
             return None
-        return Bca(self._acceleration(), _STEP * np.sqrt(np.abs(np.diag(self._model.internal_covariance))))
+        accelerate = self._acceleration()
+        fitted = self._estimate()
+        if not self._model.predicts_from_coefficients:
+            return Bca(accelerate, np.zeros((0, len(fitted))), lambda _: exact_gradients())
+        steps = _STEP * np.sqrt(np.abs(np.diag(self._model.internal_covariance)))
+        nudged = np.vstack([fitted + np.diag(steps), fitted - np.diag(steps)])
+        return Bca(accelerate, nudged, partial(_central_differences, steps))
 
     def predict(
         self,
@@ -120,8 +135,7 @@ class Ensemble(Members):
             given: A time to which the row is known to have survived.
             level: The confidence level.
             p: For quantiles, the fractions that have failed.
-            method: 'percentile' or, for the bootstrap of a parametric fit, 'bca' for bias-corrected and accelerated
-                limits.
+            method: 'percentile' or, for a bootstrap, 'bca' for bias-corrected and accelerated limits.
             each: Whether to give the value from each set of coefficients, in place of their summary.
 
         Returns:
@@ -130,9 +144,8 @@ class Ensemble(Members):
         """
         quantity = self._model.default_quantity if quantity is None else quantity
         query, at = self._model.point_predictor(Question(new, quantity, times, p, given))
-        return self._table(
-            at, query.frame, level, each, self._bca(method), is_quantile=quantity in ("median", "quantile")
-        )
+        bca = self._bca(method, lambda: self._model.prediction_gradients(query, str(quantity)))
+        return self._table(at, query.frame, level, each, bca, is_quantile=quantity in ("median", "quantile"))
 
     def standardise(
         self,
@@ -157,8 +170,7 @@ class Ensemble(Members):
             contrast: 'difference' or 'ratio' compares each later setting of `at` with the first.
             weights: A column by which to weight the mean.
             level: The confidence level.
-            method: 'percentile' or, for the bootstrap of a parametric fit, 'bca' for bias-corrected and accelerated
-                limits.
+            method: 'percentile' or, for a bootstrap, 'bca' for bias-corrected and accelerated limits.
             each: Whether to give the value from each set of coefficients, in place of their summary.
 
         Returns:
@@ -167,7 +179,7 @@ class Ensemble(Members):
         """
         quantity = self._model.default_quantity if quantity is None else quantity
         cohort = self._model.cohort_curves(CohortQuestion(data, quantity, times, at, contrast, weights))
-        return self._table(cohort.estimates, cohort.frame, level, each, self._bca(method))
+        return self._table(cohort.estimates, cohort.frame, level, each, self._bca(method, cohort.gradients))
 
     def _warn_of_undefined(self, estimate: np.ndarray, draws: np.ndarray, is_quantile: bool) -> None:
         if self._model.predicts_from_coefficients:

@@ -1,7 +1,7 @@
 """The seam between a kind of model and all that builds on it: its public result, resampling, saving and plots."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import ClassVar, NamedTuple, Protocol, TypeVar
 
@@ -25,6 +25,9 @@ from ._statistics import FitStatistics
 
 # (sets of internal coefficients, their weights) → predictions, as (sets, rows, values a row)
 PointPredictor = Callable[[np.ndarray, SetWeights], np.ndarray]
+# The gradients of some quantities, a column each → each fitted row's unweighted influence, as (rows, quantities).
+# A gradient is in the internal coefficients, and then in the steps of any baseline.
+InfluenceFunction = Callable[[np.ndarray], np.ndarray]
 
 
 class Selection(Protocol):
@@ -230,6 +233,14 @@ class FittedModel(ABC):
 
     def standardised(self, question: CohortQuestion, level: float | None) -> pd.DataFrame:
         return self.cohort_curves(question).table(level)
+
+    def influence_function(self) -> InfluenceFunction:
+        on_internal = self.solution.internal_influence().T
+        return lambda gradients: on_internal @ gradients
+
+    def prediction_gradients(self, query: Query, quantity: str) -> Iterator[np.ndarray]:
+        """Of each row's values, up to positive factors. A model that `predicts_from_coefficients` is not asked."""
+        raise NotImplementedError
 
     def internal_of(self, coef: np.ndarray) -> np.ndarray:
         """For each draw of the reported coefficients. Only a model that `predicts_from_coefficients` is asked."""

@@ -38,7 +38,6 @@ class Trait(Enum):
     PARAMETRIC_BOOTSTRAP = "the parametric bootstrap"
     CLUSTERS = "clusters or strata to draw by"
     DRAWS = "normal draws"
-    PREDICTION_BCA = "BCa limits for predictions"
     GIVEN = "`given=`"
     COX_SNELL = "Cox–Snell residuals"
     SIMULATION = "`simulate`"
@@ -174,11 +173,6 @@ REFUSALS = (
         (Trait.COX, Trait.DRAWS),
         "A {model} model has no draws, because its coefficients leave out the uncertainty of its baseline. "
         "Use its bootstrap, or a parametric fit such as family=js.spline().",
-    ),
-    Refusal(
-        (Trait.COX, Trait.PREDICTION_BCA),
-        "The predictions of a {model} model have no 'bca' limits, because they rest on its baseline as well as its "
-        "coefficients. Use method='percentile'.",
     ),
     Refusal(
         (Trait.FINE_GRAY, Trait.GIVEN),

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv._errors import DataError
+from jaxsurv._errors import DataError, Topic, handling
 from jaxsurv._limits import require_at_most
 from jaxsurv.frames._columns import as_numbers
 from jaxsurv.frames._encoder import complete_table
@@ -125,6 +125,12 @@ class Standardisation(ABC):
     def estimates(self, internal: np.ndarray, refits: SetWeights) -> np.ndarray:
         """For each row of internal coefficients, as (sets, curves, values)."""
         return self._curves(internal, refits, False)[:, :, 0]
+
+    def gradients(self) -> np.ndarray:
+        """At the model's own coefficients, as (curves, derivatives, values)."""
+        with handling(Topic.INCOMPLETE_NEW_ROWS):  # the estimates have said which rows are left out
+            curves = self._curves(self._internal[None], lambda _: None, True)[0]
+        return curves[:, 1:]
 
     def frame(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
         settings, keys = self.settings[1:] if self.contrast else self.settings, self.keys()

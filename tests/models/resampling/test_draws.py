@@ -110,7 +110,6 @@ def test_refusals(fit, data):
         (lambda: fit.draws(seed=0.5), "seed must be"),
         (lambda: fit.draws(2).predict(NEW, "median", method="bca"), "no 'bca' limits"),
         (lambda: fit.draws(2).predict(NEW, "median", method="wald"), "method must be"),
-        (lambda: cox.bootstrap(2).predict(NEW, times=[1], method="bca"), "Cox model have no 'bca'"),
     ]:
         with pytest.raises(ValueError, match=words):
             call()
