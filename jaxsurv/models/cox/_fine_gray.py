@@ -90,7 +90,7 @@ class FineGrayModel(CoxModel):
         return self.likelihood.baseline(self.internal, self.solution.bread, self.sorted_units)
 
     def title(self) -> str:
-        return f"Fine–Gray model of the cause {self.statistics.cause}"
+        return f"Fine–Gray model of the cause {self.statistics.cause}{self._strata_in_title()}"
 
     def ratio_name(self, parameter: str) -> str:
         return "subdistribution ratio"

@@ -103,9 +103,11 @@ class CoxModel(FittedModel):
     def sample_size(self) -> float:
         return self.statistics.n_events
 
+    def _strata_in_title(self) -> str:
+        return f", {len(self.equation.strata):,} strata" if self.strata_factors else ""
+
     def title(self) -> str:
-        strata = f", {len(self.equation.strata):,} strata" if self.strata_factors else ""
-        return f"Cox proportional hazards model ({self.ties.capitalize()} ties{strata})"
+        return f"Cox proportional hazards model ({self.ties.capitalize()} ties{self._strata_in_title()})"
 
     def likelihood_kind(self) -> str:
         strata = " and ".join(sorted(factor.expression.name for factor in self.strata_factors))

@@ -1,12 +1,15 @@
 """Gray's test that groups have one cumulative incidence of a cause (Annals of Statistics 16, 1988).
 
-It rests only on each group's numbers at risk and its failures, so it holds under delayed entry too.
+It rests only on each group's numbers at risk and its failures, so it holds under delayed entry too. An incidence is
+then that of subjects who were event-free when their group was first seen, so all groups must be counted from one time.
 """
 
 from collections.abc import Hashable
+from functools import partial
 
 import numpy as np
 
+from jaxsurv._errors import DataWarning, warn
 from jaxsurv.frames._causes import read_causes
 from jaxsurv.frames._types import Frame, LabelColumns, NumberColumn
 from jaxsurv.inference._censoring import Censoring
@@ -14,6 +17,7 @@ from jaxsurv.likelihood._ties import without_zero_entry
 from jaxsurv.likelihood._timeline import Timeline
 from jaxsurv.models.curves._grouped import grouped
 from jaxsurv.models.curves._logrank import LogRank, comparison, require_comparable
+from jaxsurv.models.results._report import count
 from jaxsurv.numerics._either import ratio_or_zero, totals_before, totals_onward
 
 
@@ -44,6 +48,35 @@ def _in_stratum(
     return own @ stress, ratio_or_zero(exposed, exposed.sum(axis=0)) @ (stress * events), covariance
 
 
+def _from_common_start(line: Timeline, at_risk: np.ndarray) -> np.ndarray:
+    """Flags the points by which every group that a stratum has is being followed. `at_risk` is (groups, points)."""
+    is_common = np.ones(len(line.time), bool)
+    for is_followed in at_risk > 0:
+        is_yet_to_enter = (line.totals_through(1.0 * is_followed) == 0) & (line.totals_onward(1.0 * is_followed) > 0)
+        is_common &= ~is_yet_to_enter
+    return is_common
+
+
+def _warn_of_unseen_failures(line: Timeline, at_risk: np.ndarray, failures: np.ndarray, is_common: np.ndarray) -> None:
+    """Of times at which some fail while a group has nobody at risk, though it has later. Both are (groups, points)."""
+    pooled = failures.sum(axis=0)
+    early = pooled[~is_common].sum()
+    if early:
+        warn(
+            f"Gray's test leaves out {count(int(early), 'failure')} from before every group had entered. It compares "
+            "the incidence among those who were event-free by then.",
+            DataWarning,
+        )
+    has_rows_later = np.array([line.totals_onward(1.0 * is_followed) > 0 for is_followed in at_risk > 0])
+    is_gap = ((at_risk == 0) & has_rows_later).any(axis=0) & is_common & (pooled > 0)
+    if is_gap.any():
+        warn(
+            f"A group has nobody at risk at time {line.time[is_gap][0]:g}, though more enter it later. Its incidence "
+            "misses the failures there, which biases Gray's test. Start follow-up after that time, or end it before.",
+            DataWarning,
+        )
+
+
 def gray_test(
     formula: str,
     data: Frame,
@@ -59,7 +92,7 @@ def gray_test(
 
     Args:
         formula: A formula whose right side names the groups, such as 'Surv(time, cause) ~ arm'. Its outcome may
-            have entry times.
+            have entry times. Groups are then compared from the time by which all have entered.
         data: A pandas, polars or Arrow frame, or a dictionary of columns.
         cause: The cause of interest.
         censored: The value that means no event: by default 0, or a category's first level.
@@ -78,17 +111,21 @@ def gray_test(
     is_own = causes.codes[line.order] == position
     weights = found.weights[line.order]
     group = found.group[line.order]
-    totals = np.empty((3, len(found.labels), len(line.time)))  # at risk, failing from the cause, and from others
-    for k in range(len(found.labels)):
-        of_group = weights * (group == k)
-        censoring = Censoring(line, of_group, line.event)
-        censoring.require_no_break(np.True_, "Gray's test of that group")
-        totals[:, k] = (
-            censoring.at_risk,
-            line.at_exits(of_group * is_own),
-            line.at_exits(of_group * (line.event & ~is_own)),
-        )
-    strata_parts = [_in_stratum(*own, rho=rho) for own in np.split(totals, line.bounds[1:-1], axis=2)]  # type: ignore[misc]
+    members = [weights * (group == k) for k in range(len(found.labels))]
+    censorings = [Censoring(line, of_group, line.event) for of_group in members]
+    at_risk = np.array([censoring.at_risk for censoring in censorings])
+    of_cause = np.array([line.at_exits(of_group * is_own) for of_group in members])
+    of_others = np.array([line.at_exits(of_group * (line.event & ~is_own)) for of_group in members])
+
+    totals = np.array([at_risk, of_cause, of_others])
+    if line.spans.first is not None:
+        is_common = _from_common_start(line, at_risk)
+        for censoring in censorings:
+            censoring.require_no_break(is_common, "Gray's test of that group")
+        _warn_of_unseen_failures(line, at_risk, of_cause + of_others, is_common)
+        totals *= is_common
+    by_stratum = [np.split(counts, line.bounds[1:-1], axis=1) for counts in totals]
+    strata_parts = map(partial(_in_stratum, rho=rho), *by_stratum)
     observed, expected, covariance = (np.sum(parts, axis=0) for parts in zip(*strata_parts, strict=True))
     title = f"Gray's test for the cause {causes.levels[position]}"
     return comparison(found, observed, expected, covariance, np.trace(covariance), title, causes.coding.notes)

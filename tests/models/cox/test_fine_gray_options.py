@@ -34,6 +34,7 @@ def test_it_is_rs_finegray(melanoma, is_late, strata, coef, se, incidence):
     fit = js.fine_gray(f"{outcome} ~ thickness + ulcer", rows, 1, strata=strata)
     close(fit.coef, coef, 1e-6)
     close(fit.se, se, 0.04)
+    assert ("2 strata" in str(fit)) == bool(strata)
     close(fit.predict({"thickness": [3, 3], "ulcer": [1, 1], "sex": [0, 1]}, times=[2000]).estimate, incidence, 1e-6)
 
 
@@ -122,6 +123,27 @@ def test_grays_test_has_its_size_when_groups_enter_differently():
     assert p_value(0, 0.5) < 0.01
 
 
+def seen_from(start, rows):
+    return rows.assign(entry=start).query("time > entry")
+
+
+def test_grays_test_starts_when_every_group_of_a_stratum_has_entered():
+    rows = two_causes(600).assign(region=lambda rows: rows.site % 2)
+    rows = seen_from(0.8 * rows.arm * rows.region, rows)
+    with pytest.warns(js.DataWarning, match="from before every group had entered"):
+        got = js.gray_test(f"{LATE} ~ arm", rows, 1, strata="region")
+    # The same test without entry times, as cmprsk gives it, on a clock that starts with each stratum.
+    restarted = rows.assign(time=rows.time - 0.8 * rows.region).query("time > 0")
+    close(got.statistic, js.gray_test("Surv(time, cause) ~ arm", restarted, 1, strata="region").statistic, 1e-10)
+
+
+def test_grays_test_warns_of_a_gap_in_a_group():
+    rows = two_causes(200)
+    lone = rows[:1].assign(time=0.1, cause=0, arm=1)
+    with pytest.warns(js.DataWarning, match="nobody at risk at time 0.1"):
+        js.gray_test(f"{LATE} ~ arm", pd.concat([seen_from(0.8 * rows.arm, rows), lone]), 1)
+
+
 def test_episodes_do_not_change_grays_test(melanoma):
     episodes = js.split("Surv(time, cause)", melanoma, [500, 1500.5, 3000])
     want = js.gray_test("Surv(time, cause) ~ ulcer", melanoma, 1, strata="sex").statistic
@@ -135,8 +157,9 @@ def test_a_risk_set_that_fails_whole_is_named():
     )
     with pytest.raises(js.DataError, match="Everyone at risk at time 0.5 fails"):
         js.fine_gray(f"{LATE} ~ x", rows, 1)
+    of_other_arm = rows[:1].assign(entry=0, time=2, cause=0, arm=1 - rows.arm.iloc[0])
     with pytest.raises(js.DataError, match="Everyone at risk at time 0.5 fails"):
-        js.gray_test(f"{LATE} ~ arm", rows, 1)
+        js.gray_test(f"{LATE} ~ arm", pd.concat([rows, of_other_arm]), 1)
 
 
 def test_episodes_whose_covariates_change_ask_for_their_subjects():
