@@ -13,6 +13,7 @@ from jaxsurv.models.results._refusals import Trait
 from jaxsurv.models.results._residuals import checked_kind, deviance, dfbeta
 
 from ._fitted_model import CoxModel
+from ._sums import Sums
 
 KINDS = ("martingale", "deviance", "cox_snell", "score", "dfbeta", "schoenfeld", "scaled_schoenfeld")
 Transform = str | Callable[[np.ndarray], ArrayLike]
@@ -22,6 +23,26 @@ def _to_user(model: CoxModel, values: np.ndarray) -> np.ndarray:
     """From internal columns to the user's, for arrays of shape (columns, ...)."""
     mix = model.equation.basis.mix
     return values if mix is None else np.linalg.solve(mix, values)
+
+
+def _scaled_schoenfeld(model: CoxModel, sums: Sums) -> np.ndarray:
+    """β + d·I⁻¹·rₖ for each of the d events, as (coefficients, events). It estimates β at that time.
+
+    For a free coefficient, I and r are those of the free ones alone, as the held ones cannot move.
+    """
+    events = model.statistics.n_events
+    unscaled = sums.schoenfeld()
+    information = sums.information()
+    scaled = model.equation.beta[:, None] + events * np.linalg.solve(information, unscaled)
+    mix = model.equation.basis.mix
+    scaled = scaled if mix is None else mix.T @ scaled
+    is_held = np.array(model.coefficients.held[: len(scaled)], bool)
+    if is_held.any():
+        free = np.flatnonzero(~is_held)
+        of_free = _to_user(model, _to_user(model, information).T)[np.ix_(free, free)]
+        changes = events * np.linalg.solve(of_free, _to_user(model, unscaled)[free])
+        scaled[free] = model.coefficients.values[free, None] + changes
+    return scaled
 
 
 def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
@@ -41,14 +62,7 @@ def residuals(model: CoxModel, kind: str) -> pd.Series | pd.DataFrame:
     columns = model.index[: len(model.equation.beta)]
     if kind == "score":
         return pd.DataFrame(likelihood.sets.in_input_order(_to_user(model, sums.scores())).T, sample.index, columns)
-    values = sums.schoenfeld()
-    if kind == "scaled_schoenfeld":
-        changes = model.statistics.n_events * np.linalg.solve(sums.information(), values)
-        values = model.equation.beta[:, None] + changes
-        mix = model.equation.basis.mix
-        values = values if mix is None else mix.T @ values
-    else:
-        values = _to_user(model, values)
+    values = _scaled_schoenfeld(model, sums) if kind == "scaled_schoenfeld" else _to_user(model, sums.schoenfeld())
     line = likelihood.sets.timeline
     return pd.DataFrame(values.T, pd.Index(line.time[line.point[sums.rows.events]], name="time"), columns)
 

@@ -20,12 +20,22 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def held_log_variance(model: FittedModel) -> float | None:
+    """That which the caller gave with fixed=. One that was estimated as 0 is held too, but at −∞."""
+    if not model.frailty:
+        return None
+    coefficients = model.coefficients
+    position = coefficients.labels.index(LABEL)
+    value = float(coefficients.values[position])
+    return value if coefficients.held[position] and np.isfinite(value) else None
+
+
 class Frailty(Printable):
     """The frailty of a fit, from `fit.frailty`."""
 
     def __init__(self, model: FittedModel, facts: FrailtyFacts) -> None:
         self._model, self._facts, self._position = model, facts, model.coefficients.labels.index(LABEL)
-        self._is_fixed = model.coefficients.held[self._position] and self.variance > 0
+        self._is_fixed = held_log_variance(model) is not None
 
     @property
     def family(self) -> str:

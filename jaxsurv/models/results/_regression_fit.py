@@ -18,7 +18,7 @@ from ._clusters import LABEL
 from ._coefficients import Label, find_label
 from ._fit_report import fit_report
 from ._fitted_model import FittedModel
-from ._frailty import Frailty
+from ._frailty import Frailty, held_log_variance
 from ._profile import profile_limits
 from ._refusals import Trait
 from ._report import Printable, Report
@@ -180,6 +180,11 @@ class RegressionFit(Printable):
         laws = [model.frailty and (model.frailty.family, model.frailty.count) for model in models]
         if laws[0] not in (None, laws[1]):
             raise ValueError("The fits are not nested: the larger must have the frailty of the smaller.")
+        held_in_small, held_in_large = map(held_log_variance, models)
+        if held_in_large not in (None, held_in_small):
+            raise ValueError(
+                "The fits are not nested: the larger holds a frailty's variance that the smaller does not."
+            )
         return (chi_squared if laws[0] == laws[1] else boundary_test)(statistic, df)
 
     def term_tests(self) -> pd.DataFrame:

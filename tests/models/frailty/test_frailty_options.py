@@ -98,6 +98,21 @@ def test_a_fixed_cox_coefficient_is_rs_offset():
         fit.confidence_intervals(method="profile").iloc[1], offset.confidence_intervals(method="profile").iloc[0], 1e-5
     )
     close(fit.proportional_hazards_test().statistic["sex"], offset.proportional_hazards_test().statistic["sex"])
+    close(fit.residuals("scaled_schoenfeld").iloc[:, 1], offset.residuals("scaled_schoenfeld").iloc[:, 0], 1e-6)
+
+
+@pytest.mark.parametrize("fitter", [js.cox, js.fit])
+def test_a_ratio_test_needs_a_held_variance_in_both_fits(rows, fitter):
+    def fitted(terms, variance):
+        frailty = {"frailty": "family", "fixed": {"frailty": variance}} if variance else {}
+        return fitter(f"Surv(time, event) ~ {terms}", rows, **frailty)
+
+    larger = fitted("x + arm", 0.8)
+    test = larger.likelihood_ratio_test(fitted("x", 0.8))
+    close(test.p_value, stats.chi2.sf(test.statistic, 1))
+    for variance in (None, 4.0):
+        with pytest.raises(ValueError, match="not nested"):
+            larger.likelihood_ratio_test(fitted("x", variance))
 
 
 def excess_log_likelihood(rows, law, coef, lowest=-45):
