@@ -37,13 +37,18 @@ class _Curves(NamedTuple):
     stepped: bool
 
 
-def _grid(steps: list[np.ndarray] | None, last: float, times: ArrayLike | None) -> np.ndarray:
+def _grid(steps: list[np.ndarray], is_stepped: bool, last: float, times: ArrayLike | None) -> np.ndarray:
+    """`steps` are the times at which some transitions jump. `is_stepped` says that none is continuous."""
     if times is not None:
         return np.sort(numbers(times, "times"))
-    if steps is None:
-        return last * np.linspace(0, 1, 101) ** 1.5
-    every = np.unique(np.concatenate(steps))
-    return np.unique(np.r_[0, every[_style.thinned(len(every), _MOST_STEPS)], last])
+    every = np.unique(np.concatenate([[], *steps]))
+    if is_stepped:
+        return np.unique(np.r_[0, every[_style.thinned(len(every), _MOST_STEPS)], last])
+    smooth = last * np.linspace(0, 1, 101) ** 1.5
+    if len(every) > len(smooth):  # each jump is too small to see
+        return smooth
+    just_before = every * (1 - 1e-5)
+    return np.unique(np.r_[smooth, just_before, every])
 
 
 def _rows(models: Sequence[FittedModel], new: Frame | None) -> tuple[pd.DataFrame, list[str]]:
@@ -78,7 +83,7 @@ def _curves(
             )
         labels, steps, entered = drawing_of(result)
         at, ends = (
-            _grid([np.append(own.time, own.last_time) for own in steps], 0.0, times),
+            _grid([np.append(own.time, own.last_time) for own in steps], True, 0.0, times),
             [own.last_time for own in steps],
         )
         groups, states, stepped, table = (
@@ -96,7 +101,7 @@ def _curves(
         if times is None and not steps_of_some and any(model.kept_sample is None for model in models):
             raise ValueError("This model does not have its rows. Give times=, the times to draw.")
         last = 0.0 if times is not None else max(map(_last_time, models))
-        at = _grid(steps_of_some if stepped else None, last, times)
+        at = _grid(steps_of_some, stepped, last, times)
         if isinstance(result, FineGrayFit):
             states = entered = [models[0].statistics.cause]
             table = result.predict(rows, "incidence", at, level)

@@ -1,7 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import close, dataset
+from helpers import close, dataset, two_causes
 
 import jaxsurv as js
 
@@ -134,3 +134,10 @@ def test_a_curve_under_delayed_entry_states_its_condition(ax):
     data = dataset("channing")
     js.fit("Surv(entry, exit, death) ~ 1", data, "gompertz").plot(ax=ax)
     assert f"given survival to {data.entry.min():.4g}" in ax.get_ylabel()
+
+
+def test_jumps_beside_a_continuous_cause_are_drawn_upright(ax):
+    rows = two_causes(200).assign(time=lambda rows: np.ceil(rows.time))
+    model = js.competing_risks("Surv(time, cause) ~ 1", rows, {1: "cox", 2: "exponential"})
+    time, incidence = model.plot(level=None, ax=ax).lines[0].get_data()
+    close(np.interp([0.999, 1], time, incidence), [0, model.predict(times=[1]).set_index("state").estimate[1]], 1e-4)
