@@ -63,7 +63,8 @@ class Causes(NamedTuple):
         if cause is None:
             raise TypeError(f"Say which cause is of interest, with cause=. The causes are {listed(self.levels, 12)}.")
         if (code := int(level_codes([cause], self.levels)[0])) < 0:
-            raise DataError(f"There are no events of the cause {cause!r}. The causes are {listed(self.levels, 12)}.")
+            others = listed(self.levels, 12)
+            raise DataError(f"There are no events of the cause {cause!r} in the rows used. The causes are {others}.")
         return code
 
 

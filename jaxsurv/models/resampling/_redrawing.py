@@ -34,11 +34,13 @@ class Redrawer:
         self.last_seen = np.asarray(y.time if y.upper is None else np.where(self.bounded, y.upper, y.time))
         line = Timeline(y._replace(time=self.last_seen, event=np.zeros(len(y), bool), upper=None))
         self.censoring = Censoring(line, None, self.failed[line.order]).cumulative_hazard()
+        self.tied_time = np.empty(len(y))  # as the censoring curve has it, where round-off is a tie
+        self.tied_time[line.order] = line.time[line.point]
         self.current_status = not y.event.any() and not self.two_sided.any()
 
     def _follow_up(self, random: np.random.Generator) -> np.ndarray:
         times, cumulative = self.censoring
-        so_far = np.r_[0.0, cumulative][np.searchsorted(times, self.last_seen)]
+        so_far = np.r_[0.0, cumulative][np.searchsorted(times, self.tied_time)]
         drawn = np.r_[times, np.inf][np.searchsorted(cumulative, so_far + random.standard_exponential(len(so_far)))]
         return np.where(self.failed, drawn, self.last_seen)
 

@@ -158,3 +158,12 @@ def test_cox_bootstrap():
     assert np.isfinite(boot.interval(method="bca")).all(axis=None)
     band = boot.predict(kidney[:1], times=[30]).iloc[0]
     assert band.lower < band.estimate < band.upper
+
+
+def test_round_off_in_the_times_does_not_change_the_parametric_bootstrap(data):
+    entry = np.arange(len(data)) % 30 / 10
+    summed = data.assign(entry=entry, time=entry + np.ceil(10 * data.time) / 10)
+    rounded = summed.assign(time=summed.time.round(1))
+    assert summed.time.nunique() > rounded.time.nunique()
+    replicates = lambda rows: js.fit("Surv(entry, time, event) ~ x", rows).bootstrap(20, method="parametric").coef
+    close(replicates(summed), replicates(rounded), 1e-6)
