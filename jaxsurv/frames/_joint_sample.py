@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from jaxsurv._errors import DataWarning, listed, warn
 from jaxsurv.inference._units import Units
 
 from ._request import label_codes, warn_if_one_cluster
@@ -22,14 +23,34 @@ def _as_plain_text(label: Hashable) -> str:
         return str(label)
 
 
+def _have_same_columns(labels: Sequence[pd.DataFrame]) -> bool:
+    return all(set(frame.columns) == set(labels[0].columns) for frame in labels)
+
+
+def cluster_columns_text(labels: Sequence[pd.DataFrame]) -> str:
+    return listed(dict.fromkeys(" and ".join(map(str, frame.columns)) for frame in labels))
+
+
+def _check_columns_agree(labels: Sequence[pd.DataFrame], share_frame: bool) -> None:
+    """Patient 7 is not centre 7. Only separate frames may call one thing by different names."""
+    if _have_same_columns(labels):
+        return
+    problem = f"The fits have clusters from different columns, {cluster_columns_text(labels)}."
+    if share_frame or len({frame.shape[1] for frame in labels}) > 1:
+        raise ValueError(f"{problem} Give cluster=, a column whose groups hold all of them.")
+    warn(f"{problem} Equal labels are taken to be one cluster. If they are not, give cluster=.", DataWarning)
+
+
 def joined_codes(labels: Sequence[pd.DataFrame]) -> np.ndarray:
     """Of the rows of each frame in turn. Columns are paired by name if all have the same, and otherwise by position."""
-    names = labels[0].columns
-    if all(set(frame.columns) == set(names) for frame in labels):
-        labels = [frame[names] for frame in labels]
+    if _have_same_columns(labels):
+        labels = [frame[labels[0].columns] for frame in labels]
     joined = pd.concat([frame.set_axis(range(frame.shape[1]), axis=1) for frame in labels], ignore_index=True)
-    for position, values in joined.items():
-        if pd.api.types.infer_dtype(values) in ("mixed", "mixed-integer"):  # numbers in one frame, text in another
+    for position in range(joined.shape[1]):
+        kinds = {pd.api.types.infer_dtype(frame.iloc[:, position]) for frame in labels}
+        values = joined[position]
+        is_mixed = pd.api.types.infer_dtype(values) in ("mixed", "mixed-integer")
+        if is_mixed and len(kinds) > 1:  # numbers in one frame, text in another
             joined[position] = values.map({label: _as_plain_text(label) for label in values.unique()})
     return label_codes(joined)[0]
 
@@ -55,6 +76,7 @@ class JointSample(NamedTuple):
         labels = [each.cluster_labels if cluster is None else each.labels(cluster, "cluster") for each in samples]
         known = [frame for frame in labels if frame is not None]
         if len(known) == len(samples):
+            _check_columns_agree(known, share_frame)
             codes = joined_codes(known)
             if cluster is not None:  # the fits have warned of their own
                 warn_if_one_cluster(pd.DataFrame(codes))

@@ -4,14 +4,15 @@ Fits depend on each other through clusters, and through rows that have sampling 
 of one state do so if one is discrete, as they exclude each other within a period.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from jaxsurv._errors import DataWarning, warn
-from jaxsurv.frames._joint_sample import JointSample
+from jaxsurv.frames._joint_sample import JointSample, cluster_columns_text
 from jaxsurv.models.cox._fitted_model import CoxModel
-from jaxsurv.models.results._fitted_model import FittedModel
+from jaxsurv.models.results._fitted_model import FittedModel, required
 
 Pairing = dict[FittedModel, np.ndarray]  # the unit of each row of each fit that depends on another
 Exits = Sequence[Sequence[FittedModel]]  # for each state, the distinct fits of the transitions out of it
@@ -27,6 +28,19 @@ def has_steps(model: FittedModel) -> bool:
 
 def _is_clustered(model: FittedModel) -> bool:
     return model.statistics.errors == "clustered"
+
+
+def _labels_of(model: FittedModel) -> pd.DataFrame:
+    return required(model.sample.cluster_labels)
+
+
+def _by_cluster_columns(models: Sequence[FittedModel]) -> list[list[FittedModel]]:
+    """The clustered fits that have their rows, in sets whose labels come from columns of the same names."""
+    sets: dict[frozenset[Hashable], list[FittedModel]] = {}
+    for model in models:
+        if model.kept_sample and _is_clustered(model):
+            sets.setdefault(frozenset(_labels_of(model).columns), []).append(model)
+    return list(sets.values())
 
 
 def _rivals(exits: Exits) -> list[list[FittedModel]]:
@@ -60,10 +74,12 @@ def unit_count(pairing: Pairing) -> int:
 
 def pairing_of(models: Sequence[FittedModel], exits: Exits, share_frame: bool) -> Pairing:
     """`share_frame` says that all the fits are known to be of one frame."""
-    with_rows = [model for model in models if model.kept_sample]
-    pairing = _by_joint_sample([model for model in with_rows if _is_clustered(model)], share_frame)
+    pairing: Pairing = {}
+    for clustered in _by_cluster_columns(models):
+        first_unit = unit_count(pairing)
+        pairing |= {model: first_unit + units for model, units in _by_joint_sample(clustered, share_frame).items()}
     if share_frame and not pairing:
-        unclustered = [model for model in with_rows if not _is_clustered(model)]
+        unclustered = [model for model in models if model.kept_sample and not _is_clustered(model)]
         sampled = [model for model in unclustered if model.statistics.weights == "sampling"]
         competing = [model for rivals in _rivals(exits) for model in rivals if model in unclustered]
         return _by_joint_sample(sampled or competing, share_frame)
@@ -79,6 +95,15 @@ def warn_if_unpaired(models: Sequence[FittedModel], exits: Exits, share_frame: b
         warn(
             "Some fits no longer have their rows, so errors cannot allow for clusters across transitions. "
             "Join the fits before saving them.",
+            DataWarning,
+        )
+        return
+    sets = _by_cluster_columns(models)
+    if len(sets) > 1:
+        columns = cluster_columns_text([_labels_of(fits[0]) for fits in sets])
+        warn(
+            f"The fits have clusters from different columns, {columns}, so errors take those fits as independent. "
+            "To allow for clusters across transitions, give every fit a cluster= column of one name.",
             DataWarning,
         )
         return

@@ -93,3 +93,34 @@ def test_clustered_fits_that_were_saved_apart_give_a_warning(tmp_path):
     fit.save(tmp_path / "fit.json")
     with pytest.warns(js.DataWarning, match="cannot allow for clusters across"):
         js.multistate({(0, 1): js.load(tmp_path / "fit.json"), (0, 2): fit})
+
+
+def test_clusters_of_different_columns_are_not_paired_by_their_labels():
+    rows = two_causes(150).assign(patient=np.arange(150))
+
+    def joined(rows):
+        with pytest.warns(js.DataWarning, match="different columns, 'patient', 'site'"):
+            return js.competing_risks("Surv(time, cause) ~ x + cluster(patient)", rows, terms={2: "x + cluster(site)"})
+
+    model = joined(rows)
+    close(model.predict(NEW, times=[2]).se, joined(rows.assign(site=rows.site + 1000)).predict(NEW, times=[2]).se)
+    for resample in (lambda: model.bootstrap(2), lambda: js.cross_validate(model, 2)):
+        with pytest.raises(ValueError, match="different columns"):
+            resample()
+    assert model.bootstrap(2, cluster="site").n_failed == 0
+
+
+def test_separate_frames_may_name_their_clusters_differently_in_the_bootstrap():
+    rows = two_causes(150)
+    first = js.cox("Surv(time, cause == 1) ~ x", rows, cluster="site")
+    second = lambda name: js.cox("Surv(time, cause == 2) ~ x", rows.rename(columns={"site": name}), cluster=name)
+    with pytest.warns(js.DataWarning, match="take those fits as independent"):
+        renamed = js.multistate({(0, 1): first, (0, 2): second("centre")})
+    with pytest.warns(js.DataWarning, match="Equal labels are taken to be one cluster"):
+        replicates = renamed.bootstrap(3)
+    close(replicates.coef, js.multistate({(0, 1): first, (0, 2): second("site")}).bootstrap(3).coef)
+
+
+def test_the_labels_of_one_frame_are_never_merged():
+    fit = js.cox("Surv(time, cause == 1) ~ x", two_causes(150))
+    assert js.cross_validate(fit, pd.Series([1, "01", 2] * 50)).fold.nunique() == 3
