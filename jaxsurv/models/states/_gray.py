@@ -49,12 +49,17 @@ def _in_stratum(
 
 
 def _from_common_start(line: Timeline, at_risk: np.ndarray) -> np.ndarray:
-    """Flags the points by which every group that a stratum has is being followed. `at_risk` is (groups, points)."""
-    is_common = np.ones(len(line.time), bool)
-    for is_followed in at_risk > 0:
-        is_yet_to_enter = (line.totals_through(1.0 * is_followed) == 0) & (line.totals_onward(1.0 * is_followed) > 0)
-        is_common &= ~is_yet_to_enter
-    return is_common
+    """Flags each stratum's points from the first at which all its groups are at risk. `at_risk` is (groups, points).
+
+    If some group has left before another enters, there is no such point, and they start when the last has entered.
+    """
+    is_followed = at_risk > 0
+    has_entered = np.array([line.totals_through(1.0 * of_group) > 0 for of_group in is_followed])
+    is_absent = ~has_entered[:, line.bounds[1:] - 1][:, line.stratum]
+    all_followed: np.ndarray = np.all(is_followed | is_absent, axis=0)
+    were_all_followed = line.totals_through(1.0 * all_followed) > 0
+    are_ever_all_followed = were_all_followed[line.bounds[1:] - 1][line.stratum]
+    return np.where(are_ever_all_followed, were_all_followed, (has_entered | is_absent).all(axis=0))
 
 
 def _warn_of_unseen_failures(line: Timeline, at_risk: np.ndarray, failures: np.ndarray, is_common: np.ndarray) -> None:
@@ -63,7 +68,7 @@ def _warn_of_unseen_failures(line: Timeline, at_risk: np.ndarray, failures: np.n
     early = pooled[~is_common].sum()
     if early:
         warn(
-            f"Gray's test leaves out {count(int(early), 'failure')} from before every group had entered. It compares "
+            f"Gray's test leaves out {count(int(early), 'failure')} from before every group was at risk. It compares "
             "the incidence among those who were event-free by then.",
             DataWarning,
         )

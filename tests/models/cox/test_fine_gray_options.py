@@ -130,11 +130,20 @@ def seen_from(start, rows):
 def test_grays_test_starts_when_every_group_of_a_stratum_has_entered():
     rows = two_causes(600).assign(region=lambda rows: rows.site % 2)
     rows = seen_from(0.8 * rows.arm * rows.region, rows)
-    with pytest.warns(js.DataWarning, match="from before every group had entered"):
+    with pytest.warns(js.DataWarning, match="from before every group was at risk"):
         got = js.gray_test(f"{LATE} ~ arm", rows, 1, strata="region")
     # The same test without entry times, as cmprsk gives it, on a clock that starts with each stratum.
     restarted = rows.assign(time=rows.time - 0.8 * rows.region).query("time > 0")
     close(got.statistic, js.gray_test("Surv(time, cause) ~ arm", restarted, 1, strata="region").statistic, 1e-10)
+
+
+def test_a_lone_early_row_does_not_move_the_start_of_grays_test():
+    rows = two_causes(300)
+    rows = seen_from(0.3 + 0.7 * rows.arm, rows)
+    lone = rows[:1].assign(entry=0, time=0.1, cause=0, arm=1)
+    with pytest.warns(js.DataWarning, match="from before every group was at risk"):
+        got = js.gray_test(f"{LATE} ~ arm", pd.concat([rows, lone]), 1)
+    close(got.statistic, js.gray_test("Surv(time, cause) ~ arm", rows.query("time > 1"), 1).statistic, 1e-10)
 
 
 def test_grays_test_warns_of_a_gap_in_a_group():
