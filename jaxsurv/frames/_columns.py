@@ -52,7 +52,7 @@ def as_column(values: Untyped) -> pd.Series:
     if isinstance(values, pd.Series):
         index = values.index
         is_plain = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
-        return values if is_plain else pd.Series(values.array, copy=False)
+        return values if is_plain else pd.Series(values.array, name=values.name, copy=False)
     library = type(values).__module__.partition(".")[0]
     if library in ("polars", "pyarrow"):
         import narwhals as nw

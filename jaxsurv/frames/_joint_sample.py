@@ -23,6 +23,11 @@ def _as_plain_text(label: Hashable) -> str:
         return str(label)
 
 
+def _kind_of(labels: pd.Series) -> str:
+    """Such as 'integer' or 'string', even for a category."""
+    return pd.api.types.infer_dtype(labels.astype(object))
+
+
 def _have_same_columns(labels: Sequence[pd.DataFrame]) -> bool:
     return all(set(frame.columns) == set(labels[0].columns) for frame in labels)
 
@@ -42,15 +47,17 @@ def _check_columns_agree(labels: Sequence[pd.DataFrame], share_frame: bool) -> N
 
 
 def joined_codes(labels: Sequence[pd.DataFrame]) -> np.ndarray:
-    """Of the rows of each frame in turn. Columns are paired by name if all have the same, and otherwise by position."""
+    """Of the rows of each frame in turn. Columns are paired by name if all have the same, and otherwise by position.
+
+    Numbers in one frame are paired with the same numbers as text in another.
+    """
     if _have_same_columns(labels):
         labels = [frame[labels[0].columns] for frame in labels]
     joined = pd.concat([frame.set_axis(range(frame.shape[1]), axis=1) for frame in labels], ignore_index=True)
     for position in range(joined.shape[1]):
-        kinds = {pd.api.types.infer_dtype(frame.iloc[:, position]) for frame in labels}
         values = joined[position]
         is_mixed = pd.api.types.infer_dtype(values) in ("mixed", "mixed-integer")
-        if is_mixed and len(kinds) > 1:  # numbers in one frame, text in another
+        if is_mixed and len({_kind_of(frame.iloc[:, position]) for frame in labels}) > 1:
             joined[position] = values.map({label: _as_plain_text(label) for label in values.unique()})
     return label_codes(joined)[0]
 

@@ -66,6 +66,19 @@ def read_regression(
     return Reading(replace(request, text=formula.title or request.text), complete, index, data, causes)
 
 
+def _cluster_labels(reading: Reading) -> pd.DataFrame | None:
+    """Fits are paired by the names of these columns, so a series keeps its own."""
+    options = reading.complete.options
+    labels = options.get("cluster", options.get("frailty"))
+    if labels is None:
+        return None
+    labels = labels.copy()
+    given = reading.request.options.get("cluster")
+    if isinstance(given, pd.Series) and given.name:
+        labels.columns = pd.Index([given.name])
+    return labels
+
+
 @dataclass
 class Sample:
     """Each array has one value for each row that was used."""
@@ -88,7 +101,6 @@ class Sample:
         """Whatever might be a view of the caller's data is copied."""
         complete = reading.complete
         units = complete.units(weight_type)
-        labels = complete.options.get("cluster", complete.options.get("frailty"))
         given_as_values = [role for role in ("offset", "strata") if f"{role}=" in complete.columns]
         return cls(
             y=jax.tree.map(np.array, complete.y),
@@ -99,7 +111,7 @@ class Sample:
             strata=complete.codes("strata"),
             background=complete.options.get("background_hazard"),
             other_causes=None if reading.causes is None else (reading.causes.codes >= 0) & ~complete.y.event,
-            cluster_labels=None if labels is None else labels.copy(),
+            cluster_labels=_cluster_labels(reading),
             kept_columns={role: complete.columns[f"{role}="].copy() for role in given_as_values},
         )
 

@@ -124,3 +124,25 @@ def test_separate_frames_may_name_their_clusters_differently_in_the_bootstrap():
 def test_the_labels_of_one_frame_are_never_merged():
     fit = js.cox("Surv(time, cause == 1) ~ x", two_causes(150))
     assert js.cross_validate(fit, pd.Series([1, "01", 2] * 50)).fold.nunique() == 3
+
+
+def test_a_series_of_clusters_counts_by_its_name():
+    rows = two_causes(150)[::-1]
+    first = js.cox("Surv(time, cause == 1) ~ x", rows, cluster=rows.site)
+
+    def errors(cluster):
+        second = js.cox("Surv(time, cause == 2) ~ x", rows, cluster=cluster)
+        return js.multistate({(0, 1): first, (0, 2): second}).predict(NEW, times=[2]).se
+
+    want = js.competing_risks("Surv(time, cause) ~ x", rows, "cox", cluster="site").predict(NEW, times=[2]).se
+    close(errors("site"), want)
+    with pytest.warns(js.DataWarning, match="different columns, 'site', 'arm'"):
+        errors(rows.arm)
+
+
+def test_categories_of_numbers_pair_with_categories_of_text():
+    rows = two_causes(150)
+    fit = lambda cause, site: js.cox(f"Surv(time, cause == {cause}) ~ x", rows.assign(site=site), cluster="site")
+    first = fit(1, rows.site.astype("category"))
+    errors = lambda site: js.multistate({(0, 1): first, (0, 2): fit(2, site)}).predict(NEW, times=[2]).se
+    close(errors(rows.site.astype(str).astype("category")), errors(rows.site))
