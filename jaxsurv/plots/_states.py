@@ -45,7 +45,7 @@ def _grid(steps: list[np.ndarray], is_stepped: bool, last: float, times: ArrayLi
     if is_stepped:
         return np.unique(np.r_[0, every[_style.thinned(len(every), _MOST_STEPS)], last])
     smooth = last * np.linspace(0, 1, 101) ** 1.5
-    if len(every) > len(smooth):  # each jump is too small to see
+    if len(every) > len(smooth):  # too many to draw one by one
         return smooth
     just_before = every * (1 - 1e-5)
     return np.unique(np.r_[smooth, just_before, every])

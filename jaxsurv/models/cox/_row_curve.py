@@ -46,7 +46,7 @@ class RowCurve:
         """The means, and the area from each step to each horizon as (steps, horizons)."""
         each = [areas_after(self.time, self.survival, start, stop) for stop in stops]
         means = np.array([mean for mean, _ in each])
-        areas = np.array([after for _, after in each]).T
+        areas = np.reshape([after for _, after in each], (len(stops), len(self.time))).T
         return means, areas
 
     def has_stepped_by(self, times: np.ndarray) -> np.ndarray:

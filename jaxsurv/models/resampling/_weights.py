@@ -83,4 +83,5 @@ class Resampler:
         )
         influence = influence - means[strata]
         with np.errstate(invalid="ignore", divide="ignore"):
+            influence /= np.abs(influence).max(axis=0)  # the scale cancels, and the cubes could overflow
             return np.nan_to_num(copies @ influence**3 / (6 * (copies @ influence**2) ** 1.5))

@@ -113,3 +113,15 @@ def test_a_frailty_with_very_many_strata_is_refused(rows):
     boot = js.cox("Surv(time, event) ~ x", rows, strata=rows.index // 2, frailty="site").bootstrap(2, method="bayesian")
     with pytest.raises(ValueError, match="over 100 strata"):
         boot.predict({"x": 0, "strata": 0}, times=[0.1], method="bca")
+
+
+def test_limits_of_a_cumulative_hazard_follow_a_vast_offset(rows):
+    boot = js.cox("Surv(time, event) ~ x + offset(known)", rows.assign(known=0.0)).bootstrap(30)
+    table = boot.predict({"x": 1, "known": [0, 250, -260]}, "cumulative_hazard", times=[1], method="bca")
+    limits = table[["lower", "upper"]].to_numpy() / np.exp([[0], [250], [-260]])
+    close(limits, limits[[0, 0, 0]], 1e-9)
+
+
+def test_no_horizons_give_an_empty_table(rows):
+    fit = js.cox("Surv(time, event) ~ x", rows, frailty="site")
+    assert fit.predict({"x": 0}, "restricted_mean", times=[]).empty
