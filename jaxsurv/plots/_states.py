@@ -37,7 +37,7 @@ class _Curves(NamedTuple):
     stepped: bool
 
 
-def _grid(steps: list[np.ndarray], is_stepped: bool, last: float, times: ArrayLike | None) -> np.ndarray:
+def _grid(steps: list[np.ndarray], last: float, times: ArrayLike | None, *, is_stepped: bool) -> np.ndarray:
     """`steps` are the times at which some transitions jump. `is_stepped` says that none is continuous."""
     if times is not None:
         return np.sort(numbers(times, "times"))
@@ -83,7 +83,7 @@ def _curves(
             )
         labels, steps, entered = drawing_of(result)
         at, ends = (
-            _grid([np.append(own.time, own.last_time) for own in steps], True, 0.0, times),
+            _grid([np.append(own.time, own.last_time) for own in steps], 0.0, times, is_stepped=True),
             [own.last_time for own in steps],
         )
         groups, states, stepped, table = (
@@ -101,7 +101,7 @@ def _curves(
         if times is None and not steps_of_some and any(model.kept_sample is None for model in models):
             raise ValueError("This model does not have its rows. Give times=, the times to draw.")
         last = 0.0 if times is not None else max(map(_last_time, models))
-        at = _grid(steps_of_some, stepped, last, times)
+        at = _grid(steps_of_some, last, times, is_stepped=stepped)
         if isinstance(result, FineGrayFit):
             states = entered = [models[0].statistics.cause]
             table = result.predict(rows, "incidence", at, level)

@@ -25,6 +25,11 @@ def _to_user(model: CoxModel, values: np.ndarray) -> np.ndarray:
     return values if mix is None else np.linalg.solve(mix, values)
 
 
+def _information_to_user(model: CoxModel, information: np.ndarray) -> np.ndarray:
+    """Likewise along both axes of a symmetric matrix."""
+    return _to_user(model, _to_user(model, information).T)
+
+
 def _scaled_schoenfeld(model: CoxModel, sums: Sums) -> np.ndarray:
     """β + d·I⁻¹·rₖ for each of the d events, as (coefficients, events). It estimates β at that time.
 
@@ -39,7 +44,7 @@ def _scaled_schoenfeld(model: CoxModel, sums: Sums) -> np.ndarray:
     is_held = np.array(model.coefficients.held[: len(scaled)], bool)
     if is_held.any():
         free = np.flatnonzero(~is_held)
-        of_free = _to_user(model, _to_user(model, information).T)[np.ix_(free, free)]
+        of_free = _information_to_user(model, information)[np.ix_(free, free)]
         changes = events * np.linalg.solve(of_free, _to_user(model, unscaled)[free])
         scaled[free] = model.coefficients.values[free, None] + changes
     return scaled
@@ -112,7 +117,8 @@ def proportional_hazards_test(model: CoxModel, transform: Transform, robust: boo
         information = model.sorted_units.covariance(scores)
     else:
         information = sums.information(g * g) - explained @ cross
-    score, information = _to_user(model, score), _to_user(model, _to_user(model, information).T)
+    score = _to_user(model, score)
+    information = _information_to_user(model, information)
     rows = {}
     for name, own in [
         *((str(term), terms == term) for term in dict.fromkeys(terms)),

@@ -167,6 +167,10 @@ class CoxModel(FittedModel):
         return self.solution.internal_influence()[:, self.likelihood.sets.timeline.order]
 
     def influence_function(self) -> InfluenceFunction:
+        """Row i has the influence gᵀ·bᵢ + aᵀ·sᵢ, with g and a as in `_errors.py`.
+
+        bᵢ is its influence on the coefficients, and sᵢ that on the baseline's steps if those were known.
+        """
         likelihood = self.likelihood
         sums = likelihood.risk_sums(self.internal)
         on_coefficients = self._influence_on_coefficients()

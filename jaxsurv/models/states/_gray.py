@@ -53,12 +53,13 @@ def _from_common_start(line: Timeline, at_risk: np.ndarray) -> np.ndarray:
 
     If some group has left before another enters, there is no such point, and they start when the last has entered.
     """
+    stratum_end = line.bounds[line.stratum + 1] - 1  # the last point of each point's stratum
     is_followed = at_risk > 0
     has_entered = np.array([line.totals_through(1.0 * of_group) > 0 for of_group in is_followed])
-    is_absent = ~has_entered[:, line.bounds[1:] - 1][:, line.stratum]
+    is_absent = ~has_entered[:, stratum_end]
     all_followed: np.ndarray = np.all(is_followed | is_absent, axis=0)
     were_all_followed = line.totals_through(1.0 * all_followed) > 0
-    are_ever_all_followed = were_all_followed[line.bounds[1:] - 1][line.stratum]
+    are_ever_all_followed = were_all_followed[stratum_end]
     return np.where(are_ever_all_followed, were_all_followed, (has_entered | is_absent).all(axis=0))
 
 
@@ -97,7 +98,7 @@ def gray_test(
 
     Args:
         formula: A formula whose right side names the groups, such as 'Surv(time, cause) ~ arm'. Its outcome may
-            have entry times. Groups are then compared from the time by which all have entered.
+            have entry times. Groups are then compared from the first time at which all are at risk.
         data: A pandas, polars or Arrow frame, or a dictionary of columns.
         cause: The cause of interest.
         censored: The value that means no event: by default 0, or a category's first level.
